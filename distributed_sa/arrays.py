@@ -1,0 +1,11 @@
+"""Type aliases for the arrays that pass between the parts."""
+
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[np.floating[Any]]
+Mask: TypeAlias = NDArray[np.bool_]
+Matrix: TypeAlias = Any
+"""A dense two-dimensional array or a `scipy.sparse.csr_array`."""
