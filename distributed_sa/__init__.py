@@ -1,0 +1,43 @@
+"""Constrained optimization of noisy simulators, with minibatches fanned out to Ray actors."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from .api import minimize as minimize
+    from .errors import ClusterError as ClusterError
+    from .errors import DistributedSAError as DistributedSAError
+    from .errors import InputError as InputError
+    from .errors import OracleError as OracleError
+    from .errors import RunFolderError as RunFolderError
+    from .execution import Workers as Workers
+    from .methods.adaptive import AdaptiveOptions as AdaptiveOptions
+    from .methods.base import Status as Status
+    from .result import Result as Result
+
+# Names load on first use, so that the command line's help doesn't wait for SciPy.
+_HOMES = {
+    "AdaptiveOptions": "methods.adaptive",
+    "ClusterError": "errors",
+    "DistributedSAError": "errors",
+    "InputError": "errors",
+    "OracleError": "errors",
+    "Result": "result",
+    "RunFolderError": "errors",
+    "Status": "methods.base",
+    "Workers": "execution",
+    "minimize": "api",
+}
+__all__ = sorted(_HOMES)
+
+
+def __dir__() -> list[str]:
+    return __all__
+
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> Any:
+        if name not in _HOMES:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        return getattr(import_module(f".{_HOMES[name]}", __name__), name)

@@ -1,0 +1,1 @@
+"""The methods: state in, state out. They know nothing of Ray, files or terminals."""

@@ -1,0 +1,101 @@
+"""What the driver needs of a method, and what a method tells it."""
+
+import math
+from dataclasses import dataclass
+from enum import StrEnum
+from typing import Any, Protocol, TypeVar
+
+from ..arrays import Array, Mask
+from ..sampling.sampler import Sampler
+
+State = TypeVar("State")
+
+
+class Status(StrEnum):
+    """How a run ended."""
+
+    CONVERGED = "converged"
+    """The point is feasible, and stationary to `tol` or, without `tol`, to within the noise."""
+    BUDGET_SPENT = "budget_spent"
+    """The calls ran out first."""
+    INFEASIBLE = "infeasible"
+    """The point locally minimizes the violation, which is not zero."""
+    DIVERGING = "diverging"
+    """The iterates or the objective grow without limit."""
+    STALLED = "stalled"
+    """No step makes progress, though the point is not stationary."""
+    STOPPED = "stopped"
+    """The callback asked to stop."""
+    INTERRUPTED = "interrupted"
+    """Ctrl-C or SIGTERM arrived."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Report:
+    """What a step found, at the point x. `ending` asks the driver to conclude; NaN stands for not known."""
+
+    x: Array
+    fun: float = math.nan
+    fun_stderr: float = math.nan
+    optimality: float
+    noise_floor: float
+    constr_violation: float
+    batch_size: int
+    penalty: float
+    step_norm: float
+    ending: Status | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Outcome:
+    """A method's answer, for the minimization that it saw and with one entry a constraint row.
+
+    `noise_floor` is the root mean square of the noise in `optimality`. `stderr_note` says why standard errors
+    are withheld, `notes` what else the user should know, and `dof` is the errors' degrees of freedom.
+    """
+
+    x: Array
+    status: Status
+    message: str
+    fun: float | None
+    fun_stderr: float | None
+    multipliers: Array
+    active: Mask
+    bound_multipliers: Array | None = None
+    constr_violation: float
+    optimality: float
+    noise_floor: float
+    x_stderr: Array | None = None
+    multipliers_stderr: Array | None = None
+    dof: float = math.inf
+    stderr_note: str | None = None
+    calls_needed: int | None = None
+    notes: tuple[str, ...] = ()
+
+
+class Method(Protocol[State]):
+    """A method, built from the problem, the budget, `tol` and its options before any worker starts.
+
+    Its state is a dataclass of arrays, numbers, strings, None, and tuples or dataclasses of those. Nothing else
+    carries over between steps, and a step leaves the state it was given unchanged. The budget is no part of the
+    state, so a run can go on with a larger one from the state that it concluded from.
+    """
+
+    name: str
+    options: Any
+    """A frozen dataclass of plain values, stored with the run."""
+    state_type: type[State]
+    spare_calls: int
+    """Calls of the budget that the method never uses, which may go to duplicates of slow work."""
+
+    def start(self) -> State:
+        """Return the state at x0, without calling the oracle."""
+
+    def step(self, state: State, sampler: Sampler) -> tuple[State, Report]:
+        """Take one step, of a few rounds at most."""
+
+    def conclude(self, state: State, sampler: Sampler, ending: Status) -> Outcome:
+        """Return the answer from any state, the first included, within `sampler.remaining`, which may be 0.
+
+        `BUDGET_SPENT` turns into `CONVERGED` here if the point passes the test.
+        """

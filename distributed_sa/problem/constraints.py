@@ -1,0 +1,214 @@
+"""Exact constraints in one form: lower <= c(x) <= upper, one row each."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.optimize import LinearConstraint, NonlinearConstraint
+
+from ..arrays import Array, Mask, Matrix
+from ..errors import InputError, OracleError
+from ..validation import one_of, real_array
+from .bounds import read_limits
+from .differences import difference_jacobian
+
+MAX_DENSE_JACOBIAN = 25_000_000
+"""Entries in a dense Jacobian (200 MB); a step holds a few copies."""
+
+
+@dataclass(frozen=True)
+class _Block:
+    """One of the user's constraint objects."""
+
+    values: Callable[[Array], Array]
+    jacobian: Callable[[Array], Matrix]
+    lower: Array
+    upper: Array
+    linear: Mask
+    kept: Mask
+    differenced: bool = False
+
+
+class Constraints:
+    """All constraint objects, stacked.
+
+    `values` and `jacobian` may return NaN away from the start, where a method then takes a shorter step.
+    `linear` marks the rows of a `LinearConstraint`, and `kept` those of them marked `keep_feasible`.
+    """
+
+    def __init__(self, given: Any, x0: Array, lower: Array, upper: Array, scale: Array) -> None:
+        if given is None:
+            given = ()
+        elif isinstance(given, (LinearConstraint, NonlinearConstraint, Mapping)):
+            given = (given,)
+        elif not isinstance(given, Sequence):
+            raise InputError(_not_a_constraint("constraints", given))
+        self._size = x0.size
+        self._blocks = [
+            _read(f"constraints[{index}]", item, x0, lower, upper, scale) for index, item in enumerate(given)
+        ]
+        self.sizes = tuple(block.lower.size for block in self._blocks)
+        self.lower: Array = _join([block.lower for block in self._blocks], float)
+        self.upper: Array = _join([block.upper for block in self._blocks], float)
+        self.linear: Mask = _join([block.linear for block in self._blocks], bool)
+        self.kept: Mask = _join([block.kept for block in self._blocks], bool)
+        self.differenced: Mask = np.repeat([block.differenced for block in self._blocks], self.sizes) > 0
+
+    def __len__(self) -> int:
+        return self.lower.size
+
+    def values(self, x: Array) -> Array:
+        """Return c(x)."""
+        values: Array = _join([block.values(x) for block in self._blocks], float)
+        return values
+
+    def jacobian(self, x: Array) -> Matrix:
+        """Return J(x): a CSR array if any constraint object gave a sparse matrix, else a dense one."""
+        parts = [block.jacobian(x) for block in self._blocks]
+        if len(parts) == 1:
+            return parts[0]
+        if any(sparse.issparse(part) for part in parts):
+            return sparse.vstack([sparse.csr_array(part) for part in parts], format="csr")
+        return np.vstack(parts) if parts else np.zeros((0, self._size))
+
+    def excess(self, values: Array) -> Array:
+        """Return how far each row lies above its upper (positive) or below its lower limit (negative)."""
+        return values - np.clip(values, self.lower, self.upper)
+
+    def violation(self, x: Array) -> float:
+        """Return the largest violation at x."""
+        return float(np.abs(self.excess(self.values(x))).max(initial=0.0))
+
+    def split(self, rows: Any) -> tuple[Any, ...]:
+        """Cut an array with one entry a row into one array a constraint object."""
+        return tuple(np.split(rows, np.cumsum(self.sizes)[:-1])) if self.sizes else ()
+
+
+def _join(parts: list[Any], kind: type) -> Any:
+    return np.concatenate(parts) if parts else np.zeros(0, kind)
+
+
+def _not_a_constraint(name: str, item: Any) -> str:
+    return (
+        f"{name} must be a NonlinearConstraint, a LinearConstraint or a dict with 'type' and 'fun' "
+        f"(or a list of them); got {type(item).__name__}."
+    )
+
+
+def _read(name: str, item: Any, x0: Array, lower: Array, upper: Array, scale: Array) -> _Block:
+    if isinstance(item, Mapping):
+        item = _from_dict(name, item)
+    if isinstance(item, LinearConstraint):
+        block = _linear(name, item, x0.size)
+    elif isinstance(item, NonlinearConstraint):
+        block = _nonlinear(name, item, x0, lower, upper, scale)
+    else:
+        raise InputError(_not_a_constraint(name, item))
+    if not np.isfinite(block.values(x0)).all():
+        raise InputError(f"{name} is not finite at the start x0 = {x0}. Start where it is defined.")
+    jacobian = _at_start(block.jacobian, x0)
+    if not np.isfinite(jacobian.data if sparse.issparse(jacobian) else jacobian).all():
+        raise InputError(f"The Jacobian of {name} is not finite at x0 = {x0}. Start where it is defined.")
+    return block
+
+
+def _at_start(function: Callable[[Array], Any], x0: Array) -> Any:
+    """Call a constraint at x0, where a failure is bad input and no run has begun."""
+    try:
+        return function(x0)
+    except OracleError as error:
+        raise InputError(str(error)) from error.__cause__
+
+
+def _from_dict(name: str, item: Mapping[str, Any]) -> NonlinearConstraint:
+    for key in item:
+        one_of(f"A key of {name}", key, ("type", "fun", "jac", "args"))
+    kind = one_of(f"{name}['type']", str(item.get("type")).lower(), ("eq", "ineq"))
+    args = item.get("args", ())
+
+    def bind(function: Any) -> Any:
+        return (lambda x: function(x, *args)) if callable(function) else function
+
+    return NonlinearConstraint(
+        bind(item.get("fun")), 0.0, 0.0 if kind == "eq" else np.inf, jac=bind(item.get("jac"))
+    )
+
+
+def _linear(name: str, item: LinearConstraint, size: int) -> _Block:
+    rows = item.A.shape[0]
+    matrix = _as_jacobian(f"The matrix of {name}", item.A, rows, size)
+    kept = np.broadcast_to(item.keep_feasible, rows).astype(bool)
+    limits = read_limits(name, item.lb, item.ub, rows)
+    return _Block(lambda x: matrix @ x, lambda _: matrix, *limits, np.ones(rows, bool), kept)
+
+
+def _nonlinear(
+    name: str, item: NonlinearConstraint, x0: Array, lower: Array, upper: Array, scale: Array
+) -> _Block:
+    if not callable(item.fun):
+        raise InputError(f"The function of {name} must be callable; got {item.fun!r}.")
+    if np.any(item.keep_feasible):
+        raise InputError(
+            f"{name} is nonlinear and marked keep_feasible, which only bounds and a LinearConstraint can be. "
+            "Remove the mark; if the oracle fails outside the constraint, pass on_error='shorten'."
+        )
+    if not (callable(item.jac) or item.jac is None or isinstance(item.jac, str)):
+        raise InputError(
+            f"The Jacobian of {name} must be a function of x, or left out to have it differenced."
+        )
+
+    def evaluate(x: Array) -> Array:
+        return np.atleast_1d(real_array(f"The value of {name}", _call(name, item.fun, x)))
+
+    rows = _at_start(evaluate, x0).size
+
+    def values(x: Array) -> Array:
+        answer = evaluate(x)
+        if answer.shape != (rows,):
+            raise InputError(f"{name} must return a vector of {rows} values; got shape {answer.shape}.")
+        return answer
+
+    def jacobian(x: Array) -> Matrix:
+        label = f"The Jacobian of {name}"
+        if callable(item.jac):
+            return _as_jacobian(label, _call(label, item.jac, x), rows, x.size)
+        _refuse_huge(label, rows, x.size)
+        return difference_jacobian(values, x, lower, upper, scale)
+
+    never = np.zeros(rows, bool)
+    limits = read_limits(name, item.lb, item.ub, rows)
+    return _Block(values, jacobian, *limits, never, never, differenced=not callable(item.jac))
+
+
+def _call(name: str, function: Callable[[Array], Any], x: Array) -> Any:
+    try:
+        with np.errstate(all="ignore"):
+            return function(x.copy())
+    except Exception as error:
+        raise OracleError(f"{name} raised {type(error).__name__}: {error}, at x = {x}.") from error
+
+
+def _as_jacobian(name: str, given: Any, rows: int, size: int) -> Matrix:
+    if sparse.issparse(given):
+        matrix = sparse.csr_array(given, dtype=float, copy=True)
+    else:
+        _refuse_huge(name, rows, size)
+        matrix = real_array(name, given)
+        if matrix.ndim < 2 and matrix.size == rows * size and 1 in (rows, size):
+            matrix = matrix.reshape(rows, size)
+    if matrix.shape != (rows, size):
+        raise InputError(
+            f"{name} must have shape ({rows}, {size}), one row a constraint and one column a variable; "
+            f"got {matrix.shape}."
+        )
+    return matrix
+
+
+def _refuse_huge(name: str, rows: int, size: int) -> None:
+    if rows * size > MAX_DENSE_JACOBIAN:
+        raise InputError(
+            f"{name} would be a dense {rows:,} × {size:,} matrix, past the limit of "
+            f"{MAX_DENSE_JACOBIAN:,} entries. Give it as a scipy.sparse matrix."
+        )

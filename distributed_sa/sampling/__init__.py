@@ -1,0 +1,1 @@
+"""Streams, batches and mergeable moments: what is drawn, whoever draws it."""

@@ -1,0 +1,78 @@
+"""A method's one way to the oracle. It numbers the samples and keeps to the budget."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+from numpy.random import Generator
+
+from ..errors import OracleError
+from ..problem import Problem
+from .batch import Batch
+from .failures import Failure
+from .moments import Moments
+from .round import Round
+from .streams import Streams
+
+
+@dataclass
+class Ledger:
+    """What a run has used. With the method's state, this is a checkpoint."""
+
+    nfev: int = 0
+    njev: int = 0
+    rounds: int = 0
+    samples: int = 0
+
+
+class Sampler:
+    """Hands batches to `execute`, which returns once the round is complete."""
+
+    def __init__(
+        self, problem: Problem, seed: int, budget: int, execute: Callable[[Round], None], ledger: Ledger
+    ) -> None:
+        self.budget = budget
+        self.ledger = ledger
+        self.failures: list[Failure] = []
+        self._problem = problem
+        self._streams = Streams(seed)
+        self._execute = execute
+
+    @property
+    def remaining(self) -> int:
+        """The calls left in the budget."""
+        return self.budget - self.ledger.nfev - self.ledger.njev
+
+    def fresh(self, size: int) -> int:
+        """Set aside `size` samples that nothing has drawn yet, and return the number of the first."""
+        first = self.ledger.samples
+        self.ledger.samples += size
+        return first
+
+    def generator(self) -> Generator:
+        """Return a new generator for a method's own random choices, independent of every other stream."""
+        return self._streams.driver(self.fresh(1))
+
+    def draw(self, *batches: Batch) -> list[Moments]:
+        """Evaluate the batches in one round. An entry is NaN where a call failed under 'shorten'."""
+        if sum(batch.calls for batch in batches) > self.remaining:
+            raise AssertionError("A method asked for more calls than the budget has left.")
+        work = Round(self._streams, batches, self._problem.oracle.vectorized)
+        try:
+            self._execute(work)
+        finally:
+            self.failures += work.failures
+        self.ledger.nfev += sum(batch.calls for batch in batches if batch.oracle == "fun")
+        self.ledger.njev += sum(batch.calls for batch in batches if batch.oracle == "grad")
+        self.ledger.rounds += 1
+        statistics = work.statistics()
+        return (
+            [replace(each, mean=-each.mean) for each in statistics] if self._problem.maximize else statistics
+        )
+
+    def no_shorter_step(self) -> OracleError:
+        """Return the error to raise when calls failed at a point from which a method can't retreat."""
+        if not self.failures:
+            return OracleError("The oracle's answers are too large to average. Scale the objective down.")
+        error = self.failures[-1].as_error(self._streams.seed)
+        error.add_note("on_error='shorten' can't help here, as there is no step to shorten.")
+        return error
