@@ -33,8 +33,11 @@ class SharedNoise:
         """The oracle whose one draw is distributed as the mean of `samples` draws of this one."""
         return SharedNoise(self.problem, self.sigma / samples**0.5, self.relative / samples**0.5)
 
+    def normals(self, rng: Generator, shape: tuple[int, ...]) -> Array:
+        return rng.standard_normal(shape)
+
     def _draw(self, x: Array, rng: Generator) -> tuple[Array, Array]:
-        normal = rng.standard_normal((*x.shape[:-1], x.shape[-1] + 1))
+        normal = self.normals(rng, (*x.shape[:-1], x.shape[-1] + 1))
         return 1 + self.relative * normal[..., 0], normal[..., 1:]
 
 

@@ -1,5 +1,7 @@
 """What users would otherwise run: deterministic solvers on a fixed sample or on means, and CMA-ES."""
 
+import contextlib
+import tempfile
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -17,7 +19,7 @@ class _OutOfBudgetError(Exception):
 
 
 class _Means:
-    """Means of `samples` oracle calls, on the same random numbers at every point, until the budget is spent."""
+    """Means of `samples` oracle calls, from the same `rng` at every point, until the budget is spent."""
 
     def __init__(self, trial: Trial, samples: int) -> None:
         self._noise = trial.oracle().mean_of(samples)
@@ -103,12 +105,18 @@ class Cma:
         return f"pycma on {self.samples:,} samples"
 
     def __call__(self, trial: Trial) -> Answer:
+        # pycma makes a log folder in the working directory, whatever its settings.
+        with tempfile.TemporaryDirectory() as scratch, contextlib.chdir(scratch):
+            return self._search(trial)
+
+    def _search(self, trial: Trial) -> Answer:
         import cma
 
         means = _Means(trial, self.samples)
         problem = means.problem
         search = cma.CMAEvolutionStrategy(problem.x0, 1.0, {"seed": trial.entropy or 1, "verbose": -9})
         lagrangian = cma.constraints_handler.AugmentedLagrangian(problem.x0.size, equality=True)
+        lagrangian.logging = 0
         generations = means.affordable // search.popsize
         for _ in range(generations):
             points = search.ask()

@@ -1,5 +1,6 @@
 """Values only on six of SimOpt's simulators, at their own budgets, beside SimOpt's own solvers."""
 
+import logging
 import time
 import warnings
 from dataclasses import dataclass
@@ -24,7 +25,8 @@ class Outcome:
     note: str
 
     def __str__(self) -> str:
-        return f"{self.solver} {self.problem} seed {self.seed}: {self.cost:.5g}  {self.seconds:.1f} s  {self.note}"
+        run = f"{self.solver} {self.problem} seed {self.seed}"
+        return f"{run}: {self.cost:.5g}  {self.seconds:.1f} s  {self.note}"
 
 
 def run_adaptive(simulator: Simulator, seed: int) -> Array:
@@ -58,6 +60,8 @@ def run(case: tuple[str, str, int]) -> Outcome:
         try:
             x = run_peer(simulator, solver, seed) if solver in PEERS else run_adaptive(simulator, seed)
         except Exception as error:
+            if solver not in PEERS:
+                raise
             return Outcome(*case, np.inf, time.process_time() - start, repr(error))
     note = np.array2string(x, precision=3, max_line_width=200, suppress_small=True)
     return Outcome(*case, simulator.cost(x), time.process_time() - start, note)
@@ -65,6 +69,7 @@ def run(case: tuple[str, str, int]) -> Outcome:
 
 def main() -> None:
     harness = Harness(__doc__, seeds=10, problems=NAMES)
+    logging.disable(logging.WARNING)  # STRONG logs a warning at every flat step.
     solvers = ["adaptive", *(PEERS if harness.peers else ())]
     rows, closed = [], []
     for name in harness.problems():

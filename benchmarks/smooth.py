@@ -98,12 +98,19 @@ class Score:
 NO_POINT = Score(error=np.inf, limit=1.0, violation=np.inf, gradient_norm=0.0)
 
 
-def score(problem: SmoothProblem, x: Array, *, sigma: float, budget: int, gradients: bool) -> Score:
-    """Compare ‖∇f + J'λ‖ at x with the error that averaging the whole budget at the solution leaves.
+def limit(free: int, *, sigma: float, budget: int, gradients: bool) -> float:
+    """The error left by averaging the whole budget at the solution, with d free dimensions.
 
-    λ is the least-squares fit on the active rows, with the sign that each inequality allows. With d free
-    dimensions (at least one, so that a vertex has a limit too) the limit is σ√(d/N) from gradients and
-    σ√(d(d+1)/N) from differences of values.
+    It is σ√(d/N) from gradients and σ√(d(d+1)/N) from differences of values.
+    """
+    return float(sigma * np.sqrt(free * (1 if gradients else free + 1) / budget))
+
+
+def score(problem: SmoothProblem, x: Array, *, sigma: float, budget: int, gradients: bool) -> Score:
+    """Compare ‖∇f + J'λ‖ at x with the limit.
+
+    λ is the least-squares fit on the active rows, with the sign that each inequality allows. A vertex
+    counts as one free dimension, so that it has a limit too.
     """
     if not np.isfinite(x).all():
         return NO_POINT
@@ -121,5 +128,5 @@ def score(problem: SmoothProblem, x: Array, *, sigma: float, budget: int, gradie
         signs = np.where(at_lower[active], -np.inf, 0.0), np.where(at_upper[active], np.inf, 0.0)
         residual = lsq_linear(normals, -gradient, signs, method="bvls", tol=1e-14).fun
         free = max(1, x.size - int(np.linalg.matrix_rank(normals)))
-    limit = sigma * np.sqrt(free * (1 if gradients else free + 1) / budget)
-    return Score(float(np.linalg.norm(residual)), float(limit), violation, float(np.linalg.norm(gradient)))
+    best = limit(free, sigma=sigma, budget=budget, gradients=gradients)
+    return Score(float(np.linalg.norm(residual)), best, violation, float(np.linalg.norm(gradient)))

@@ -171,12 +171,15 @@ class Target:
         return "; ".join([*verdicts, verdict("no false success", not summary.false_successes)])
 
 
-def run_set(harness: Harness, problems: Sequence[str], setting: Trial) -> list[Outcome]:
+def run_set(
+    harness: Harness, problems: Sequence[str], setting: Trial, seeds: range | None = None
+) -> list[Outcome]:
     """Run a setting on every chosen problem of a set, with every seed."""
     names = harness.problems(problems)
     for name in names:
         cutest.load(name)  # Once, before the pool forks.
-    return harness.map(run, [replace(setting, problem=n, seed=s) for n in names for s in harness.seeds])
+    seeds = seeds or harness.seeds
+    return harness.map(run, [replace(setting, problem=name, seed=seed) for name in names for seed in seeds])
 
 
 def summarize(outcomes: Sequence[Outcome]) -> Summary:

@@ -18,9 +18,11 @@ def run_peers(harness: Harness, part: str) -> list[Summary]:
     problems, setting, _ = PARTS[part]
     peers = [at_best_size(harness, problems, setting, Cobyqa, (500, 1000, 2000))]
     if part == "equality":
-        peers.append(summarize(run_set(harness, problems, replace(setting, solver=Method("penalty")))))
+        # Smoothing puts every sample at a new point, which no cache helps: one seed takes minutes.
+        smoothing = replace(setting, solver=Method("penalty"))
+        peers.append(summarize(run_set(harness, problems, smoothing, seeds=harness.seeds[:1])))
     if part == "unshared":
-        peers.append(at_best_size(harness, problems, setting, Cma, (25, 50, 100)))
+        peers.append(at_best_size(harness, problems, setting, Cma, (50, 100)))
     return peers
 
 
