@@ -13,6 +13,8 @@ if TYPE_CHECKING:
     from .execution import Workers as Workers
     from .methods.adaptive import AdaptiveOptions as AdaptiveOptions
     from .methods.base import Status as Status
+    from .program import Program as Program
+    from .methods.paper import PenaltyOptions as PenaltyOptions
     from .result import Result as Result
 
 # Names load on first use, so that the command line's help doesn't wait for SciPy.
@@ -22,6 +24,8 @@ _HOMES = {
     "DistributedSAError": "errors",
     "InputError": "errors",
     "OracleError": "errors",
+    "Program": "program",
+    "PenaltyOptions": "methods.paper",
     "Result": "result",
     "RunFolderError": "errors",
     "Status": "methods.base",

@@ -1,0 +1,8 @@
+"""The algorithms of Wang, Ma and Yuan, *Penalty Methods with Stochastic Approximation for Stochastic Nonlinear
+Programming* (arXiv 1312.2690). Numbers of algorithms, lemmas and theorems refer to that paper."""
+
+from .budgets import Bill
+from .options import CompositeOptions, PenaltyOptions
+from .penalty import PenaltyMethod, penalty_bill
+
+__all__ = ["Bill", "CompositeOptions", "PenaltyMethod", "PenaltyOptions", "penalty_bill"]

@@ -1,0 +1,56 @@
+"""The sentence that tells how a run ended and what to do next."""
+
+import math
+
+from ..base import Status
+from .state import Assessment
+
+_FIXED = {
+    Status.DIVERGING: "The iterates grow without limit. Check that the objective is bounded below, off the "
+    "constraints too, and that the step size is not too large.",
+    Status.STOPPED: "The callback stopped the run.",
+    Status.INTERRUPTED: "The run was interrupted; x is its last iterate.",
+}
+
+
+def explain(
+    status: Status,
+    found: Assessment | None,
+    tol: float | None,
+    violation: float | None,
+    planned: bool,
+    spent: int,
+) -> tuple[str, int | None]:
+    """Return the message, and about how many calls `tol` would need if noise is what keeps it out of reach.
+
+    `violation` is None at a feasible point. `planned` says that a run of a fixed size has reached its end.
+    """
+    if status in _FIXED:
+        return _FIXED[status], None
+    if status is Status.INFEASIBLE:
+        return (
+            f"The constraints are locally infeasible: x minimizes their violation, which is still "
+            f"{violation:.3g}. Check that they can all hold, or start elsewhere."
+        ), None
+    if status is Status.CONVERGED:
+        assert found is not None
+        goal = "within the noise of zero" if tol is None else f"below tol = {tol:.3g}"
+        return f"Converged: the optimality, {found.optimality:.3g}, is {goal}.", None
+
+    cause, cure = "The budget is spent", "Raise the budget"
+    if planned:
+        cause, cure = "The planned iterations are done", "Plan a larger run"
+    if violation is not None:
+        return f"{cause}, and the constraints are still violated by {violation:.3g}. {cure}.", None
+    if found is None or found.margin == math.inf:
+        return f"{cause}, with too few samples left to judge x. {cure}.", None
+    if tol is not None and found.optimality <= found.margin:
+        needed = math.ceil(spent * min(2 * found.margin / tol, 1e100) ** 2)
+        return (
+            f"{cause}. The optimality, {found.optimality:.3g}, is within the noise, but confirming "
+            f"tol = {tol:.3g} takes about {needed:.1e} calls. {cure}, or loosen tol."
+        ), needed
+    return (
+        f"{cause}, and the optimality is still {found.optimality:.3g}, with a noise of "
+        f"{found.noise_floor:.2g}. {cure}."
+    ), None

@@ -1,0 +1,1 @@
+"""The deterministic subproblems of the paper's methods, in NumPy and SciPy alone."""

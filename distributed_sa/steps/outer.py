@@ -1,0 +1,111 @@
+"""The convex outer functions h of f + h(c), each known through the proximal map of its conjugate h*."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+import numpy as np
+import scipy.sparse
+
+from ..arrays import Array, Matrix
+
+_DENSE_ROWS = 200  # Up to this many rows, a dense basis is quicker to build and use than a sparse one.
+
+
+class Face(NamedTuple):
+    """The derivative W of a proximal map, as its range and the curvature of h* within that range."""
+
+    basis: Matrix
+    """Columns that span the range of W; orthonormal eigenvectors wherever `curvature` is not zero."""
+    curvature: Array
+    """1/w − 1 for the eigenvalue w of each column."""
+
+
+class Outer(Protocol):
+    """What the prox-linear step needs of h."""
+
+    def project(self, point: Array, scale: float) -> Array:
+        """Return the prox of scale·h* at `point`; for a norm, the projection on its dual ball."""
+
+    def face(self, point: Array, scale: float) -> Face:
+        """Return the derivative of `project` at `point`."""
+
+
+@dataclass(frozen=True)
+class OneNorm:
+    """h = weight·‖·‖₁, whose multipliers lie in a box."""
+
+    weight: float
+
+    def project(self, point: Array, scale: float) -> Array:
+        return np.minimum(np.maximum(point, -self.weight), self.weight)
+
+    def face(self, point: Array, scale: float) -> Face:
+        return _diagonal_face((np.abs(point) < self.weight).astype(float))
+
+
+@dataclass(frozen=True)
+class MaxNorm:
+    """h = weight·‖·‖∞, whose multipliers lie in a 1-norm ball."""
+
+    weight: float
+
+    def project(self, point: Array, scale: float) -> Array:
+        sizes = np.abs(point)
+        if sizes.sum() <= self.weight:
+            return point
+        sizes -= sizes.max()  # Keeps the weight from being rounded away beside a distant point.
+        threshold = ((np.cumsum(np.sort(sizes)[::-1]) - self.weight) / np.arange(1, point.size + 1)).max()
+        projection: Array = np.sign(point) * np.maximum(sizes - threshold, 0)
+        return projection
+
+    def face(self, point: Array, scale: float) -> Face:
+        if np.abs(point).sum() <= self.weight:
+            return _diagonal_face(np.ones(point.size))
+        # Weight can only pass between the rows that share it.
+        support = np.flatnonzero(self.project(point, scale))
+        signed = _columns(point.size, support, np.sign(point[support]))
+        return Face(signed[:, 1:] - signed[:, :-1], np.zeros(support.size - 1))
+
+
+@dataclass(frozen=True)
+class Proximable:
+    """Any convex h, given as prox(z, t) = argmin over u of h(u) + ‖u − z‖²/(2t)."""
+
+    prox: Callable[[Array, float], Array]
+
+    def project(self, point: Array, scale: float) -> Array:
+        return point - scale * self.prox(point / scale, 1 / scale)  # Moreau's identity.
+
+    def face(self, point: Array, scale: float) -> Face:
+        centre = self.project(point, scale)
+        width = max(1e-8 * np.abs(centre).max(), 1e-11 * np.abs(point).max()) or 1e-8
+
+        def slope(direction: Array) -> Array:
+            change: Array = (self.project(point + width * direction, scale) - centre) / width
+            return change
+
+        # Most h act row by row. Two differences show it, where the whole matrix would take q.
+        diagonal, uneven = slope(np.ones(point.size)), 1 + np.sin(np.arange(point.size)) / 2
+        if np.abs(slope(uneven) - diagonal * uneven).max() <= 1e-4:
+            return _diagonal_face(diagonal)
+        derivative = np.array([slope(direction) for direction in np.eye(point.size)])
+        values, vectors = np.linalg.eigh((derivative + derivative.T) / 2)
+        face = _diagonal_face(values)
+        return Face(vectors @ face.basis, face.curvature)
+
+
+def _diagonal_face(slopes: Array) -> Face:
+    moving = np.flatnonzero(slopes > 1e-6)
+    curvature = 1 / slopes[moving] - 1
+    return Face(_columns(slopes.size, moving, np.ones(moving.size)), np.where(curvature > 1e-6, curvature, 0))
+
+
+def _columns(size: int, rows: np.ndarray, entries: Array) -> Matrix:
+    """Return the matrix whose column k has entries[k] in row rows[k], and zeros elsewhere."""
+    columns = np.arange(rows.size)
+    if size > _DENSE_ROWS:
+        return scipy.sparse.csc_array((entries, (rows, columns)), shape=(size, rows.size))
+    matrix = np.zeros((size, rows.size))
+    matrix[rows, columns] = entries
+    return matrix
