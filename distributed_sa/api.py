@@ -35,7 +35,7 @@ def minimize(
     on_error: str = "stop",
     retries: int = 2,
     run_dir: str | os.PathLike[str] | None = None,
-    resume: bool = False,
+    resume: bool | str = False,
     callback: Callable[..., Any] | None = None,
     progress: bool | None = None,
     options: Any = None,
@@ -63,8 +63,8 @@ def minimize(
         on_error: What follows an exception or a NaN: "stop", "retry" the same sample, or "shorten" the step.
         retries: Further tries of one call, under "retry" or after a timeout or a worker's death.
         run_dir: A new folder for checkpoints and the result.
-        resume: Go on with the run in `run_dir`.
-        callback: Called after each step with its progress. Return True or raise StopIteration to stop.
+        resume: Go on with the run in `run_dir`, if any. "changed-oracle" also accepts changed answers.
+        callback: Called after each step with a `Progress`. Return True or raise StopIteration to stop.
         progress: Show progress on standard error. None: only on a terminal.
         options: `AdaptiveOptions` or `PenaltyOptions`, or a dict of their fields.
 

@@ -2,7 +2,7 @@
 
 import os
 import secrets
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -11,6 +11,9 @@ from .errors import InputError
 from .execution import Workers
 from .sampling.failures import POLICIES, FailurePolicy
 from .validation import one_of, positive_number, whole_number
+
+CHANGED_ORACLE = "changed-oracle"
+"""The value of `resume` that accepts an oracle whose answers have changed."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -23,9 +26,12 @@ class RunSettings:
     address: str | None
     policy: FailurePolicy
     run_dir: Path | None
-    resume: bool
+    resume: bool | str
     callback: Callable[..., Any] | None
     progress: bool | None
+    origin: Mapping[str, Any] | None = None
+    """Plain JSON that is kept in the run folder, such as the path of the job file."""
+    constraint_names: tuple[str, ...] | None = None
 
 
 def run_settings(
@@ -39,13 +45,23 @@ def run_settings(
     on_error: str = "stop",
     retries: int = 2,
     run_dir: str | os.PathLike[str] | None = None,
-    resume: bool = False,
+    resume: bool | str = False,
     callback: Callable[..., Any] | None = None,
     progress: bool | None = None,
+    origin: Mapping[str, Any] | None = None,
+    constraint_names: tuple[str, ...] | None = None,
 ) -> RunSettings:
     """Check the run's arguments, and draw a seed if there is none."""
     if callback is not None and not callable(callback):
         raise InputError(f"callback must be a function or None; got {callback!r}.")
+    if progress not in (None, True, False):
+        raise InputError(f"progress must be True, False or None; got {progress!r}.")
+    if resume not in (True, False, CHANGED_ORACLE):
+        raise InputError(
+            f"resume must be True, False or {CHANGED_ORACLE!r}; got {resume!r}. The folder goes in run_dir."
+        )
+    if run_dir is not None and not (isinstance(run_dir, (str, os.PathLike)) and os.fspath(run_dir)):
+        raise InputError(f"run_dir must be the path of a folder, or None; got {run_dir!r}.")
     if resume and run_dir is None:
         raise InputError("resume=True needs run_dir, the folder of the run to go on with.")
     if not isinstance(workers, Workers):
@@ -63,8 +79,10 @@ def run_settings(
             whole_number("retries", retries, 0),
             None if timeout is None else positive_number("timeout", timeout),
         ),
-        run_dir=None if run_dir is None else Path(run_dir),
+        run_dir=None if run_dir is None else Path(run_dir).expanduser().absolute(),
         resume=resume,
         callback=callback,
         progress=progress,
+        origin=origin,
+        constraint_names=constraint_names,
     )

@@ -1,0 +1,1 @@
+"""Run folders: checkpoints, stored results and the report. docs/run-folders.md defines the format."""

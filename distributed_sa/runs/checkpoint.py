@@ -1,0 +1,117 @@
+"""A run's record on disk: the latest checkpoint, the one before, and full blocks of rows that both share."""
+
+import logging
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+from ..errors import RunFolderError
+from ..history import BLOCK_ROWS, History
+from ..methods.base import Method
+from ..record import Position, Record
+from ..sampling.failures import Failure
+from ..usage import Usage
+from .archive import Archive, write_archive
+from .files import CHECKPOINTS, DamagedFile
+from .journal import Entries
+from .manifest import release
+from .witness import Witness
+
+logger = logging.getLogger("distributed_sa")
+
+_BLOCK_FAILURES = 256
+
+
+@dataclass
+class Checkpoint:
+    record: Record
+    journal: Entries = field(default_factory=dict)
+    witnesses: dict[str, Witness] = field(default_factory=dict)
+
+
+class Checkpoints:
+    """The checkpoints of one run folder."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder / CHECKPOINTS
+        self._latest, self._previous = self.folder / "latest.zip", self.folder / "previous.zip"
+        self._latest_is_whole = True
+        self._stored_blocks = {"history": 0, "failures": 0}
+
+    def exist(self) -> bool:
+        return self._latest.exists() or self._previous.exists()
+
+    def save(self, checkpoint: Checkpoint) -> None:
+        record = checkpoint.record
+        position, failed = record.position, len(record.failures)
+        history_blocks, last_rows = divmod(position.nit, BLOCK_ROWS)
+        failure_blocks = failed // _BLOCK_FAILURES
+        for index in range(self._stored_blocks["history"], history_blocks):
+            write_archive(self._block("history", index), {"rows": record.history.block(index)})
+        for index in range(self._stored_blocks["failures"], failure_blocks):
+            rows = record.failures[index * _BLOCK_FAILURES : (index + 1) * _BLOCK_FAILURES]
+            write_archive(self._block("failures", index), {"rows": rows})
+        self._stored_blocks = {"history": history_blocks, "failures": failure_blocks}
+        sections = {
+            "release": release(),
+            "position": replace(position, state=None),
+            "state": position.state,
+            "history": record.history.block(history_blocks, last_rows),
+            "failure_blocks": failure_blocks,
+            "failures": record.failures[failure_blocks * _BLOCK_FAILURES : failed] + record.round_failures,
+            "usage": record.usage,
+            "error": record.error,
+            "journal": checkpoint.journal,
+            "witnesses": checkpoint.witnesses,
+        }
+        write_archive(self._latest, sections, self._previous if self._latest_is_whole else None)
+        self._latest_is_whole = True
+
+    def load(self, method: Method[Any] | None = None) -> Checkpoint:
+        """Return the newest whole checkpoint. Without the method, it lacks the method's state."""
+        try:
+            archive = Archive(self._latest)
+        except DamagedFile as latest:
+            try:
+                archive = Archive(self._previous)
+            except DamagedFile as previous:
+                raise RunFolderError(
+                    f"No checkpoint can be read. {latest} {previous} Restore the folder from a backup, or "
+                    "start again in a new folder."
+                ) from previous
+            self._latest_is_whole = False
+            # The latest is absent for a moment in every save.
+            if self._latest.exists():
+                logger.warning("%s Using the checkpoint before it.", latest)
+        position = archive.read("position", Position)
+        if method is not None:
+            position = replace(position, state=archive.read("state", method.state_type, method.start()))
+        history = History()
+        for block in self._blocks("history", position.nit // BLOCK_ROWS, None):
+            history.restore(block, BLOCK_ROWS)
+        history.restore(archive.read("history"), position.nit % BLOCK_ROWS)
+        blocks = self._blocks("failures", archive.read("failure_blocks"), Failure)
+        failures = [failure for block in [*blocks, archive.read("failures", Failure)] for failure in block]
+        record = Record(
+            position, history, failures, usage=archive.read("usage", Usage), error=archive.read("error")
+        )
+        # Another release may cut and merge a batch differently, so its unfinished step is done again.
+        journal = archive.read("journal", Entries) if archive.read("release") == release() else {}
+        return Checkpoint(record, journal, archive.read("witnesses", Witness))
+
+    def _blocks(self, name: str, count: int, kind: Any) -> list[Any]:
+        """Read full blocks. A damaged one costs its rows, and not the run."""
+        blocks, self._stored_blocks[name] = [], count
+        for index in range(count):
+            try:
+                blocks.append(Archive(self._block(name, index)).read("rows", kind))
+            except DamagedFile as damage:
+                logger.warning(
+                    "%s These rows of the %s are lost; the solution is not affected.", damage, name
+                )
+                blocks.append({})
+                self._stored_blocks[name] = min(self._stored_blocks[name], index)
+        return blocks
+
+    def _block(self, name: str, index: int) -> Path:
+        return self.folder / f"{name}-{index:05}.zip"

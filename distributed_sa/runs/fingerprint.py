@@ -1,0 +1,158 @@
+"""Small records of a problem, which tell whether a resumed run still has the same one."""
+
+import hashlib
+import site
+import sys
+import sysconfig
+from collections import deque
+from collections.abc import Iterator, Mapping
+from functools import cache, partial
+from pathlib import PurePath
+from types import CodeType, FunctionType, MethodType, ModuleType
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Array
+from ..errors import DistributedSAError
+from ..problem import Oracle, Problem
+
+_MOST_OBJECTS = 100_000
+
+
+def digest(*arrays: Any) -> str:
+    """Return a hash of the arrays' shapes and values."""
+    state = hashlib.sha256()
+    for array in arrays:
+        values = np.ascontiguousarray(array, dtype="<f8")
+        state.update(repr(values.shape).encode())
+        state.update(values.reshape(-1).data)
+    return state.hexdigest()[:32]
+
+
+def describe_problem(problem: Problem) -> dict[str, Any]:
+    """Return what must be exactly the same, keyed by the name that a refusal gives it."""
+    constraints, oracle = problem.constraints, problem.oracle
+    return {
+        "variables": problem.x0.size,
+        "oracles": [name for name in ("fun", "grad") if getattr(oracle, name) is not None],
+        "vectorized": oracle.vectorized,
+        "maximize": problem.maximize,
+        "x0": digest(problem.x0),
+        "bounds": digest(problem.lower, problem.upper),
+        "x_scale": None if problem.scale is None else digest(problem.scale),
+        "constraint rows": list(constraints.sizes),
+        "constraint limits": digest(constraints.lower, constraints.upper, constraints.kept),
+    }
+
+
+def probe_constraints(problem: Problem) -> list[list[float | None]]:
+    """Return, for each constraint object, a weighted sum of its rows and of their sizes at four points.
+
+    These are values rather than a hash, since another machine may round them differently.
+    """
+    reach = np.maximum(np.abs(problem.x0), 1.0) if problem.scale is None else problem.scale
+    sums: list[list[float | None]] = [[] for _ in problem.constraints.sizes]
+    for turn, width in enumerate((0.0, 1e-3, 0.1, -0.2) if sums else ()):
+        x = np.clip(problem.x0 + width * reach * _weights(reach.size, turn), problem.lower, problem.upper)
+        try:
+            values = problem.constraints.values(x)
+        except DistributedSAError:
+            values = np.full(len(problem.constraints), np.nan)
+        for record, rows in zip(sums, problem.constraints.split(values), strict=True):
+            known = bool(np.isfinite(rows).all())
+            record += [float(_weights(rows.size, 0) @ part) if known else None for part in (rows, abs(rows))]
+    return sums
+
+
+def same_values(before: list[float | None], now: list[float | None]) -> bool:
+    """Compare two records of one constraint object, wherever it was defined both times."""
+    pairs = np.array([before, now], dtype=float)
+    pairs = pairs[:, ~np.isnan(pairs).any(axis=0)]
+    return bool((np.abs(pairs[0] - pairs[1]) <= 1e-10 * np.abs(pairs).max(initial=0.0)).all())
+
+
+def _weights(size: int, turn: int) -> Array:
+    """Return unequal numbers in [0.5, 1.5), by a formula that no library's release can change."""
+    return 0.5 + (np.arange(1, size + 1) * (0.6180339887498949 + 0.4142135623730951 * turn)) % 1.0
+
+
+def describe_oracle(oracle: Oracle) -> str:
+    """Return a hash of the oracles' code and of the data that they reach.
+
+    It errs towards change: a counter or another Python release alters it. So a new hash only prompts the
+    replay of a stored sample. An object with a string `fingerprint` is described by that alone.
+    """
+    state = hashlib.sha256()
+    seen: dict[int, Any] = {}
+    queue: deque[Any] = deque([oracle.fun, oracle.grad])
+    while queue and len(seen) < _MOST_OBJECTS:
+        item = queue.popleft()
+        if item is None or isinstance(item, (int, float, complex, str, bytes, np.generic, PurePath)):
+            state.update(repr(item).encode(errors="backslashreplace"))
+        elif id(item) in seen:
+            continue
+        elif isinstance(item, np.ndarray) and not item.dtype.hasobject:
+            state.update(np.ascontiguousarray(item).reshape(-1).view(np.uint8).data)
+        else:
+            seen[id(item)] = item
+            queue.extend(part for part, _ in zip(_parts(item), range(_MOST_OBJECTS), strict=False))
+    return state.hexdigest()[:32]
+
+
+def _parts(item: Any) -> Iterator[Any]:
+    """Yield what decides the behaviour of `item`. Installed code counts by its name alone."""
+    if isinstance(item, (FunctionType, ModuleType, type)) and _installed(item):
+        yield item.__name__
+    elif callable(item) and isinstance(own := getattr(item, "fingerprint", None), str):
+        yield own
+    elif isinstance(item, FunctionType):
+        yield from (item.__code__, item.__defaults__, item.__kwdefaults__)
+        names = list(_names(item.__code__))
+        for value in (item.__globals__[name] for name in names if name in item.__globals__):
+            yield value
+            if isinstance(value, ModuleType) and not _installed(value):
+                yield from (vars(value).get(name) for name in names)
+        for cell in item.__closure__ or ():
+            try:
+                yield cell.cell_contents
+            except ValueError:
+                yield None
+    elif isinstance(item, CodeType):
+        yield from (item.co_code, *item.co_names, *item.co_consts)
+    elif isinstance(item, (MethodType, staticmethod, classmethod)):
+        yield from (item.__func__, getattr(item, "__self__", None))
+    elif isinstance(item, partial):
+        yield from (item.func, item.args, item.keywords)
+    elif isinstance(item, type):
+        yield from item.__bases__
+        yield from (value for name, value in vars(item).items() if callable(value) or name[:2] != "__")
+    elif isinstance(item, Mapping):
+        yield from (part for pair in list(item.items()) for part in pair)
+    elif isinstance(item, (list, tuple)):
+        yield from item
+    elif not isinstance(item, ModuleType):
+        yield from (type(item), getattr(item, "__dict__", None))
+
+
+def _names(code: CodeType) -> Iterator[str]:
+    yield from code.co_names
+    for constant in code.co_consts:
+        if isinstance(constant, CodeType):
+            yield from _names(constant)
+
+
+def _installed(item: Any) -> bool:
+    """Tell a library's module, class or plain function from the user's own."""
+    if isinstance(item, FunctionType):
+        return item.__closure__ is None and item.__code__.co_filename.startswith(_library_folders())
+    module = item if isinstance(item, ModuleType) else sys.modules.get(item.__module__)
+    if module is None or module.__name__ == "__main__":
+        return False
+    file = vars(module).get("__file__")
+    return file is None or file.startswith(_library_folders())
+
+
+@cache
+def _library_folders() -> tuple[str, ...]:
+    return (sysconfig.get_path("stdlib"), *site.getsitepackages(), str(PurePath(__file__).parents[1]))

@@ -1,0 +1,258 @@
+"""The folder of a live run: claiming it, checking a resumed problem, and keeping the record saved."""
+
+import logging
+import shutil
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from ..errors import RunFolderError
+from ..execution import Executor
+from ..methods.base import Method
+from ..problem import Problem
+from ..record import Record
+from ..result import Result, failure_table
+from ..sampling.pieces import Piece
+from ..sampling.round import Round
+from ..settings import CHANGED_ORACLE, RunSettings
+from . import lock
+from .checkpoint import Checkpoint, Checkpoints
+from .files import CHECKPOINTS, FAILURES, HISTORY, LOCK, MANIFEST, REPORT, RESULT, sync_folder, writing
+from .journal import Journal, without_failures
+from .manifest import changes, describe_run, holds_run, read_manifest, write_manifest
+from .witness import repeats, witness_in
+from .writing import write_result, write_tables
+
+logger = logging.getLogger("distributed_sa")
+
+SAVE_SECONDS = 1.0
+"""The least time between two checkpoints."""
+_SAVE_SHARE = 0.1
+"""The most of a run's time that checkpoints take."""
+
+
+class RunFolder:
+    """A folder whose lock is held. A stored run is not touched until its oracle has been confirmed."""
+
+    def __init__(
+        self, path: Path, problem: Problem, method: Method[Any], settings: RunSettings, start: Record
+    ) -> None:
+        self.path = path
+        self._settings = settings
+        self._vectorized = problem.oracle.vectorized
+        self._checkpoints = Checkpoints(path)
+        self._manifest = describe_run(problem, method, settings)
+        self._saving = threading.Lock()
+        self._unsaved = False
+        self._due = 0.0
+        self._witnessed: set[str] = set()
+        self.is_new = not (settings.resume and holds_run(path))
+        self.confirmed = False
+        checkpoint, same_oracle = Checkpoint(start), True
+        if self.is_new:
+            if holds_run(path) and not _came_to_nothing(path):
+                raise RunFolderError(
+                    f"{path} already holds a run, which is never overwritten. Choose a new folder, or go on "
+                    f"with this run: resume=True, or `distributed-sa resume {path}`."
+                )
+            _remove_run(path)
+        else:
+            same_oracle = self._adopt(method)
+            if self._checkpoints.exist() or (path / RESULT).exists():
+                checkpoint = self._checkpoints.load(method)
+        self.seed = self._manifest.seed
+        self.record = checkpoint.record
+        self._journal = Journal(checkpoint.journal, self._vectorized)
+        self._witnesses = checkpoint.witnesses
+        self.needs_confirming = not same_oracle and _has_work(checkpoint)
+        if self.record.position.budget < settings.budget:
+            self.record.position = replace(
+                self.record.position, budget=settings.budget, ending=None, outcome=None
+            )
+
+    def confirm(self, executor: Executor | None = None) -> int:
+        """Take the run over, and return the calls spent on checking an oracle that looks changed."""
+        calls = 0
+        if self.needs_confirming:
+            assert executor is not None
+            witnesses = list(self._witnesses.values())
+            calls = sum(witness.calls for witness in witnesses)
+            same = [repeats(witness, executor, self.seed, self._vectorized) for witness in witnesses]
+            if same and all(same):
+                logger.info("The oracle's code or data changed, but it repeats its stored answers.")
+            elif self._settings.resume == CHANGED_ORACLE:
+                self._journal.clear()
+                self._witnesses = {}
+            else:
+                raise RunFolderError(
+                    f"The run in {self.path} can't be resumed: the code or data of its oracle changed, and it "
+                    "does not repeat a stored answer. If it is still the same objective (a mended simulator, "
+                    f"or one that ignores rng), pass resume={CHANGED_ORACLE!r} or --{CHANGED_ORACLE}. "
+                    "Otherwise start a new run in a new folder."
+                )
+        self.confirmed = True
+        write_manifest(self.path, self._manifest)
+        with writing(self._checkpoints.folder):
+            self._checkpoints.folder.mkdir(exist_ok=True)
+        sync_folder(self.path)
+        self.record.error = None
+        self.save()
+        return calls
+
+    def begin_round(self, work: Round, number: int) -> None:
+        self._witnessed.clear()
+        self._journal.begin(work, number)
+
+    def add_piece(self, work: Round, index: int, piece: Piece) -> None:
+        self._journal.add(index, piece)
+        self._unsaved = True
+        batch = work.batches[index]
+        if batch.oracle not in self._witnessed and (found := witness_in(batch, work.layouts[index], piece)):
+            self._witnessed.add(batch.oracle)
+            self._witnesses = self._witnesses | {batch.oracle: found}
+
+    def end_round(self) -> None:
+        self._journal.end()
+
+    def end_step(self) -> None:
+        self._journal.clear()
+        self._unsaved = True
+
+    @property
+    def save_is_due(self) -> bool:
+        return time.monotonic() >= self._due
+
+    def save(self) -> None:
+        with self._saving:
+            if not self.confirmed:
+                return
+            began, self._unsaved = time.monotonic(), False
+            # The journal is read before the record: a step that ends in between leaves it stale, never short.
+            entries = self._journal.entries()
+            if self.record.error is not None:
+                entries = without_failures(entries)
+            self._checkpoints.save(Checkpoint(self.record, entries, self._witnesses))
+            now = time.monotonic()
+            self._due = now + max(SAVE_SECONDS, (now - began) / _SAVE_SHARE)
+
+    def save_leftovers(self, closed: threading.Event) -> None:
+        """Save work that came in just after a checkpoint, while the driver waits for a long call."""
+        while not closed.wait(SAVE_SECONDS / 2):
+            if self._unsaved and time.monotonic() >= self._due + SAVE_SECONDS / 2:
+                try:
+                    self.save()
+                except RunFolderError as error:
+                    # The driver's own next save is overdue, and raises this.
+                    logger.warning("%s", error)
+
+    def finish(self, result: Result) -> None:
+        self.save()
+        if self.confirmed:
+            write_result(self.path, result)
+
+    def fail(self, error: BaseException) -> None:
+        """Save what there is. A new run with nothing to show leaves nothing."""
+        self.record.error = f"{type(error).__name__}: {error}"
+        if not self.confirmed:
+            return
+        worked = _has_work(Checkpoint(self.record, without_failures(self._journal.entries())))
+        if self.is_new and not worked and not self.record.failures:
+            with self._saving:
+                self.confirmed = False
+                _remove_run(self.path)
+            return
+        try:
+            self.save()
+            write_tables(self.path, self.record.history.table(), failure_table(self.record.failures))
+        except RunFolderError as unsaved:
+            if not isinstance(error, RunFolderError):
+                error.add_note(str(unsaved))
+        else:
+            error.add_note(f"The run is saved in {self.path}, and can be resumed once the cause is fixed.")
+
+    def _adopt(self, method: Method[Any]) -> bool:
+        """Check the request against the stored run, and tell whether the oracle looks the same."""
+        stored, asked = read_manifest(self.path), self._manifest
+        if not self._settings.seed_given:
+            asked = replace(asked, seed=stored.seed)
+        if found := list(changes(stored, asked, method.options)):
+            raise RunFolderError(
+                f"The run in {self.path} can't be resumed: {'; '.join(found)}. Give the problem and settings "
+                "that it was started with, or start a new run in a new folder."
+            )
+        self._manifest = replace(
+            stored, budget=asked.budget, oracle=asked.oracle, origin=asked.origin or stored.origin
+        )
+        return stored.oracle == asked.oracle
+
+
+@contextmanager
+def open_folder(
+    path: Path, problem: Problem, method: Method[Any], settings: RunSettings, start: Record
+) -> Iterator[RunFolder]:
+    """Claim the folder for a new run from `start`, or for the stored one."""
+    if not holds_run(path):
+        _refuse_clutter(path)
+    with ExitStack() as stack:
+        existed = path.exists()
+        with writing(path):
+            path.mkdir(parents=True, exist_ok=True)
+        sync_folder(path.parent)
+        stack.enter_context(lock.hold(path))
+        stack.callback(_leave_no_trace, path, existed)
+        folder = RunFolder(path, problem, method, settings, start)
+        closed = threading.Event()
+        saver = threading.Thread(target=folder.save_leftovers, args=(closed,), daemon=True)
+        saver.start()
+        stack.callback(saver.join)
+        stack.callback(closed.set)
+        yield folder
+
+
+def _refuse_clutter(path: Path) -> None:
+    """Refuse a folder that holds more than hidden files and a scheduler's logs."""
+    with writing(path):
+        if not path.exists():
+            return
+        if not path.is_dir():
+            raise RunFolderError(f"run_dir must be a folder, but {path} is a file. Choose a new folder.")
+        names = sorted(entry.name for entry in path.iterdir())
+    for name in names:
+        if not (name.startswith(".") or name.endswith((".log", ".out")) or name == "lost+found"):
+            raise RunFolderError(
+                f"{path} is not empty (it holds {name}) and has no {MANIFEST}, so there is no run to resume "
+                "and nothing in it is overwritten. Choose a new or an empty folder."
+            )
+
+
+def _has_work(checkpoint: Checkpoint) -> bool:
+    return checkpoint.record.position.nit > 0 or any(checkpoint.journal.values())
+
+
+def _came_to_nothing(path: Path) -> bool:
+    """Tell whether the stored run failed before any call was finished, so that a new one may replace it."""
+    try:
+        checkpoint = Checkpoints(path).load()
+    except RunFolderError:
+        return False
+    return checkpoint.record.error is not None and not _has_work(checkpoint)
+
+
+def _remove_run(path: Path) -> None:
+    with writing(path):
+        for name in (RESULT, REPORT, HISTORY, FAILURES):
+            (path / name).unlink(missing_ok=True)
+        shutil.rmtree(path / CHECKPOINTS, ignore_errors=True)
+        (path / MANIFEST).unlink(missing_ok=True)
+
+
+def _leave_no_trace(path: Path, existed: bool) -> None:
+    if not holds_run(path):
+        with suppress(OSError):
+            (path / LOCK).unlink()
+            if not existed:
+                path.rmdir()

@@ -1,0 +1,110 @@
+"""The finished work of the step under way.
+
+A resumed run takes that step again from its start, and the journal answers for what was done. An entry is
+keyed by its batch's place and contents, so it can't answer a different question.
+"""
+
+import threading
+from collections import deque
+from copy import deepcopy
+from dataclasses import dataclass, field
+from typing import TypeAlias
+
+import numpy as np
+from scipy import sparse
+
+from ..sampling.batch import Batch, Layout
+from ..sampling.pieces import Piece
+from ..sampling.round import Round
+from ..sampling.streams import Streams
+from .fingerprint import digest
+
+Entries: TypeAlias = dict[str, list[Piece]]
+
+
+@dataclass
+class _Open:
+    """A round under way. Pieces wait in `arrived`, and are merged in `copy` if it lasts until a save."""
+
+    work: Round
+    keys: list[str]
+    arrived: deque[tuple[int, Piece]] = field(default_factory=deque)
+    copy: Round | None = None
+
+
+class Journal:
+    """The driver's thread reports rounds and pieces; any thread may ask for the entries."""
+
+    def __init__(self, entries: Entries, vectorized: bool) -> None:
+        self._entries = entries
+        self._vectorized = vectorized
+        self._open: _Open | None = None
+        self._lock = threading.Lock()
+
+    def begin(self, work: Round, number: int) -> None:
+        """Add to round `number` of the run what is already known of it."""
+        keys = [
+            f"{number}.{index}.{_identity(*pair)}"
+            for index, pair in enumerate(zip(work.batches, work.layouts, strict=True))
+        ]
+        known = [(index, piece) for index, key in enumerate(keys) for piece in self._entries.get(key, ())]
+        for index, piece in deepcopy(known):
+            work.add(index, piece)
+        self._open = _Open(work, keys, deque(known))
+
+    def add(self, index: int, piece: Piece) -> None:
+        assert self._open is not None
+        self._open.arrived.append((index, piece))
+
+    def end(self) -> None:
+        """Keep a round that is complete. Its statistics are copied, as the method may write into them."""
+        assert self._open is not None
+        with self._lock:
+            self._entries |= _by_key(self._open.keys, deepcopy(self._open.work.finished()))
+            self._open = None
+
+    def clear(self) -> None:
+        with self._lock:
+            self._entries, self._open = {}, None
+
+    def entries(self) -> Entries:
+        """Return the finished pieces, merged as far as they go, so their size doesn't grow with the round."""
+        with self._lock:
+            if (current := self._open) is None:
+                return dict(self._entries)
+            if current.copy is None:
+                current.copy = Round(Streams(current.work.seed), current.work.batches, self._vectorized)
+            for _ in range(len(current.arrived)):
+                current.copy.add(*current.arrived.popleft())
+            return self._entries | deepcopy(_by_key(current.keys, current.copy.finished()))
+
+
+def answers(piece: Piece) -> list[np.ndarray]:
+    return [node.mean for node in piece.nodes.values()] + list(piece.cells.values())
+
+
+def without_failures(entries: Entries) -> Entries:
+    """Leave out the pieces in which a call failed under 'shorten', so that a mended oracle is asked again."""
+    return {
+        key: [piece for piece in pieces if all(np.isfinite(part).all() for part in answers(piece))]
+        for key, pieces in entries.items()
+    }
+
+
+def _by_key(keys: list[str], pieces: list[tuple[int, Piece]]) -> Entries:
+    entries: Entries = {}
+    for index, piece in pieces:
+        entries.setdefault(keys[index], []).append(piece)
+    return entries
+
+
+def _identity(batch: Batch, layout: Layout) -> str:
+    arrays, words = [], [repr(layout)]
+    for value in vars(batch).values():
+        if sparse.issparse(value):
+            arrays += [value.data, value.indices, value.indptr]
+        elif isinstance(value, np.ndarray):
+            arrays.append(value)
+        else:
+            words.append(str(value))
+    return digest(*arrays, list(" ".join(words).encode()))
