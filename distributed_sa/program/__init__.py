@@ -1,0 +1,5 @@
+"""An external program as an oracle."""
+
+from .oracle import Program
+
+__all__ = ["Program"]

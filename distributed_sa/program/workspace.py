@@ -1,0 +1,84 @@
+"""One process's scratch space, and the child processes that it runs there."""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+import weakref
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import IO
+
+from . import guard
+from .bundle import Bundle, unpack
+
+
+class Workspace:
+    """A temporary folder with a bundle unpacked in `files`. Nothing in it outlives this object or process."""
+
+    def __init__(self, bundle: Bundle) -> None:
+        self.root = Path(tempfile.mkdtemp(prefix="distributed-sa-"))
+        self.files = self.root / "files"
+        self._guard = subprocess.Popen(
+            [sys.executable, "-P", guard.__file__, self.root],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.DEVNULL,
+            bufsize=0,
+            start_new_session=True,
+        )
+        self._guard.wait()
+        self.close = weakref.finalize(self, _dismiss, self._guard, os.getpid())
+        unpack(bundle, self.files)
+
+    def run(
+        self,
+        command: Sequence[str],
+        folder: Path,
+        env: Mapping[str, str],
+        streams: Sequence[IO[bytes]],
+        watch: Callable[[float], None],
+    ) -> int:
+        """Run a command to its end, kill what it leaves running, and return its exit status.
+
+        `streams` are its standard input, output and error. `watch` gets the seconds so far, and may raise.
+        """
+        process = subprocess.Popen(
+            command,
+            cwd=folder,
+            env={**os.environ, **env, "PWD": str(folder), guard.MARK: str(folder)},
+            stdin=streams[0],
+            stdout=streams[1],
+            stderr=streams[2],
+            start_new_session=True,
+        )
+        try:
+            _tell(self._guard, f"+{process.pid}")
+            began = time.monotonic()
+            while process.poll() is None:
+                elapsed = time.monotonic() - began
+                watch(elapsed)
+                # The end of a call is noticed within 3% of its length.
+                time.sleep(min(max(0.03 * elapsed, 2e-4), 0.05))
+        finally:
+            guard.kill_group(process.pid)
+            # Searching every process takes milliseconds, so after a good call it is left to the guard.
+            if process.wait() != 0:
+                guard.kill_marked(str(folder))
+            _tell(self._guard, f"-{process.pid}")
+        return process.returncode
+
+
+def _tell(process: "subprocess.Popen[bytes]", line: str) -> None:
+    assert process.stdin is not None
+    with suppress(BrokenPipeError):
+        process.stdin.write(f"{line}\n".encode())
+
+
+def _dismiss(process: "subprocess.Popen[bytes]", owner: int) -> None:
+    """Have the guard clean up, and wait until it has. A forked copy of the owner leaves it alone."""
+    if os.getpid() == owner:
+        _tell(process, "end")
+        process.communicate()

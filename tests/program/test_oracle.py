@@ -1,0 +1,219 @@
+import os
+import pickle
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+import tracemalloc
+from pathlib import Path
+
+import numpy as np
+import psutil
+import pytest
+
+from distributed_sa import InputError, OracleError, Program
+
+X = np.array([0.1 + 0.2, -1e-300 / 3])
+HANG = 'sleep 600 & echo $! >"$1"; setsid sleep 600 & echo $! >>"$1"; echo $$ >>"$1"; echo "$2"; wait'
+
+
+@pytest.fixture(autouse=True)
+def scratch(tmp_path, monkeypatch):
+    """The system's temporary folder, for this test alone."""
+    folder = tmp_path / "scratch"
+    folder.mkdir()
+    monkeypatch.setenv("TMPDIR", str(folder))
+    monkeypatch.setattr(tempfile, "tempdir", None)
+    return folder
+
+
+@pytest.fixture
+def job(tmp_path, monkeypatch):
+    folder = tmp_path / "a job's folder"
+    folder.mkdir()
+    monkeypatch.chdir(folder)
+    return folder
+
+
+def script(text):
+    Path("sim").write_text(f"#!/bin/sh\n{text}\n")
+    Path("sim").chmod(0o755)
+    return "./sim"
+
+
+def call(program, x=X):
+    try:
+        return program(x, np.random.default_rng(0))
+    finally:
+        program.close()
+
+
+def eventually(condition):
+    deadline = time.monotonic() + 30
+    while not condition() and time.monotonic() < deadline:
+        time.sleep(0.02)
+    return condition()
+
+
+def running(pids):
+    def alive(pid):
+        try:
+            return psutil.Process(pid).status() != psutil.STATUS_ZOMBIE
+        except psutil.NoSuchProcess:
+            return False
+
+    return [pid for pid in map(int, pids.read_text().split()) if alive(pid)]
+
+
+@pytest.mark.parametrize(
+    ("command", "settings"),
+    [
+        (["echo", "{{x}}"], {}),
+        (["printf", "%s\\n", "{{ x[0] }}", "{{x[1]}}"], {}),
+        (["echo", "g={{w}}"], {"names": ["w[0]", "w[1]"], "label": "g"}),
+        (["cat"], {"stdin": '{"in": {"g": [{{x|commas}}]}}', "label": "in.g"}),
+        (["cat"], {"stdin": "{{x}} {{y}}", "names": ["x", "y"]}),
+        (["printenv", "POINT"], {"env": {"POINT": "{{x}}"}}),
+        (
+            ["cp", "in/deck", "out/g"],
+            {"templates": {"in/deck": "deck.in"}, "names": ["a", "b c"], "output": "out/g"},
+        ),
+    ],
+)
+def test_x_arrives_with_every_bit(job, scratch, command, settings):
+    (job / "deck.in").write_bytes("20 °C\r\n{{a}}\r\n{{b c}}\r\n".encode("cp1252"))
+    assert call(Program(command, gradient=True, **settings)).tolist() == X.tolist()
+    assert not list(scratch.iterdir())
+
+
+def test_a_template_keeps_its_other_bytes(job):
+    (job / "deck.in").write_bytes("°{{x}} {{1, 2}} {a}\r\n".encode("utf-16"))
+    command = [script('cp deck "$1"; echo 0'), str(job / "seen")]
+    call(Program(command, templates={"deck": "deck.in"}), [2.0])
+    assert (job / "seen").read_bytes() == "°2.0 {{1, 2}} {a}\r\n".encode("utf-16")
+
+
+def test_arguments_stay_text(job):
+    text = "$(echo 1); `id` 'a b' * {{seed}}"
+    command = [script('printf %s "$1" >"$2"; echo $#'), "{{note}}", str(job / "seen"), "{{x}}"]
+    assert call(Program(command, parameters={"note": text})) == 4
+    assert (job / "seen").read_text() == text
+
+
+def test_each_call_has_a_fresh_folder_and_fresh_inputs(job):
+    (job / "table").write_text("5\n")
+    program = Program(
+        [script("test ! -e mark && touch mark && cat table && echo 6 >table"), "table", "{{x}}"]
+    )
+    assert [program(X, np.random.default_rng(0)), call(program)] == [5, 5]
+    assert sorted(path.name for path in job.iterdir()) == ["sim", "table"]
+
+
+def test_a_stale_output_file_is_never_the_answer(job):
+    (job / "out").write_text("1")
+    with pytest.raises(OracleError, match="didn't write its output file out"):
+        call(Program(["true", "out", "{{x}}"], output="out", files=["."]))
+
+
+def test_its_files_travel_in_its_pickle(job):
+    (job / "data").mkdir()
+    (job / "data" / "big").write_bytes(b" " * 2**21 + b"42")
+    sent = pickle.dumps(Program([script("cat data/big"), "{{x}}"], files=["data"]))
+    os.chdir("/")
+    shutil.rmtree(job)
+    assert call(pickle.loads(sent)) == 42
+
+
+def test_the_fingerprint_follows_the_files_and_not_the_folder(job, tmp_path):
+    command = [script("echo 1"), "{{x}}"]
+    before = Program(command).fingerprint
+    assert Program(command, folder=shutil.copytree(job, tmp_path / "copy")).fingerprint == before
+    script("echo 2")
+    assert Program(command).fingerprint != before
+
+
+@pytest.mark.parametrize(
+    ("ending", "named"),
+    [
+        ("exit 3", "status 3"),
+        ("kill -SEGV $$", "signal 11"),
+        ("echo 1,5", "'1,5'"),
+        ("echo nan", "not finite"),
+    ],
+)
+def test_a_failed_call_is_kept_and_can_be_run_by_hand(job, ending, named):
+    command = [script(f'echo "got $1"; echo "mesh too coarse" >&2; echo 1 >partial; {ending}'), "{{x}}"]
+    with pytest.raises(OracleError, match=named) as raised:
+        call(Program(command, keep_in="failed"))
+    (kept,) = (job / "failed").iterdir()
+    assert str(kept) in str(raised.value)
+    assert "mesh too coarse" in str(raised.value)
+    assert (kept / "partial").exists()
+    again = subprocess.run(["sh", "call.command"], cwd=kept, capture_output=True)
+    assert again.stdout == (kept / "call.stdout").read_bytes()
+    assert again.stdout.startswith(b"got 0.30000000000000004\n")
+
+
+@pytest.mark.parametrize(("redirect", "output"), [("", None), (">&2", None), (">out", "out")])
+def test_endless_output_is_refused_without_filling_memory(job, redirect, output):
+    program = Program([script(f"yes {redirect}"), "{{x}}"], output=output, max_output_bytes=4_000_000)
+    tracemalloc.start()
+    try:
+        with pytest.raises(OracleError, match="more than 4,000,000 bytes"):
+            call(program)
+        assert tracemalloc.get_traced_memory()[1] < 2_000_000
+    finally:
+        tracemalloc.stop()
+
+
+def test_a_timeout_kills_the_children_too(job):
+    program = Program([script(HANG), str(job / "pids"), "{{x}}"]).with_timeout(1.5)
+    with pytest.raises(TimeoutError, match=r"timeout of 1\.5 s"):
+        program(X, np.random.default_rng(0))
+    assert eventually(lambda: not running(job / "pids"))
+    program.close()
+
+
+def test_a_good_call_leaves_no_background_process(job):
+    assert call(Program([script(HANG.removesuffix("; wait")), str(job / "pids"), "{{x}}"]), [2.0]) == 2
+    assert eventually(lambda: not running(job / "pids"))
+
+
+def test_nothing_outlives_an_owner_that_is_killed(job, scratch):
+    pids = job / "pids"
+    code = (
+        "import sys, numpy, distributed_sa\n"
+        "distributed_sa.Program(sys.argv[1:])([1.0], numpy.random.default_rng())"
+    )
+    with subprocess.Popen([sys.executable, "-c", code, script(HANG), pids, "{{x}}"]) as owner:
+        assert eventually(lambda: pids.exists() and len(running(pids)) == 3)
+        owner.kill()
+    assert eventually(lambda: not running(pids) and not list(scratch.iterdir()))
+
+
+@pytest.mark.parametrize(
+    ("command", "settings", "named"),
+    [
+        ("./sim {{x}}", {}, "No shell splits"),
+        (["./sim {{x}}"], {}, "No shell splits"),
+        (["./sym", "{{x}}"], {}, "Did you mean 'sim'"),
+        (["no-such-program", "{{x}}"], {}, "nor on the PATH"),
+        (["./plain", "{{x}}"], {}, "not executable"),
+        (["./sim", "{{x}}", "{{sead}}"], {}, "Did you mean 'seed'"),
+        (["./sim", "{{a}}"], {"names": ["a", "b"]}, "never gets the variable b"),
+        (["./sim", "{{x}}"], {"names": ["a", "seed"]}, "two meanings"),
+        (["./sim", "{{x|json}}"], {}, "unknown filter"),
+        (["./sim", "{{x}}"], {"files": ["plane"]}, "Did you mean 'plain'"),
+        (["./sim", "{{x}}"], {"output": "../out"}, "inside the call's own folder"),
+        (["./sim", "{{x}}"], {"seed_bits": 65}, "at most 64"),
+        (["./sim", "{{x}}", "huge"], {}, "limit of 256 MiB"),
+    ],
+)
+def test_bad_settings_are_named(job, command, settings, named):
+    script("echo 1")
+    (job / "plain").touch()
+    with (job / "huge").open("wb") as sparse:
+        sparse.truncate(2**30)
+    with pytest.raises(InputError, match=named):
+        call(Program(command, **settings))
