@@ -1,0 +1,6 @@
+"""`python -m distributed_sa`."""
+
+from .cli import main
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,27 @@
+"""The command line. Each command imports what it needs when it runs, so that the help appears at once."""
+
+import typer
+
+from .exits import reporting_errors
+
+
+def main() -> None:
+    """Run the command that `sys.argv` names."""
+    with reporting_errors():
+        build_app()(prog_name="distributed-sa")
+
+
+def build_app() -> typer.Typer:
+    from . import commands, submit
+
+    app = typer.Typer(
+        no_args_is_help=True,
+        add_completion=False,
+        rich_markup_mode=None,
+        pretty_exceptions_enable=False,
+        context_settings={"help_option_names": ["-h", "--help"]},
+        epilog="Exit codes: 0 success, 1 failed run, 2 bad input, 3 no convergence, 130 interrupted.",
+    )
+    commands.register(app)
+    submit.register(app)
+    return app

@@ -1,0 +1,194 @@
+"""From a job file to the arguments of `minimize`."""
+
+import shlex
+import subprocess
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
+
+from ..errors import InputError, did_you_mean
+from ..execution import Workers
+from ..program import Program
+from ..program.template import positions
+from ..sampling.factory import Factory
+from ..validation import one_of
+from .code import JobCode
+from .jobfile import Job
+from .schema import ConstraintTable, ProgramTable, VariableTable
+
+PROBLEM_ARGUMENTS = (
+    "fun",
+    "x0",
+    "grad",
+    "constraints",
+    "bounds",
+    "vectorized",
+    "maximize",
+    "x_scale",
+    "names",
+)
+_MOST_DENSE = 1000
+"""With more variables than this, a linear row of a job file is kept sparse."""
+
+
+def job_arguments(job: Job, keep_in: Path | None = None) -> dict[str, Any]:
+    """Build the job, import its code and call its setup. `keep_in` receives a program's failed calls."""
+    spec = job.spec
+    if spec.problem.build:
+        _build(spec.problem.build, job.folder)
+    code = JobCode(job)
+    arguments = spec.run.given() | _variables(spec.variables) | {"workers": Workers(**spec.workers.given())}
+    arguments |= spec.problem.model_dump(include={"vectorized", "maximize"}, exclude_none=True)
+    if spec.run.run_dir is not None:
+        arguments["run_dir"] = job.default_run_dir()
+    if spec.run.callback is not None:
+        arguments["callback"] = code.function("run.callback", spec.run.callback, "progress")
+
+    made = _set_up(job, code)
+    further = made.pop("constraints", None) or []
+    options = made.pop("options", None)
+    if spec.options and not isinstance(options, Mapping | None):
+        raise InputError("To be combined with [options], the options from setup must be a dict.")
+    arguments["options"] = {**(options or {}), **spec.options} if spec.options else options
+    arguments |= _oracles(job, code, arguments.get("names", made.get("names")), keep_in)
+    for key in sorted(made.keys() & arguments.keys()):
+        raise InputError(f"{key} comes from both the job file and its setup function. Give it in one place.")
+    arguments |= made
+    if "x0" not in arguments:
+        raise InputError("The job has no variables. List them under [variables], or return x0 from setup.")
+    if arguments.setdefault("fun", None) is None and arguments.get("grad") is None:
+        raise InputError('The job has no objective. Under [problem], write fun = "model.py:cost".')
+
+    arguments["constraints"] = [
+        *(
+            _constraint(
+                f"constraints[{index}]", table, code, arguments.get("names"), np.size(arguments["x0"])
+            )
+            for index, table in enumerate(spec.constraints)
+        ),
+        *(further if isinstance(further, list | tuple) else [further]),
+    ]
+    code.refuse_unused()
+    return arguments
+
+
+def _build(command: list[str], folder: Path) -> None:
+    try:
+        done = subprocess.run(
+            command, cwd=folder, stdin=subprocess.DEVNULL, stdout=subprocess.PIPE, stderr=subprocess.STDOUT
+        )
+    except OSError as error:
+        raise InputError(f"problem.build can't start {command[0]!r}: {error.strerror}.") from None
+    if done.returncode:
+        log = done.stdout[-4000:].decode(errors="replace").rstrip()
+        raise InputError(
+            f"problem.build ({shlex.join(command)}) exited with status {done.returncode}:\n{log}"
+        )
+
+
+def _set_up(job: Job, code: JobCode) -> dict[str, Any]:
+    reference = job.spec.problem.setup
+    if reference is None:
+        return {}
+    setup = code.function("problem.setup", reference)
+    with code.running(f"problem.setup ({reference})"):
+        made = setup()
+    if not isinstance(made, Mapping):
+        raise InputError(
+            f"{reference} must return a dict of minimize's arguments; got {type(made).__name__}."
+        )
+    for key in made:
+        one_of(f"A key returned by {reference}", key, (*PROBLEM_ARGUMENTS, "options", "callback"))
+    return {key: value for key, value in made.items() if value is not None}
+
+
+def _variables(tables: Mapping[str, VariableTable]) -> dict[str, Any]:
+    if not tables:
+        return {}
+    for name, table in tables.items():
+        if not np.isfinite(table.start).all():
+            raise InputError(f"variables.{name}.start must be finite; got {table.start}.")
+        if not np.less_equal(table.lower, table.upper).all():
+            raise InputError(f"variables.{name} has lower = {table.lower} above upper = {table.upper}.")
+    scaled = [name for name, table in tables.items() if table.scale is not None]
+    if scaled and len(scaled) < len(tables):
+        bare = next(name for name in tables if name not in scaled)
+        raise InputError(
+            f"variables.{scaled[0]} has a scale but variables.{bare} has none. Give all or none."
+        )
+
+    def column(key: str) -> Any:
+        return np.concatenate(
+            [np.full(each.length or 1, getattr(each, key), float) for each in tables.values()]
+        )
+
+    names = []
+    for name, table in tables.items():
+        names += [name] if table.length is None else [f"{name}[{index}]" for index in range(table.length)]
+    arguments = {"x0": column("start"), "names": names}
+    if any(table.model_fields_set & {"lower", "upper"} for table in tables.values()):
+        arguments["bounds"] = Bounds(column("lower"), column("upper"))
+    return arguments | ({"x_scale": column("scale")} if scaled else {})
+
+
+def _oracles(job: Job, code: JobCode, names: Any, keep_in: Path | None) -> dict[str, Any]:
+    problem = job.spec.problem
+    given = {
+        key: oracle for key, oracle in (("fun", problem.fun), ("grad", problem.grad)) if oracle is not None
+    }
+    if problem.factory is not None:
+        return _from_factory(code, problem.factory, given)
+    oracles: dict[str, Any] = {}
+    for key, oracle in given.items():
+        if isinstance(oracle, str):
+            oracles[key] = code.function(f"problem.{key}", oracle, "x", "rng")
+            continue
+        if problem.vectorized:
+            raise InputError("A program takes one point a call. Remove vectorized from [problem].")
+        oracles[key] = Program(
+            **oracle.given(),
+            names=names,
+            gradient=key == "grad",
+            parameters=job.spec.parameters,
+            folder=job.folder,
+            keep_in=keep_in,
+        )
+        code.take(oracles[key].placeholders)
+    return oracles
+
+
+def _from_factory(code: JobCode, reference: str, methods: Mapping[str, str | ProgramTable]) -> dict[str, Any]:
+    factory = Factory(code.function("problem.factory", reference))
+    oracles = {}
+    for key, name in methods.items():
+        if not isinstance(name, str) or not name.isidentifier():
+            raise InputError(
+                f"With a factory, problem.{key} must be the name of one of its simulator's methods."
+            )
+        oracles[key] = factory.method(name)
+    return oracles or {"fun": factory}
+
+
+def _constraint(key: str, table: ConstraintTable, code: JobCode, names: Any, size: int) -> Any:
+    low, high = (table.lower, table.upper) if table.equals is None else (table.equals, table.equals)
+    limits = -np.inf if low is None else low, np.inf if high is None else high
+    if table.fun is not None:
+        jac = None if table.jac is None else code.function(f"{key}.jac", table.jac, "x")
+        fun = code.function(f"{key}.fun", table.fun, "x")
+        return NonlinearConstraint(fun, *limits, jac=jac, keep_feasible=table.keep_feasible)
+    known = positions([f"x[{index}]" for index in range(size)] if names is None else names)
+    row = np.zeros((1, size))
+    for name, weight in (table.coefficients or {}).items():
+        if name not in known:
+            raise InputError(f"{key}.coefficients names no variable {name!r}. {did_you_mean(name, known)}")
+        if np.size(weight) not in (1, len(known[name])) or not np.isfinite(weight).all():
+            raise InputError(
+                f"{key}.coefficients.{name} must be finite, and one number for all or one each; got {weight}."
+            )
+        row[0, known[name]] += weight
+    matrix = row if size <= _MOST_DENSE else sparse.csr_array(row)
+    return LinearConstraint(matrix, *limits, keep_feasible=table.keep_feasible)

@@ -1,0 +1,198 @@
+"""The flags and help of the local commands."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from typer import Argument, Option
+
+from ..errors import InputError
+from .options import (
+    Address,
+    Budget,
+    JobPath,
+    MinWorkers,
+    Overrides,
+    RunDir,
+    RunFolder,
+    Seed,
+    Wait,
+    WorkerCount,
+)
+
+MovedJob = Annotated[
+    Path | None,
+    Option("--job", metavar="JOB.toml", help="The job file, if it has moved since the run began."),
+]
+Seconds = Annotated[float, Option("--seconds", metavar="S", help="About how long to spend on oracle calls.")]
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        from importlib.metadata import version
+
+        print(f"distributed-sa {version('distributed-sa')}")
+        raise typer.Exit
+
+
+def _root(
+    version: Annotated[
+        bool, Option("--version", callback=_show_version, is_eager=True, help="Show the version and exit.")
+    ] = False,
+) -> None:
+    """Constrained optimization of noisy simulators, on Ray. To begin: distributed-sa init my-job"""
+
+
+def init(folder: Annotated[Path, Argument(metavar="DIR", help="Where to write it.")] = Path()) -> None:
+    """Write a commented job that runs as it is."""
+    import shlex
+    from importlib.resources import files
+
+    names = ("job.toml", "model.py")
+    if folder.exists() and not folder.is_dir():
+        raise InputError(f"{folder} is a file. Name a folder for the job.")
+    for name in names:
+        if (folder / name).exists():
+            raise InputError(f"{folder / name} exists already, and is left as it is. Name another folder.")
+    folder.mkdir(parents=True, exist_ok=True)
+    for name in names:
+        (folder / name).write_bytes((files(__package__) / "starter" / name).read_bytes())
+    job = shlex.quote(str(folder / "job.toml"))
+    print(
+        f"Wrote {job} and model.py beside it. Next:\n  distributed-sa check {job}\n  distributed-sa run {job}"
+    )
+
+
+def check(
+    job: JobPath,
+    workers: Annotated[
+        int | None, Option(metavar="N", help="Estimate the time for this many workers.")
+    ] = None,
+    seconds: Seconds = 60,
+    overrides: Overrides = None,
+) -> None:
+    """Try a job with a few calls. It checks shapes, derivatives, noise and seeds, and times the oracle."""
+    from .jobfile import read_job
+
+    checked = read_job(job, overrides or ())
+    from .trying import check_job
+
+    raise typer.Exit(check_job(checked, workers, seconds))
+
+
+def plan(
+    job: JobPath,
+    workers: Annotated[
+        list[int] | None,
+        Option(metavar="N", help="Estimate the time for this many workers. May be repeated."),
+    ] = None,
+    budget: Budget = None,
+    seconds: Seconds = 10,
+    overrides: Overrides = None,
+) -> None:
+    """Print what a job will cost, in oracle calls and in hours."""
+    from .jobfile import read_job
+
+    checked = read_job(job, overrides or ())
+    from .trying import plan_job
+
+    plan_job(checked, workers or [], budget, seconds)
+
+
+def run(
+    job: JobPath,
+    run_dir: RunDir = None,
+    workers: WorkerCount = None,
+    seed: Seed = None,
+    budget: Budget = None,
+    address: Address = None,
+    min_workers: MinWorkers = None,
+    wait: Wait = None,
+    overrides: Overrides = None,
+    resume: Annotated[
+        bool, Option("--resume", help="Go on with the run in --run-dir, if there is one.")
+    ] = False,
+) -> None:
+    """Solve a job, and write the result to a run folder."""
+    from .jobfile import read_job
+
+    checked = read_job(job, overrides or ())
+    if resume and run_dir is None and checked.spec.run.run_dir is None:
+        raise InputError("--resume needs --run-dir, the folder of the run to go on with.")
+    from .solving import solve
+
+    pool = {"count": workers, "minimum": min_workers, "wait": wait}
+    folder = run_dir or checked.default_run_dir()
+    raise typer.Exit(solve(checked, folder, pool, resume=resume, seed=seed, budget=budget, address=address))
+
+
+def resume(
+    folder: RunFolder,
+    budget: Annotated[
+        float | None,
+        Option(metavar="CALLS", help="A larger budget: the new total, with the calls made so far."),
+    ] = None,
+    workers: WorkerCount = None,
+    address: Address = None,
+    min_workers: MinWorkers = None,
+    wait: Wait = None,
+    job: MovedJob = None,
+    overrides: Overrides = None,
+    changed_oracle: Annotated[
+        bool, Option("--changed-oracle", help="Go on though the simulator now gives other answers.")
+    ] = False,
+) -> None:
+    """Go on with a run that was stopped, or give it more calls."""
+    from .solving import solve, stored_job
+
+    checked, stored = stored_job(folder, job, overrides or ())
+    pool = {"count": workers, "minimum": min_workers, "wait": wait}
+    raise typer.Exit(
+        solve(
+            checked,
+            folder,
+            pool,
+            resume="changed-oracle" if changed_oracle else True,
+            seed=stored.seed,
+            budget=stored.budget if budget is None else budget,
+            address=address,
+        )
+    )
+
+
+def replay(
+    folder: RunFolder,
+    failure: Annotated[int | None, Option(metavar="K", help="Which one, from 1. Default: the last.")] = None,
+    listing: Annotated[bool, Option("--list", help="List the failed calls, and repeat none.")] = False,
+    debug: Annotated[bool, Option("--pdb", help="Open Python's debugger where the call raises.")] = False,
+    job: MovedJob = None,
+) -> None:
+    """Repeat a failed oracle call in this process, for a debugger."""
+    from ..runs.manifest import read_manifest
+    from .replaying import list_failures, replay_failure
+    from .solving import stored_job
+
+    if listing:
+        list_failures(folder, read_manifest(folder).seed)
+        return
+    checked, stored = stored_job(folder, job, ())
+    raise typer.Exit(replay_failure(checked, folder, stored.seed, failure, debug))
+
+
+def report(
+    folders: Annotated[list[Path], Argument(metavar="DIR...", help="One run folder, or several to compare.")],
+    output: Annotated[
+        Path | None,
+        Option(metavar="FILE", help="Where to write it. Default: report.html in the first folder."),
+    ] = None,
+) -> None:
+    """Write an HTML page about runs, finished or still going."""
+    from ..runs.report import write_report
+
+    print(write_report(folders, output))
+
+
+def register(app: typer.Typer) -> None:
+    app.callback()(_root)
+    for command in (init, check, plan, run, resume, replay, report):
+        app.command()(command)

@@ -1,0 +1,154 @@
+"""Reading and checking a job file. None of the user's code runs here."""
+
+import os
+import re
+import reprlib
+import secrets
+import time
+import tomllib
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from pydantic import ValidationError
+from pydantic_core import ErrorDetails
+
+from ..errors import InputError
+from ..program.inputs import existing
+from ..program.text import UNREADABLE, decode
+from .schema import FORMAT, JobSpec
+
+MAX_JOB_BYTES = 2**20
+_MOST_ERRORS = 10
+_KINDS = {
+    "bool_type": "true or false",
+    "dict_type": "a table",
+    "float_type": "a number",
+    "int_type": "a whole number",
+    "list_type": "a list",
+    "model_type": "a table",
+    "string_type": "text in quotes",
+}
+_SLIPS = (
+    (r"[“”‘’]", 'Use plain quotes (").'),
+    (r"\N{NO-BREAK SPACE}", "The line holds a no-break space; use a plain one."),
+    (r'"[^"]*\\', "In a path, write / in place of \\."),
+    (r"=\s*-?\d+,\d", "Write a number with a decimal point and without grouping, as 1500.5."),
+    (r"[=,\[]\s*-?(\.\d|\d+\.(?!\d))", "A decimal point needs a digit on each side, as 0.5 or 2.0."),
+    (r"=\s*(True|False|TRUE|FALSE)\b", "Write true and false in lower case."),
+    (r"=\s*(None|null)\b", "To leave a key unset, remove it."),
+    (r"=\s*[^\W\d]", "Text needs quotes."),
+)
+
+
+@dataclass(frozen=True)
+class Job:
+    """A checked job file, with the `--set` values that were applied to it."""
+
+    path: Path
+    spec: JobSpec
+    overrides: tuple[str, ...]
+
+    @property
+    def folder(self) -> Path:
+        return self.path.parent
+
+    def origin(self, run_dir: Path) -> dict[str, Any]:
+        """Return what a run folder stores to find its job again."""
+        relative = os.path.relpath(self.path, run_dir.resolve())
+        return {"job": str(self.path), "job_from_run": relative, "overrides": list(self.overrides)}
+
+    def default_run_dir(self) -> Path:
+        """Return run.run_dir, else an unused folder under runs/ that is named for the time."""
+        if self.spec.run.run_dir is not None:
+            return self.folder / Path(self.spec.run.run_dir).expanduser()
+        stem = self.folder / "runs" / time.strftime("%Y%m%d-%H%M%S")
+        # Jobs of one sweep start within the same second, before any has made its folder.
+        return stem.with_name(f"{stem.name}-{secrets.token_hex(2)}")
+
+
+def read_job(path: str | os.PathLike[str], overrides: Sequence[str] = ()) -> Job:
+    """Read a job file, or the job.toml of a folder. Each override is KEY=VALUE, with a dotted key."""
+    given = Path(path) / "job.toml" if Path(path).is_dir() else Path(path)
+    file = existing(Path.cwd(), str(given), "The job file")
+    document = _parse(given, _read_text(file))
+    version = document.get("format", FORMAT)
+    if version != FORMAT:
+        raise InputError(
+            f"{given} has format = {version!r}, but this version of distributed-sa reads format {FORMAT}. "
+            "Upgrade it, or correct the line."
+        )
+    for override in overrides:
+        _apply(override, document)
+    try:
+        spec = JobSpec.model_validate(document)
+    except ValidationError as error:
+        problems = [_explain(each) for each in error.errors()[:_MOST_ERRORS]]
+        raise InputError(f"In {given}:" + ("\n  " if problems[1:] else " ") + "\n  ".join(problems)) from None
+    return Job(file.parent.resolve() / file.name, spec, tuple(overrides))
+
+
+def _read_text(path: Path) -> str:
+    try:
+        with path.open("rb") as file:
+            data = file.read(MAX_JOB_BYTES + 1)
+    except OSError as error:
+        raise InputError(f"Can't read the job file {path}: {error.strerror}.") from None
+    if len(data) > MAX_JOB_BYTES:
+        raise InputError(
+            f"{path} is larger than the {MAX_JOB_BYTES // 2**20} MiB that a job file may be. "
+            "Move bulky values to a file under [data], and read it in a setup function."
+        )
+    return decode(data)
+
+
+def _parse(path: Path, text: str) -> dict[str, Any]:
+    lines = text.split("\n")
+    try:
+        document = tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
+        place = re.search(r"at line (\d+)", str(error))
+        line = lines[int(place[1]) - 1 if place else -1].strip()[:200]
+        advice = next((advice for slip, advice in _SLIPS if re.search(slip, line)), "")
+        raise InputError(f"{path} is not valid TOML: {error}\n    {line}\n{advice}".rstrip()) from None
+    # A legacy code page does no harm in a comment; in a value it can't be guessed.
+    if UNREADABLE in repr(document):
+        code = [line.partition("#")[0] for line in lines]
+        where = next((f" in line {at}" for at, line in enumerate(code, 1) if UNREADABLE in line), "")
+        raise InputError(f"{path} holds bytes that are not UTF-8{where}. Save it as UTF-8.")
+    return document
+
+
+def _apply(override: str, document: dict[str, Any]) -> None:
+    key, equals, text = override.partition("=")
+    *tables, last = (part.strip() for part in key.split("."))
+    if not equals or not last:
+        raise InputError(f"--set takes KEY=VALUE, such as parameters.rate=3; got {override!r}.")
+    table: Any = document
+    for name in tables:
+        if isinstance(table, list) and name.isdecimal() and int(name) < len(table):
+            table = table[int(name)]
+        elif isinstance(table, dict):
+            table = table.setdefault(name, {})
+    if not isinstance(table, dict):
+        raise InputError(f"--set {override}: the job file has no table {'.'.join(tables)}.")
+    try:
+        table[last] = tomllib.loads(f"value = {text}")["value"]
+    except tomllib.TOMLDecodeError:
+        table[last] = text
+
+
+def _explain(error: ErrorDetails) -> str:
+    steps = [
+        f"[{step}]" if isinstance(step, int) else f".{step}" for step in error["loc"] if str(step).strip()
+    ]
+    place = "".join(steps).removeprefix(".") or "the top level"
+    if error["type"] == "value_error":
+        return f"{place} {error['ctx']['error']}"
+    if error["type"] == "missing":
+        return f"{place} is missing."
+    if place == "constraints":
+        return "write each constraint under its own [[constraints]], with double brackets."
+    kind = _KINDS.get(error["type"]) or error["msg"].removeprefix("Input should be ")
+    return f"{place} must be {kind}; got {reprlib.repr(error['input'])}."

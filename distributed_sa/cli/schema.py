@@ -1,0 +1,234 @@
+"""The tables and keys of a job file. Limits on values are left to the library, which checks them anyway."""
+
+import re
+from typing import Annotated, Any, Self
+
+from packaging.requirements import InvalidRequirement, Requirement
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ByteSize,
+    ConfigDict,
+    Discriminator,
+    Field,
+    PlainValidator,
+    Tag,
+    TypeAdapter,
+    model_validator,
+)
+
+from ..errors import did_you_mean
+
+FORMAT = 1
+MAX_VARIABLES = 10_000_000
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, int | float) and not isinstance(value, bool)
+
+
+def _numbers(value: Any) -> Any:
+    if _is_number(value) or (isinstance(value, list) and value and all(map(_is_number, value))):
+        return value
+    raise ValueError(f"must be a number or a list of numbers; got {value!r}.")
+
+
+def _whole(value: Any) -> Any:
+    return int(value) if isinstance(value, float) and value.is_integer() else value
+
+
+def _bytes(value: Any) -> Any:
+    if not isinstance(value, str):
+        return _whole(value)
+    try:
+        # Pydantic would read "1,5 GB" as one byte.
+        plain = re.fullmatch(r"(?i)[\d.]+ *([kmgt]i?)?b", value.strip())
+        return int(TypeAdapter(ByteSize).validate_python(plain and plain[0]))
+    except ValueError:
+        raise ValueError(f'must be bytes, or a size such as "2 GB"; got {value!r}.') from None
+
+
+def _reference(value: str) -> str:
+    if not re.fullmatch(r".+:[\w.]+", value):
+        raise ValueError(f"must name a file or module and a function, as 'model.py:cost'; got {value!r}.")
+    return value
+
+
+def _requirement(value: str) -> str:
+    try:
+        Requirement(value)
+    except InvalidRequirement:
+        raise ValueError(f"must be a requirement such as 'simpy>=4'; got {value!r}.") from None
+    return value
+
+
+def _command(value: Any) -> Any:
+    if not isinstance(value, list) or not value:
+        raise ValueError(
+            f'must be a list such as ["./simulate", "-n", "5"], as no shell splits it; got {value!r}.'
+        )
+    return [str(each) if _is_number(each) else each for each in value]
+
+
+Numbers = Annotated[float | list[float], PlainValidator(_numbers)]
+Whole = Annotated[int, BeforeValidator(_whole)]
+Reference = Annotated[str, AfterValidator(_reference)]
+Command = Annotated[list[str], BeforeValidator(_command)]
+
+
+class Table(BaseModel):
+    model_config = ConfigDict(strict=True, frozen=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _known_keys(cls, given: Any) -> Any:
+        unknown = [key for key in given if key not in cls.model_fields] if isinstance(given, dict) else []
+        if unknown:
+            raise ValueError(f"has no key {unknown[0]!r}. {_advice(unknown[0], cls)}")
+        return given
+
+    def given(self) -> dict[str, Any]:
+        """Return the keys that the file sets, so that every default stays the library's."""
+        return {key: getattr(self, key) for key in type(self).model_fields if key in self.model_fields_set}
+
+
+class ProgramTable(Table):
+    command: Command
+    stdin: str | None = None
+    templates: dict[str, str] = {}
+    files: list[str] = []
+    output: str | None = None
+    label: str | None = None
+    env: dict[str, str] = {}
+    seed_bits: Whole | None = None
+    max_output_bytes: Whole | None = None
+
+
+# An empty tag leaves no trace in the location of an error.
+Oracle = Annotated[
+    Annotated[str, Tag("")] | Annotated[ProgramTable, Tag(" ")],
+    Discriminator(lambda value: " " if isinstance(value, dict | ProgramTable) else ""),
+]
+
+
+class ProblemTable(Table):
+    fun: Oracle | None = None
+    grad: Oracle | None = None
+    factory: Reference | None = None
+    setup: Reference | None = None
+    build: Command | None = None
+    vectorized: bool | None = None
+    maximize: bool | None = None
+
+
+class VariableTable(Table):
+    start: Numbers
+    lower: Numbers = float("-inf")
+    upper: Numbers = float("inf")
+    scale: Numbers | None = None
+    size: Annotated[Whole, Field(ge=1, le=MAX_VARIABLES)] | None = None
+
+    @model_validator(mode="after")
+    def _one_length(self) -> Self:
+        lengths = {len(value) for value in self.given().values() if isinstance(value, list)}
+        if len(lengths | ({self.size} if self.size else set())) > 1:
+            raise ValueError("has lists of different lengths, or a size that differs from them.")
+        return self
+
+    @property
+    def length(self) -> int | None:
+        """The number of entries of a vector; None for a single variable."""
+        return next((len(value) for value in self.given().values() if isinstance(value, list)), self.size)
+
+
+class ConstraintTable(Table):
+    name: str | None = None
+    fun: Reference | None = None
+    jac: Reference | None = None
+    coefficients: dict[str, Numbers] | None = None
+    equals: Numbers | None = None
+    lower: Numbers | None = None
+    upper: Numbers | None = None
+    keep_feasible: bool = False
+
+    @model_validator(mode="after")
+    def _one_kind(self) -> Self:
+        if (self.fun is None) == (not self.coefficients) or (self.jac and not self.fun):
+            raise ValueError("needs either fun (with jac, if there is one) or coefficients.")
+        if (self.equals is None) == (self.lower is None and self.upper is None):
+            raise ValueError("needs either equals, or one or both of lower and upper.")
+        if self.coefficients and any(
+            isinstance(limit, list) for limit in (self.equals, self.lower, self.upper)
+        ):
+            raise ValueError("is one linear row, so each of its limits must be a single number.")
+        return self
+
+
+class RunTable(Table):
+    method: str | None = None
+    budget: float | None = None
+    tol: float | None = None
+    seed: Whole | None = None
+    address: str | None = None
+    timeout: float | None = None
+    on_error: str | None = None
+    retries: Whole | None = None
+    run_dir: str | None = None
+    callback: Reference | None = None
+    progress: bool | None = None
+
+
+class WorkersTable(Table):
+    count: Whole | None = None
+    cpus: float | None = None
+    gpus: float | None = None
+    memory: Annotated[int, BeforeValidator(_bytes)] | None = None
+    resources: dict[str, float] = {}
+    minimum: Whole | None = None
+    wait: float | None = None
+
+
+Variable = Annotated[
+    VariableTable, BeforeValidator(lambda value: value if isinstance(value, dict) else {"start": value})
+]
+
+
+class JobSpec(Table):
+    format: Whole = FORMAT
+    requirements: list[Annotated[str, AfterValidator(_requirement)]] = []
+    problem: ProblemTable
+    parameters: dict[str, Any] = {}
+    data: dict[str, str] = {}
+    variables: dict[str, Variable] = {}
+    constraints: list[ConstraintTable] = []
+    run: RunTable = RunTable()
+    workers: WorkersTable = WorkersTable()
+    options: dict[str, Any] = {}
+
+
+_PLACES: dict[type[Table], str] = {
+    JobSpec: "at the top of the file, before any table",
+    ProblemTable: "under [problem]",
+    RunTable: "under [run]",
+    WorkersTable: "under [workers]",
+    ProgramTable: "under [problem.fun] or [problem.grad]",
+}
+_SPELLED_OTHERWISE = {
+    "workers": "Write count = N under [workers].",
+    **dict.fromkeys(
+        ("x0", "bounds", "names", "x_scale"),
+        "Under [variables], write name = { start = 1, lower = 0, upper = 5, scale = 1 } for each variable.",
+    ),
+    **dict.fromkeys(("lb", "min", "low"), "Did you mean 'lower'?"),
+    **dict.fromkeys(("ub", "max", "high"), "Did you mean 'upper'?"),
+}
+
+
+def _advice(key: str, table: type[Table]) -> str:
+    if key in _SPELLED_OTHERWISE:
+        return _SPELLED_OTHERWISE[key]
+    for other, place in _PLACES.items():
+        if key in other.model_fields:
+            return f"It belongs {place}."
+    return did_you_mean(key, table.model_fields)

@@ -1,0 +1,1 @@
+"""What can be learnt about a problem with a few calls, before a long run."""

@@ -1,0 +1,65 @@
+"""What `distributed-sa check` finds out."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from ..arrays import Array
+from .derivatives import Finding, Verdict, check_gradient, check_jacobians
+from .trial import OracleName, Trial
+
+
+def check(trial: Trial, labels: Sequence[str]) -> Iterator[Finding]:
+    """Yield findings as they are made. `labels` names each constraint object. A failed call raises."""
+    problem, rng = trial.problem, np.random.default_rng(trial.seed)
+    violation = problem.constraints.violation(problem.x0)
+    start = f"violates them by up to {violation:.3g}, which is allowed" if violation else "is feasible"
+    yield Finding(
+        "problem",
+        Verdict.OK,
+        f"variables: {problem.x0.size:,}, constraint rows: {len(problem.constraints):,}; the start {start}",
+    )
+    yield from check_jacobians(problem, labels, rng)
+    for oracle in trial.oracles:
+        yield from _check_oracle(trial, oracle)
+    if len(trial.oracles) == 2:
+        yield check_gradient(trial, trial.mean_seconds("fun"), rng)
+
+
+def _check_oracle(trial: Trial, oracle: OracleName) -> Iterator[Finding]:
+    x0 = trial.problem.x0
+    answers = trial.replicate(oracle, trial.seconds / 4)
+    mean, noise = answers.mean(axis=0), float(np.linalg.norm((answers - answers[0]).std(axis=0, ddof=1)))
+    if oracle == "fun":
+        shape, level = "one finite number", f"mean {mean[0]:.6g}, standard deviation {noise:.3g}"
+    else:
+        shape = f"{x0.size:,} finite numbers"
+        level = f"norm of the mean {np.linalg.norm(mean):.3g}, of the noise {noise:.3g}"
+    yield Finding(f"shape of {oracle}", Verdict.OK, shape)
+
+    topic = f"noise of {oracle}"
+    if noise == 0:
+        advice = "If it is random, it must draw from rng (a program: from {{seed}}), not from a fixed seed"
+        yield Finding(topic, Verdict.WARNING, f"none in {len(answers)} samples. {advice}")
+    elif trial.problem.oracle.vectorized and _rows_alike(trial, oracle, noise, answers):
+        yield Finding(topic, Verdict.WRONG, "all rows of one call share a draw, but each needs its own")
+    else:
+        yield Finding(topic, Verdict.OK, f"{level} at the start, from {len(answers)} samples")
+
+    # One repeat could match by luck where the answers take few values, as 0 and 1 do.
+    repeats = 1 if len(np.unique(answers, axis=0)) == len(answers) else len(answers)
+    if all(np.array_equal(trial.answer(oracle, x0, sample), answers[sample]) for sample in range(repeats)):
+        yield Finding(f"seeds of {oracle}", Verdict.OK, "the same seed gives the same answer")
+    else:
+        yield Finding(
+            f"seeds of {oracle}",
+            Verdict.WARNING,
+            "the same seed gave another answer. Take all randomness from rng (a program: from {{seed}}), or "
+            "the run can't be repeated and needs far more calls",
+        )
+
+
+def _rows_alike(trial: Trial, oracle: OracleName, noise: float, answers: Array) -> bool:
+    """Tell whether one call's rows agree, though separate calls never do."""
+    within = trial.moments(oracle, trial.problem.x0, 0, 32).variance
+    return len(np.unique(answers, axis=0)) == len(answers) > 4 and np.sqrt(within.sum()) < 1e-9 * noise

@@ -1,0 +1,145 @@
+"""The user's Jacobians and gradient against differences."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from enum import StrEnum
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import lsqr
+from scipy.special import stdtrit
+
+from ..arrays import Array
+from ..problem import Problem
+from .trial import Trial
+
+_MOST_COORDINATES = 20
+"""With more variables, a few random directions stand in for the coordinates."""
+_RANDOM_DIRECTIONS = 4
+_MOST_SAMPLES = 16
+_FALSE_ALARM = 1e-3
+
+
+class Verdict(StrEnum):
+    OK = "ok"
+    WARNING = "warning"
+    WRONG = "wrong"
+    SKIPPED = "skipped"
+
+
+@dataclass(frozen=True)
+class Finding:
+    topic: str
+    verdict: Verdict
+    text: str
+
+
+@dataclass(frozen=True)
+class _Stencil:
+    """A point from which ±2 of each step stays within the bounds and keeps the rows marked keep_feasible."""
+
+    centre: Array
+    steps: dict[str, Array]
+
+
+def _stencil(problem: Problem, width: float, shift: float, rng: np.random.Generator) -> _Stencil:
+    """Return steps of `width` times each variable's size, up to `shift` times that size away from x0."""
+    x0, constraints = problem.x0, problem.constraints
+    size = np.where(x0 == 0, 1.0, np.abs(x0)) if problem.scale is None else problem.scale
+    size = np.minimum(size, problem.upper - problem.lower)
+    reach = width * size
+    inner = problem.lower + 2.5 * reach, problem.upper - 2.5 * reach
+    centre = np.clip(x0 + shift * size * rng.uniform(-1, 1, x0.size), *inner)
+    if constraints.kept.any():
+        centre, reach = x0, np.where((inner[0] <= x0) & (x0 <= inner[1]), reach, 0.0)
+    free = np.flatnonzero(reach)
+    if free.size <= _MOST_COORDINATES and not constraints.kept.any():
+        names = problem.names or [f"x[{index}]" for index in range(x0.size)]
+        return _Stencil(centre, {names[at]: reach * (np.arange(x0.size) == at) for at in free})
+    directions = rng.standard_normal((_RANDOM_DIRECTIONS, x0.size)) * (reach > 0)
+    if constraints.kept.any():
+        rows = sparse.csr_array(constraints.jacobian(x0))[np.flatnonzero(constraints.kept)] * reach
+        for direction in directions:
+            direction -= lsqr(rows, rows @ direction, atol=1e-15, btol=1e-15)[0]
+    steps = [reach * each / np.abs(each).max() for each in directions if np.abs(each).max() > 1e-6]
+    return _Stencil(centre, {f"random direction {at}": step for at, step in enumerate(steps, 1)})
+
+
+def _slopes(values: list[Array]) -> tuple[Array, Array]:
+    """From values at -2, -1, 1 and 2 steps, return the change a step and an estimate of its error."""
+    near, far = (values[2] - values[1]) / 2, (values[3] - values[0]) / 4
+    # The second term is the rounding of the values; the third is what a kink between the points can do.
+    bend = np.abs(values[0] + values[3] - values[1] - values[2]) / 2
+    return near, 2 * np.abs(near - far) + 1e-14 * np.abs(values).max(axis=0) + bend
+
+
+def _mismatch(direction: str, step: Array, stated: float, found: float) -> str:
+    length = np.linalg.norm(step)
+    return f"along {direction} it gives {stated / length:.6g}, but differences give {found / length:.6g}"
+
+
+def check_jacobians(problem: Problem, labels: Sequence[str], rng: np.random.Generator) -> list[Finding]:
+    """Compare each given Jacobian at x0 and at a point nearby, where a zero in x0 hides no term."""
+    constraints = problem.constraints
+    given = ~constraints.linear & ~constraints.differenced
+    owners = np.repeat(np.arange(len(constraints.sizes)), constraints.sizes)
+    wrong: dict[int, str] = {}
+    for shift in (0.0, 0.1) if given.any() else ():
+        stencil = _stencil(problem, 1e-5, shift, rng)
+        jacobian = constraints.jacobian(stencil.centre)
+        for direction, step in stencil.steps.items():
+            found, error = _slopes([constraints.values(stencil.centre + k * step) for k in (-2, -1, 1, 2)])
+            stated = jacobian @ step
+            allowed = error + 1e-4 * (abs(jacobian) @ np.abs(step))
+            for row in np.flatnonzero(given & (np.abs(stated - found) > allowed)):
+                within = row - np.searchsorted(owners, owners[row])
+                text = f"in row {within}, {_mismatch(direction, step, stated[row], found[row])}"
+                wrong.setdefault(owners[row], text)
+    return [
+        Finding(f"Jacobian of {labels[owner]}", Verdict.WRONG, wrong[owner])
+        if owner in wrong
+        else Finding(f"Jacobian of {labels[owner]}", Verdict.OK, "agrees with differences")
+        for owner in np.unique(owners[given])
+    ]
+
+
+def check_gradient(trial: Trial, seconds_per_call: float, rng: np.random.Generator) -> Finding:
+    """Test whether `grad` has the mean of the differences of `fun`. Single samples may differ."""
+    stencil = _stencil(trial.problem, 1e-3, 0.1, rng)
+    steps = np.array(list(stencil.steps.values()))
+    if not len(steps):
+        return Finding(
+            "grad", Verdict.SKIPPED, "the bounds and kept constraints leave no room for a difference"
+        )
+    needed = (4 * len(steps) + 1) * seconds_per_call
+    count = min(_MOST_SAMPLES, int(trial.time_left / needed))
+    if count < 4:
+        advice = f"comparing it with differences needs about {4 * needed:.3g} s more; raise --seconds"
+        return Finding("grad", Verdict.SKIPPED, advice)
+    stated, found, error = np.empty((3, count, len(steps)))
+    for sample in range(count):
+        stated[sample] = steps @ trial.answer("grad", stencil.centre, sample)
+        points = [stencil.centre + k * steps for k in (-2, -1, 1, 2)]
+        values = [np.concatenate([trial.answer("fun", x, sample) for x in row]) for row in points]
+        found[sample], error[sample] = _slopes(values)
+    if not found.any() and stated.any():
+        return Finding("grad", Verdict.WARNING, "can't be confirmed: fun doesn't change over small steps")
+    gap, typical = stated - found, np.sqrt(np.mean(stated**2 + found**2, axis=0) / 2)
+    spread = (
+        stdtrit(count - 1, 1 - _FALSE_ALARM / (2 * len(steps))) * gap.std(axis=0, ddof=1) / np.sqrt(count)
+    )
+    allowed = spread + error.mean(axis=0) + 1e-3 * typical
+    for at, (direction, step) in enumerate(stencil.steps.items()):
+        if abs(gap[:, at].mean()) > allowed[at]:
+            text = _mismatch(direction, step, stated[:, at].mean(), found[:, at].mean())
+            return Finding("grad", Verdict.WRONG, f"{text} (means of {count} samples)")
+    if np.linalg.norm(allowed) > 0.2 * np.linalg.norm(stated.mean(axis=0)) and (
+        np.linalg.norm(gap) > 0.05 * np.sqrt(count) * np.linalg.norm(typical)
+    ):
+        return Finding(
+            "grad",
+            Verdict.WARNING,
+            f"differs from the differences of fun sample by sample, and {count} samples can't tell whether "
+            "the means agree. That is harmless only if the two use different random numbers by design",
+        )
+    return Finding("grad", Verdict.OK, f"agrees with differences of fun, over {count} samples")

@@ -1,0 +1,77 @@
+"""What a run will cost, in calls and in time."""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from ..methods.paper import Bill
+from ..summary import counted, duration
+from .trial import Trial
+
+Clock = Callable[[float, int], float]
+"""The wall time of a run, from the seconds of one call and the number of workers."""
+
+
+def busy_workers(budget: int) -> Clock:
+    """Return the time of a budget that keeps every worker busy."""
+    return lambda seconds_per_call, workers: seconds_per_call * -(-budget // workers)
+
+
+def call_seconds(trial: Trial) -> float:
+    """Return the time of the call that a run spends its budget on: the gradient, if there is one."""
+    return trial.seconds_per_call(trial.oracles[-1])
+
+
+def describe_bill(bill: Bill, epsilon: float, budget: int) -> Iterator[tuple[str, str]]:
+    """Yield what the paper's guarantee costs."""
+    first, last = bill.first, bill.last
+    yield "guarantee", f"epsilon = {epsilon:g}, by the paper's formulas"
+    yield (
+        "oracle calls",
+        f"at most {_count(bill.calls)}; about half of that on average, as each stop is random",
+    )
+    yield "subproblems", f"{bill.subproblems:,}, in at most {_count(bill.rounds)} rounds"
+    yield "batch size", f"{_count(first.batch_size)} in the first, {_count(last.batch_size)} in the last"
+    if bill.calls > budget:
+        yield (
+            "budget",
+            f"{budget:,} doesn't cover this, so the run would be refused. Raise the budget or epsilon, "
+            "or remove epsilon and the constants to size the run from the budget",
+        )
+    else:
+        yield "budget", f"{budget:,} covers it"
+
+
+def describe_budget(trial: Trial, budget: int) -> Iterator[tuple[str, str]]:
+    """Yield what a budget can buy, from the noise at the start."""
+    n = trial.problem.x0.size
+    yield "oracle calls", f"at most {budget:,}, the budget"
+    if "grad" not in trial.oracles:
+        samples = budget // (2 * n)
+        advice = ". That is few: raise the budget, or give grad" if samples < 30 else ""
+        yield "gradients", f"{samples:,} central differences in all {counted(n, 'variable')}{advice}"
+    for oracle in trial.oracles:
+        answers = trial.replicate(oracle, trial.seconds / len(trial.oracles))
+        noise = np.linalg.norm((answers - answers[0]).std(axis=0, ddof=1))
+        subject = "objective" if oracle == "fun" else "gradient"
+        yield (
+            f"noise of {oracle}",
+            f"{noise:.3g} a call at the start ({len(answers)} samples), so the whole budget would fix the "
+            f"{subject} there to ±{noise / np.sqrt(budget):.2g}; half that error takes four times the calls"
+            if noise
+            else f"none in {len(answers)} samples, so the run should stop well within its budget",
+        )
+
+
+def describe_time(clock: Clock, seconds_per_call: float, counts: list[int]) -> Iterator[tuple[str, str]]:
+    """Yield the oracle's wall time on each number of workers."""
+    yield "one call", f"{seconds_per_call:.3g} s on this machine"
+    for workers in counts:
+        seconds = clock(seconds_per_call, max(workers, 1))
+        hours = f"{seconds / 3600:,.3g} hours"
+        text = hours if seconds >= 3600 else f"{duration(seconds)} ({hours})"
+        yield f"on {counted(workers, 'worker')}" if workers else "in one process", text
+
+
+def _count(number: int) -> str:
+    return f"{number:,}" if number < 1e9 else f"{number:.3g}"
