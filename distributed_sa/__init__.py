@@ -5,32 +5,42 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from .api import minimize as minimize
+    from .composite import minimize_composite as minimize_composite
     from .errors import ClusterError as ClusterError
     from .errors import DistributedSAError as DistributedSAError
     from .errors import InputError as InputError
     from .errors import OracleError as OracleError
     from .errors import RunFolderError as RunFolderError
     from .execution import Workers as Workers
+    from .history import Progress as Progress
     from .methods.adaptive import AdaptiveOptions as AdaptiveOptions
     from .methods.base import Status as Status
     from .program import Program as Program
+    from .methods.paper import CompositeOptions as CompositeOptions
     from .methods.paper import PenaltyOptions as PenaltyOptions
     from .result import Result as Result
+    from .sampling.factory import Factory as Factory
+    from .runs.reading import load_result as load_result
 
 # Names load on first use, so that the command line's help doesn't wait for SciPy.
 _HOMES = {
     "AdaptiveOptions": "methods.adaptive",
     "ClusterError": "errors",
+    "CompositeOptions": "methods.paper",
     "DistributedSAError": "errors",
+    "Factory": "sampling.factory",
     "InputError": "errors",
     "OracleError": "errors",
     "Program": "program",
     "PenaltyOptions": "methods.paper",
+    "Progress": "history",
     "Result": "result",
     "RunFolderError": "errors",
     "Status": "methods.base",
     "Workers": "execution",
+    "load_result": "runs.reading",
     "minimize": "api",
+    "minimize_composite": "composite",
 }
 __all__ = sorted(_HOMES)
 

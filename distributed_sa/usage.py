@@ -1,6 +1,10 @@
 """Where a run's time and work went."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
+from typing import Any, TypeVar
+
+_Record = TypeVar("_Record", "NodeUsage", "Usage")
+_BUSY_ENOUGH = 0.75
 
 
 @dataclass(frozen=True)
@@ -17,13 +21,56 @@ class NodeUsage:
 
 @dataclass(frozen=True)
 class Usage:
-    """Wall time is start-up + oracle + waiting + driver. `repeated_calls` were retries or duplicates."""
+    """Wall time is start-up + oracle + waiting + driver.
 
-    workers: int
-    wall_seconds: float
-    startup_seconds: float
-    oracle_seconds: float
-    waiting_seconds: float
-    driver_seconds: float
-    repeated_calls: int
-    nodes: tuple[NodeUsage, ...]
+    `workers` is the most that ran at once. `oracle_seconds` is the time that the average worker spent on the
+    oracle, and `waiting_seconds` the rest of the rounds. `repeated_calls` were retries or duplicates.
+    `filling_calls` is the size of a round that would have kept the workers busy, or 0 if most rounds were as large.
+    """
+
+    workers: int = 0
+    wall_seconds: float = 0.0
+    startup_seconds: float = 0.0
+    oracle_seconds: float = 0.0
+    waiting_seconds: float = 0.0
+    driver_seconds: float = 0.0
+    repeated_calls: int = 0
+    nodes: tuple[NodeUsage, ...] = ()
+    filling_calls: int = 0
+
+    @property
+    def busy(self) -> float:
+        """The share of the workers' time, start-up apart, that went to the oracle."""
+        held = sum(node.worker_seconds for node in self.nodes)
+        return min(1.0, sum(node.busy_seconds for node in self.nodes) / held) if held else 0.0
+
+    def advice(self) -> tuple[str, ...]:
+        """Return sentences on how the run could have been faster."""
+        work = sum(node.busy_seconds for node in self.nodes)
+        if not self.workers or not work:
+            return ()
+        if work + self.driver_seconds < self.wall_seconds:
+            return (
+                f"Ray cost more than it saved: workers=0 is faster, at about {work + self.driver_seconds:.2g} s "
+                f"in place of {self.wall_seconds:.2g} s.",
+            )
+        if self.filling_calls and self.busy < _BUSY_ENOUGH and self.waiting_seconds > self.driver_seconds:
+            return (
+                f"Workers sat idle {1 - self.busy:.0%} of the time, as rounds were small. Use fewer, or set the "
+                f"adaptive method's option min_round_calls={self.filling_calls}.",
+            )
+        return ()
+
+    def __add__(self, other: "Usage") -> "Usage":
+        """Return the usage of two sittings of one run."""
+        nodes = {node.node: node for node in self.nodes}
+        for node in other.nodes:
+            known = nodes.get(node.node)
+            nodes[node.node] = node if known is None else _summed(known, node, node=node.node)
+        return _summed(self, other, nodes=tuple(nodes.values()), filling_calls=other.filling_calls)
+
+
+def _summed(first: _Record, second: _Record, **given: Any) -> _Record:
+    given["workers"] = max(first.workers, second.workers)
+    names = (field.name for field in fields(first) if field.name not in given)
+    return type(first)(**{name: getattr(first, name) + getattr(second, name) for name in names}, **given)

@@ -3,19 +3,30 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from ..problem import Oracle
+from ..sampling.factory import Functions
 from ..sampling.failures import FailurePolicy
 from .base import Executor, Workers
-from .local import LocalExecutor
+from .host import prepare
+from .local import open_local
+from .meter import Meter
 
 __all__ = ["Executor", "Workers", "open_executor"]
 
 
 @contextmanager
 def open_executor(
-    oracle: Oracle, workers: Workers, address: str | None, policy: FailurePolicy
+    oracle: Functions, workers: Workers, address: str | None, policy: FailurePolicy
 ) -> Iterator[Executor]:
     """Start the workers, and release them on the way out."""
-    if workers.count != 0:
-        raise NotImplementedError
-    yield LocalExecutor(oracle, policy)
+    meter, setup = Meter(remote=workers.count != 0), prepare(oracle, policy, workers.cpus)
+    if workers.count == 0:
+        with open_local(setup, meter) as local:
+            yield local
+        return
+    from .connection import connect
+
+    with connect(address) as private:
+        from .remote import open_remote
+
+        with open_remote(setup, workers, private, meter) as remote:
+            yield remote

@@ -4,21 +4,62 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Protocol
 
+from ..errors import InputError
 from ..sampling.round import Round
 from ..usage import Usage
+from ..validation import positive_number, whole_number
+
+_OWN_FIELDS = {"CPU": "cpus", "GPU": "gpus", "memory": "memory"}
 
 
 @dataclass(frozen=True, kw_only=True)
 class Workers:
-    """How many workers to use and what each one needs. None of this changes a result."""
+    """How many workers to use and what each one needs.
+
+    Attributes:
+        count: The number of Ray actors. None: as many as fit in the free resources. 0: this process.
+        cpus: CPUs for each worker. Its whole part is also the number of BLAS and OpenMP threads, which can change
+            the last bits of an oracle that uses them. Nothing else here changes a result.
+        gpus: GPUs for each worker; a fraction shares one.
+        memory: Bytes that Ray sets aside for each worker.
+        resources: Amounts of Ray's custom resources for each worker, by name.
+        minimum: Workers to wait for before the first round. None: one.
+        wait: The most seconds to wait for them, or for a worker after all were lost. Giving this or `minimum`
+            says that nodes may still join, so `count` may exceed what fits now.
+    """
 
     count: int | None = None
     cpus: float = 1
     gpus: float = 0
     memory: int | None = None
     resources: Mapping[str, float] = field(default_factory=dict)
-    minimum: int = 1
+    minimum: int | None = None
     wait: float | None = None
+
+    def __post_init__(self) -> None:
+        for name, least in (("count", 0), ("memory", 1), ("minimum", 1)):
+            if (value := getattr(self, name)) is not None:
+                object.__setattr__(self, name, whole_number(f"Workers.{name}", value, least))
+        if self.wait is not None:
+            positive_number("Workers.wait", self.wait)
+        _check_amount("Workers.cpus", self.cpus)
+        if self.gpus != 0:
+            _check_amount("Workers.gpus", self.gpus)
+        if not isinstance(self.resources, Mapping) or not all(isinstance(key, str) for key in self.resources):
+            raise InputError(f"Workers.resources must map names to amounts; got {self.resources!r}.")
+        for name, amount in self.resources.items():
+            if name in _OWN_FIELDS:
+                raise InputError(f"Workers.resources can't hold {name!r}. Set Workers.{_OWN_FIELDS[name]}.")
+            _check_amount(f"Workers.resources[{name!r}]", amount)
+        object.__setattr__(self, "resources", dict(self.resources))
+        if self.count and self.minimum and self.minimum > self.count:
+            raise InputError(f"Workers.minimum can't exceed count; got {self.minimum} and {self.count}.")
+
+
+def _check_amount(name: str, value: float) -> None:
+    amount = positive_number(name, value)
+    if amount < 1e-4 or (amount > 1 and not amount.is_integer()):
+        raise InputError(f"{name} must be a whole number, or a fraction from 0.0001 to 1; got {value!r}.")
 
 
 class Executor(Protocol):

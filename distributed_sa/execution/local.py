@@ -1,31 +1,62 @@
-"""Rounds in the caller's own process."""
+"""Rounds without Ray."""
 
 import socket
-import time
+from collections.abc import Iterator
+from contextlib import ExitStack, closing, contextmanager
+from math import inf
 
-from ..problem import Oracle
-from ..sampling.evaluator import Evaluator
-from ..sampling.failures import FailurePolicy
 from ..sampling.round import Round
-from ..usage import NodeUsage, Usage
+from ..usage import Usage
+from .backlog import Backlog
+from .host import Host, Setup, open_direct_host
+from .meter import Meter
+from .processes import kill_marked, marking, new_mark
+
+_PIECE_SECONDS = 0.5
 
 
 class LocalExecutor:
-    def __init__(self, oracle: Oracle, policy: FailurePolicy) -> None:
+    """Calls the oracle in this process or, to time it, in one subprocess."""
+
+    def __init__(self, setup: Setup, host: Host, meter: Meter) -> None:
         self.spare_calls = 0
-        self._evaluator = Evaluator(oracle, policy)
-        self._started = time.perf_counter()
-        self._busy = 0.0
-        self._calls = 0
+        self._policy, self._host, self._meter = setup.policy, host, meter
+        self._mark = new_mark()
+        self._node = meter.node("", socket.gethostname())
+        meter.count_workers(self._node, 1)
+        meter.start()
 
     def run(self, work: Round) -> None:
-        began = time.perf_counter()
-        for index, start, stop in work.missing():
-            work.add(index, self._evaluator.evaluate(work.seed, work.batches[index], start, stop))
-        self._busy += time.perf_counter() - began
-        self._calls += sum(batch.calls for batch in work.batches)
+        backlog = Backlog(work, self._policy, self._meter)
+        with self._meter.round(0):
+            while backlog.waiting:
+                spans = backlog.take(inf, [1.0] * len(work.batches))
+                try:
+                    with marking(self._mark):
+                        reply = self._host.work(work.seed, work.batches, spans, _PIECE_SECONDS)
+                except KeyboardInterrupt:
+                    kill_marked({self._mark})
+                    raise
+                backlog.accept(spans, reply, self._node)
+            backlog.finish()
 
     def usage(self) -> Usage:
-        wall = time.perf_counter() - self._started
-        node = NodeUsage(socket.gethostname(), 0, self._calls, self._busy, wall, 0)
-        return Usage(0, wall, 0.0, self._busy, 0.0, wall - self._busy, 0, (node,))
+        return self._meter.usage()
+
+
+@contextmanager
+def open_local(setup: Setup, meter: Meter) -> Iterator[LocalExecutor]:
+    with ExitStack() as stack:
+        host: Host
+        if setup.supervised:
+            import cloudpickle
+
+            from .shipping import pack
+            from .supervisor import SupervisedHost
+
+            assert setup.policy.timeout is not None
+            host = SupervisedHost(pack(setup, cloudpickle), setup.policy.timeout, setup.threads, new_mark())
+            stack.enter_context(closing(host))
+        else:
+            host = stack.enter_context(open_direct_host(setup))
+        yield LocalExecutor(setup, host, meter)

@@ -4,10 +4,13 @@ from dataclasses import dataclass
 from typing import Literal
 
 from ..arrays import Array, Matrix
+from ..errors import InputError
 
 _LEAF_ENTRIES = 2**16
 _LEAST_ROWS = 32
 _WANTED_LEAVES = 64
+_MOST_CALLS = 10**15
+_MOST_NUMBERS = 2**27
 
 
 @dataclass(frozen=True)
@@ -37,29 +40,43 @@ class Batch:
         return self.size * self.calls_per_sample
 
     @property
+    def entries(self) -> int:
+        """The length of one answer."""
+        return int(self.points.shape[1]) if self.oracle == "grad" else 1
+
+    @property
     def width(self) -> int:
         """The length of the vector that one sample contributes."""
         count, n = self.points.shape
         if self.smoothing is not None:
             return int(n)
         rows = count if self.contrasts is None else self.contrasts.shape[0]
-        return int(rows * (n if self.oracle == "grad" else 1))
+        return int(rows * self.entries)
 
 
 @dataclass(frozen=True)
 class Layout:
-    """A batch as `leaves` leaves of `rows` samples (the last may be shorter), each in `parts` units of work.
+    """A batch of `size` samples as leaves of `rows` (the last may be shorter), each in one part a point.
 
-    Unit u is part u % parts of leaf u // parts. A leaf in several parts has one part a point.
+    A unit of work is one call of the oracle: unit u is part u % parts of leaf u // parts.
     """
 
+    size: int
     rows: int
-    leaves: int
     parts: int
 
     @property
     def units(self) -> int:
-        return self.leaves * self.parts
+        return -(-self.size // self.rows) * self.parts
+
+    def rows_of(self, leaf: int) -> int:
+        return min(self.rows, self.size - leaf * self.rows)
+
+    def calls(self, start: int, stop: int) -> int:
+        """Return what a run of units takes from the budget."""
+        missing_rows = -self.size % self.rows
+        in_last_leaf = max(0, stop - max(start, self.units - self.parts))
+        return (stop - start) * self.rows - in_last_leaf * missing_rows
 
 
 def lay_out(batch: Batch, vectorized: bool) -> Layout:
@@ -71,5 +88,22 @@ def lay_out(batch: Batch, vectorized: bool) -> Layout:
     if vectorized:
         most = max(1, _LEAF_ENTRIES // batch.points.shape[1])
         rows = min(batch.size, most, max(_LEAST_ROWS, -(-batch.size // _WANTED_LEAVES)))
-    leaves = -(-batch.size // rows)
-    return Layout(rows, leaves, batch.calls_per_sample if rows == 1 or leaves == 1 else 1)
+    layout = Layout(int(batch.size), int(rows), batch.calls_per_sample)
+    _refuse_oversize(batch, layout)
+    return layout
+
+
+def _refuse_oversize(batch: Batch, layout: Layout) -> None:
+    if batch.calls > _MOST_CALLS:
+        raise InputError(
+            f"A batch of {batch.calls:.3g} oracle calls is past the limit of {_MOST_CALLS:.0e}. "
+            "Lower budget or the batch size."
+        )
+    answers = layout.parts * layout.rows * batch.entries
+    numbers = max(answers, layout.rows * batch.width, batch.width**2 if batch.covariance else 0)
+    if numbers > _MOST_NUMBERS:
+        raise InputError(
+            f"A batch at {len(batch.points):,} points of {batch.points.shape[1]:,} variables needs "
+            f"{8 * numbers / 2**30:.1f} GiB at once, past the limit of {8 * _MOST_NUMBERS / 2**30:g} GiB. "
+            "Use fewer variables, or give grad."
+        )

@@ -1,135 +1,252 @@
 """The worker's side of a round: call the oracle on a run of units and reduce the answers."""
 
 import reprlib
+import sys
 import traceback
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
+from math import inf, isfinite
+from time import monotonic
 from typing import Any
 
 import numpy as np
 
 from ..arrays import Array
 from ..errors import InputError
-from ..problem import Oracle
 from .batch import Batch, Layout, lay_out
-from .failures import Failure, FailurePolicy
-from .moments import Moments, Tree, aligned_blocks, of_block, of_leaf
+from .factory import Functions
+from .failures import EXCEPTION, NOT_FINITE, TIMEOUT, Failure, FailurePolicy, failure_of
+from .moments import Tree
+from .pieces import Piece, directions, reduce_leaves
 from .streams import Streams
 
-_BLOCK_ENTRIES = 2**18
+_BLOCK_ENTRIES = 2**16
+_BLOCK_LEAVES = 2**11
+_SHORT_VECTOR = 48
 
 
 @dataclass
-class Piece:
-    """What came of units `start` to `stop - 1` of a batch.
+class _Job:
+    """One run of units in progress."""
 
-    Whole leaves come back as tree `nodes`. `cells` holds, by unit, the answers of a leaf that is shared with
-    another worker. With `fatal` set the work stopped at the last of `failures`.
-    """
-
-    start: int
-    stop: int
-    nodes: dict[tuple[int, int], Moments] = field(default_factory=dict)
-    cells: dict[int, Array] = field(default_factory=dict)
+    batch: Batch
+    layout: Layout
+    deadline: float
     failures: list[Failure] = field(default_factory=list)
-    fatal: bool = False
-
-
-class _Fatal(Exception):
-    """A call failed and the policy ends the run."""
-
-
-def reduce_leaves(batch: Batch, layout: Layout, streams: Streams, leaf: int, answers: Array) -> Moments:
-    """Return the tree node from `leaf` on, given its answers with axes (point, sample, entry)."""
-    count = answers.shape[1]
-    if batch.smoothing is not None:
-        first = batch.first + leaf * layout.rows
-        directions = np.vstack(
-            [
-                _directions(batch, streams, first + at, min(layout.rows, count))
-                for at in range(0, count, layout.rows)
-            ]
-        )
-        samples = (answers[1] - answers[0]) / batch.smoothing * directions
-    else:
-        if batch.contrasts is not None:
-            answers = (batch.contrasts @ answers.reshape(len(answers), -1)).reshape(-1, *answers.shape[1:])
-        samples = np.ascontiguousarray(answers.transpose(1, 0, 2).reshape(count, -1))
-    return (of_block if layout.rows == 1 else of_leaf)(samples, batch.covariance)
-
-
-def _directions(batch: Batch, streams: Streams, sample: int, rows: int) -> Array:
-    return streams.directions(sample).standard_normal((rows, batch.points.shape[1]))
+    fatal: list[Failure] = field(default_factory=list)
 
 
 class Evaluator:
-    """Owns the oracle and the streams of one worker."""
+    """Owns the oracle and the streams of one worker.
 
-    def __init__(self, oracle: Oracle, policy: FailurePolicy) -> None:
+    The oracle's calls run inside `threads()`. If set, `watch` hears of each call's unit as it starts, and gets
+    None when the calls pause. With `self_timed`, a TimeoutError means that the oracle cut its own call short.
+    """
+
+    def __init__(
+        self,
+        oracle: Functions,
+        policy: FailurePolicy,
+        threads: Callable[[], AbstractContextManager[Any]] = nullcontext,
+        self_timed: bool = False,
+    ) -> None:
+        self.watch: Callable[[int | None], None] | None = None
         self._oracle = oracle
         self._policy = policy
+        self._threads = threads
+        self._self_timed = self_timed
         self._streams = Streams(0)
+        self._tiled: tuple[bytes, Array] = (b"", np.empty((0, 0)))
 
-    def evaluate(self, seed: int, batch: Batch, start: int, stop: int) -> Piece:
-        """Work through units `start` to `stop - 1`. A failure under 'shorten' leaves NaN in the moments."""
+    def evaluate(self, seed: int, batch: Batch, start: int, stop: int, deadline: float = inf) -> list[Piece]:
+        """Work through units `start` to `stop - 1`, pausing after the call in which `deadline` passes.
+
+        Return the piece that was done, if any, and then the fatal one, if any. A failure under 'shorten' leaves
+        NaN in the moments.
+        """
         if seed != self._streams.seed:
             self._streams = Streams(seed)
         layout = lay_out(batch, self._oracle.vectorized)
-        piece, tree = Piece(start, stop), Tree()
-        first, last = -(-start // layout.parts), stop // layout.parts
-        loose = [
-            *range(start, min(stop, first * layout.parts)),
-            *range(max(first, last) * layout.parts, stop),
-        ]
-        entries = batch.width ** (2 if batch.covariance else 1) + batch.calls_per_sample
-        most = max(1, _BLOCK_ENTRIES // entries) if layout.rows == 1 else 1
-        try:
-            for unit in loose:
-                piece.cells[unit] = self._call(batch, layout, *divmod(unit, layout.parts), piece)
-            for leaf, span in aligned_blocks(first, last, most):
-                answers = np.stack(
-                    [
-                        np.vstack([self._call(batch, layout, leaf + at, point, piece) for at in range(span)])
-                        for point in range(batch.calls_per_sample)
-                    ]
-                )
-                tree.add(leaf, span, reduce_leaves(batch, layout, self._streams, leaf, answers))
-        except _Fatal:
-            piece.fatal = True
-        piece.nodes = tree.nodes
-        return piece
+        job, tree = _Job(batch, layout, deadline), Tree()
+        piece = Piece(start, start, tree.nodes, failures=job.failures)
+        block = layout.parts * _leaves_in_block(batch, layout)
+        while True:
+            self._add_block(job, piece, tree, min(stop, (piece.stop // block + 1) * block))
+            if job.fatal or piece.stop == stop or monotonic() > deadline:
+                break
+        done = [piece] if piece.stop > start else []
+        return (
+            [*done, Piece(piece.stop, piece.stop + 1, failures=job.fatal, fatal=True)] if job.fatal else done
+        )
 
-    def _call(self, batch: Batch, layout: Layout, leaf: int, point: int, piece: Piece) -> Array:
-        """Return one leaf's answers at one point, a row a sample."""
-        sample = batch.first + leaf * layout.rows
-        rows = min(layout.rows, batch.size - leaf * layout.rows)
-        n = batch.points.shape[1]
-        if batch.smoothing is not None and point == 1:
-            inputs = batch.points + batch.smoothing * _directions(batch, self._streams, sample, rows)
-        else:
-            inputs = np.broadcast_to(batch.points[point], (rows, n))
-        function = getattr(self._oracle, batch.oracle)
-        shape = ((rows,) if self._oracle.vectorized else ()) + ((n,) if batch.oracle == "grad" else ())
-        for _ in range(1 + (self._policy.retries if self._policy.on_error == "retry" else 0)):
+    def _add_block(self, job: _Job, piece: Piece, tree: Tree, stop: int) -> None:
+        """Extend the piece towards `stop`."""
+        batch, layout, start, parts = job.batch, job.layout, piece.stop, job.layout.parts
+        origin, along, inputs = start // parts, None, np.asarray(batch.points, dtype=float)
+        if batch.smoothing is not None:
+            along = directions(batch, layout, self._streams, origin, -(-stop // parts))
+            inputs = np.empty((len(along), 2, *along.shape[1:]))
+            inputs[:, 0], inputs[:, 1] = batch.points, batch.points + batch.smoothing * along
+            inputs = inputs.reshape(-1, *along.shape[1 if self._oracle.vectorized else 2 :])
+        with self._threads():
+            calls = self._vectorized_calls if self._oracle.vectorized else self._scalar_calls
+            answers = calls(job, inputs, start, stop)
+        if self.watch is not None:
+            self.watch(None)
+        piece.stop = stop = start + len(answers)
+        head = min(stop, -(-start // parts) * parts)
+        tail = max(head, stop // parts * parts)
+        for low, high in ((start, head), (tail, stop)):
+            if low < high:
+                piece.cells[low] = answers[low - start : high - start].copy()
+        if head < tail:
+            along = None if along is None else along[head // parts - origin : tail // parts - origin]
+            for node in reduce_leaves(
+                batch, layout, head // parts, answers[head - start : tail - start], along
+            ):
+                tree.add(*node)
+
+    def _scalar_calls(self, job: _Job, inputs: Array, start: int, stop: int) -> Array:
+        """Return the answers from unit `start` on. Each line of the loop counts for a cheap oracle."""
+        batch, parts, deadline, watch = job.batch, job.layout.parts, job.deadline, self.watch
+        function, rewind, first = getattr(self._oracle, batch.oracle), self._streams.scalar, batch.first
+        shape = () if batch.oracle == "fun" else (batch.entries,)
+        answers = np.empty((stop - start, *shape))
+        plain = _is_finite_vector(batch.entries) if shape else _is_finite_float
+        shift = start % parts
+        points = [inputs[(shift + at) % len(inputs)] for at in range(min(len(inputs), stop - start))]
+        period, done = len(points), 0
+        for unit in range(start, stop):
+            if watch is not None:
+                watch(unit)
+            x = points[done % period]
             try:
-                if self._oracle.vectorized:
-                    answer = function(inputs.copy(), self._streams.vectorized(sample))
-                else:
-                    answer = function(inputs[0].copy(), self._streams.scalar(sample))
-            except Exception:
-                kind, detail = "exception", traceback.format_exc()
-            else:
-                array = _checked(batch.oracle, answer, shape).reshape(rows, -1)
+                answer = function(x.copy(), rewind(first + unit // parts))
+            except (Exception, SystemExit) as error:
+                answer = self._describe(error)
+            if not plain(answer) and (answer := self._settle(job, unit, x, answer, shape)) is None:
+                break
+            answers[done] = answer
+            done += 1
+            if monotonic() > deadline:
+                break
+        return answers[:done].reshape(done, 1, batch.entries)
+
+    def _vectorized_calls(self, job: _Job, inputs: Array, start: int, stop: int) -> Array:
+        """Return the answers from unit `start` on, all within one leaf."""
+        batch, rows = job.batch, job.layout.rows_of(start // job.layout.parts)
+        shape = (rows,) if batch.oracle == "fun" else (rows, batch.entries)
+        answers = np.empty((stop - start, rows, batch.entries))
+        done = 0
+        for unit in range(start, stop):
+            x = inputs[unit % job.layout.parts]
+            x = x if x.ndim == 2 else self._tile(x, rows)
+            if (answer := self._settle(job, unit, x, self._call(job, unit, x), shape)) is None:
+                break
+            if stop - start == 1:
+                return answer.reshape(answers.shape)
+            answers[done] = answer.reshape(rows, -1)
+            done += 1
+            if monotonic() > job.deadline:
+                break
+        return answers[:done]
+
+    def _tile(self, x: Array, rows: int) -> Array:
+        """Return x on each row, in a form that is quick to copy: short rows are slow to repeat."""
+        if x.size > _SHORT_VECTOR:
+            return np.broadcast_to(x, (rows, x.size))
+        if self._tiled[0] != x.tobytes() or len(self._tiled[1]) != rows:
+            self._tiled = x.tobytes(), x[None].repeat(rows, axis=0)
+        return self._tiled[1]
+
+    def _call(self, job: _Job, unit: int, x: Array) -> Any:
+        if self.watch is not None:
+            self.watch(unit)
+        rewind = self._streams.vectorized if self._oracle.vectorized else self._streams.scalar
+        sample = job.batch.first + unit // job.layout.parts * job.layout.rows
+        try:
+            return getattr(self._oracle, job.batch.oracle)(x.copy(), rewind(sample))
+        except (Exception, SystemExit) as error:
+            return self._describe(error)
+
+    def _describe(self, error: BaseException) -> "_Fault":
+        if self._self_timed and isinstance(error, TimeoutError):
+            return _Fault(TIMEOUT, str(error))
+        users = error.__traceback__ and error.__traceback__.tb_next
+        return _Fault(EXCEPTION, sys.intern("".join(traceback.format_exception(type(error), error, users))))
+
+    def _settle(self, job: _Job, unit: int, x: Array, answer: Any, shape: tuple[int, ...]) -> Array | None:
+        """Check an answer, and follow the policy if it is a failure. None: the run must end."""
+        failures: list[Failure] = []
+        while True:
+            if not isinstance(answer, _Fault):
+                array = self._shaped(job, unit, answer, shape)
                 if np.isfinite(array).all():
+                    job.failures += failures
                     return array
-                kind, detail = "not finite", f"It returned {reprlib.repr(answer)}."
-            piece.failures.append(Failure(batch.oracle, inputs[0].copy(), sample, rows, kind, detail))
+                answer = _Fault(NOT_FINITE, _not_finite(array))
+            failures.append(
+                failure_of(job.batch, job.layout, self._streams, unit, answer.kind, answer.detail)
+            )
+            if len(failures) >= self._policy.tries(answer.kind):
+                break
+            answer = self._call(job, unit, x)
         if self._policy.on_error != "shorten":
-            raise _Fatal
-        return np.full((rows, n if batch.oracle == "grad" else 1), np.nan)
+            job.fatal = failures
+            return None
+        job.failures += failures
+        return np.full(shape, np.nan)
+
+    def _shaped(self, job: _Job, unit: int, answer: Any, shape: tuple[int, ...]) -> Array:
+        try:
+            array = np.asarray(answer)
+            got = f"shape {array.shape}: " if array.dtype.kind in "biuf" else ""
+        except (TypeError, ValueError, RuntimeError):
+            got = ""
+        if got and (array.shape == shape or array.size == np.prod(shape) == 1):
+            return array.astype(float, copy=False).reshape(shape)
+        where = failure_of(job.batch, job.layout, self._streams, unit, "", "").where(self._streams.seed)
+        wanted = f"real numbers of shape {shape}" if shape else "one real number"
+        hint = " With vectorized=True it gets an (m, n) array and answers for each row."
+        raise InputError(
+            f"{job.batch.oracle} must return {wanted}, but {where} it returned {got}{reprlib.repr(answer)}."
+            + (hint if self._oracle.vectorized else "")
+        )
 
 
-def _checked(name: str, answer: Any, shape: tuple[int, ...]) -> Array:
-    array = np.asarray(answer)
-    if array.dtype.kind not in "biuf" or (array.shape != shape and not array.size == np.prod(shape) == 1):
-        raise InputError(f"{name} must return real numbers of shape {shape}; got {reprlib.repr(answer)}.")
-    return array.astype(float)
+@dataclass(frozen=True)
+class _Fault:
+    """Stands in for the answer of a call that gave none."""
+
+    kind: str
+    detail: str
+
+
+def _leaves_in_block(batch: Batch, layout: Layout) -> int:
+    """Return how many leaves are reduced at once: a power of two that keeps their numbers in the cache."""
+    if layout.rows > 1:
+        return 1
+    entries = batch.width ** (2 if batch.covariance else 1) + layout.parts * batch.entries
+    return min(_BLOCK_LEAVES, 1 << max(0, (_BLOCK_ENTRIES // entries).bit_length() - 1))
+
+
+def _is_finite_float(answer: Any) -> bool:
+    return isinstance(answer, float) and isfinite(answer)
+
+
+def _is_finite_vector(size: int) -> Callable[[Any], bool]:
+    """Return a quick test that passes most good gradients and no bad one."""
+    shape, double = (size,), np.dtype(float)
+
+    def test(answer: Any) -> bool:
+        if type(answer) is not np.ndarray or answer.shape != shape or answer.dtype is not double:
+            return False
+        return isfinite(sum(answer.tolist())) if size <= _SHORT_VECTOR else bool(np.isfinite(answer).all())
+
+    return test
+
+
+def _not_finite(array: Array) -> str:
+    at = np.unravel_index(np.argmin(np.isfinite(array)), array.shape)
+    return f"It returned {array[at]}" + (f" at index {list(map(int, at))}." if at else ".")

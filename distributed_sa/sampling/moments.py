@@ -41,8 +41,9 @@ def _merge(left: Moments, right: Moments) -> Moments:
     count = left.count + right.count
     gap = right.mean - left.mean
     square = gap * gap if left.scatter.ndim == gap.ndim else gap[..., :, None] * gap[..., None, :]
-    scatter = left.scatter + right.scatter + square * (left.count * right.count / count)
-    return Moments(count, left.mean + gap * (right.count / count), scatter)
+    square *= left.count * right.count / count
+    square += left.scatter + right.scatter
+    return Moments(count, left.mean + gap * (right.count / count), square)
 
 
 def of_leaf(samples: Array, covariance: bool) -> Moments:
@@ -55,20 +56,20 @@ def of_leaf(samples: Array, covariance: bool) -> Moments:
 
 def of_block(samples: Array, covariance: bool) -> Moments:
     """Return the tree node above 2^k one-sample leaves, a level at a time."""
-    level = Moments(1, samples, np.zeros((len(samples), 1, 1) if covariance else (len(samples), 1)))
-    if len(samples) == 1:
-        return of_leaf(samples, covariance)
+    count, width = samples.shape
+    if count == 1:
+        return Moments(1, samples[0].copy(), np.zeros((width, width) if covariance else width))
+    level = Moments(1, samples, np.zeros((count, 1, 1) if covariance else (count, 1)))
     while len(level.mean) > 1:
-        level = _merge(
-            *(Moments(level.count, level.mean[side::2], level.scatter[side::2]) for side in (0, 1))
-        )
-    return Moments(level.count, level.mean[0], level.scatter[0])
+        left = Moments(level.count, level.mean[::2], level.scatter[::2])
+        level = _merge(left, Moments(level.count, level.mean[1::2], level.scatter[1::2]))
+    return Moments(count, level.mean[0], level.scatter[0])
 
 
-def aligned_blocks(start: int, stop: int, most: int) -> Iterator[tuple[int, int]]:
-    """Cover a run of leaves with tree nodes (first leaf, number of leaves) of at most `most` leaves."""
+def aligned_blocks(start: int, stop: int) -> Iterator[tuple[int, int]]:
+    """Cover a run of leaves with tree nodes (first leaf, number of leaves)."""
     while start < stop:
-        span = 1 << (min(stop - start, most).bit_length() - 1)
+        span = 1 << ((stop - start).bit_length() - 1)
         span = min(span, start & -start) if start else span
         yield start, span
         start += span

@@ -1,15 +1,20 @@
 """The driver's side of a round: which units are still missing, and the merged answers so far."""
 
+from bisect import bisect_right
 from collections.abc import Callable, Sequence
+from math import inf
 
 import numpy as np
 
 from ..arrays import Array
 from .batch import Batch, lay_out
-from .evaluator import Piece, reduce_leaves
-from .failures import Failure
+from .failures import Failure, failure_of
 from .moments import Moments, Tree
+from .pieces import Piece, directions, reduce_leaves
 from .streams import Streams
+
+Span = tuple[int, int, int]
+"""A run of units: (index of the batch, start, stop)."""
 
 
 class Round:
@@ -19,46 +24,81 @@ class Round:
         self.seed = streams.seed
         self.batches = tuple(batches)
         self.layouts = tuple(lay_out(batch, vectorized) for batch in batches)
-        self.failures: list[Failure] = []
         self.on_piece: Callable[[int, Piece], None] | None = None
         """Called with each piece that has been added, and the index of its batch."""
         self._streams = streams
         self._missing = [[(0, layout.units)] for layout in self.layouts]
         self._trees = [Tree() for _ in batches]
         self._cells: list[dict[int, dict[int, Array]]] = [{} for _ in batches]
+        self._failures: list[tuple[tuple[int, int], Failure]] = []
+        self._end: tuple[float, float] = (inf, inf)
 
-    def missing(self) -> list[tuple[int, int, int]]:
-        """Return the runs of units still to do, as (index of the batch, start, stop)."""
+    @property
+    def failures(self) -> list[Failure]:
+        """The failed calls up to the fatal one, in the order in which a single worker would meet them."""
+        ordered = sorted(self._failures, key=lambda entry: entry[0])
+        return [failure for place, failure in ordered if place <= self._end]
+
+    def missing(self) -> list[Span]:
+        """Return the runs of units still to do."""
         return [(index, *run) for index, runs in enumerate(self._missing) for run in runs]
+
+    def describe(self, index: int, unit: int, kind: str, detail: str, node: str) -> Failure:
+        """Return a failure of one unit."""
+        return failure_of(self.batches[index], self.layouts[index], self._streams, unit, kind, detail, node)
+
+    def record(self, index: int, unit: int, failure: Failure) -> None:
+        """Keep a failure that came with no piece."""
+        self._failures.append(((index, unit), failure))
 
     def add(self, index: int, piece: Piece) -> None:
         """Merge a piece, all of whose units must be missing. A fatal one raises its failure."""
-        self.failures += piece.failures
+        self._failures += [((index, piece.start), failure) for failure in piece.failures]
         if piece.fatal:
-            raise piece.failures[-1].as_error(self.seed)
+            self._end = index, piece.start
+            raise self.failures[-1].as_error(self.seed)
         runs = self._missing[index]
-        at = next(at for at, (start, stop) in enumerate(runs) if start <= piece.start and piece.stop <= stop)
+        at = bisect_right(runs, (piece.start, inf)) - 1
+        if at < 0 or piece.stop > runs[at][1]:
+            raise AssertionError("A piece overlaps work that is already done.")
         rest = (runs[at][0], piece.start), (piece.stop, runs[at][1])
         runs[at : at + 1] = [(start, stop) for start, stop in rest if start < stop]
         for (leaf, span), node in piece.nodes.items():
             self._trees[index].add(leaf, span, node)
-        for unit, answer in piece.cells.items():
-            self._add_cell(index, unit, answer)
+        for unit, answers in piece.cells.items():
+            self._add_cells(index, unit, answers)
         if self.on_piece is not None:
             self.on_piece(index, piece)
+
+    def finished(self) -> list[tuple[int, Piece]]:
+        """Return all that has been added, failures apart, as the fewest pieces that would restore it."""
+        found = []
+        for index, layout in enumerate(self.layouts):
+            edges = [0, *(edge for run in self._missing[index] for edge in run), layout.units]
+            pieces = [Piece(*run) for run in zip(edges[::2], edges[1::2], strict=True) if run[0] < run[1]]
+            starts = [piece.start for piece in pieces]
+            for key, node in self._trees[index].nodes.items():
+                pieces[bisect_right(starts, key[0] * layout.parts) - 1].nodes[key] = node
+            for cells in self._cells[index].values():
+                for unit, answers in cells.items():
+                    pieces[bisect_right(starts, unit) - 1].cells[unit] = answers
+            found += [(index, piece) for piece in pieces]
+        return found
 
     def statistics(self) -> list[Moments]:
         """Return the moments of each batch, once nothing is missing."""
         return [tree.root() for tree in self._trees]
 
-    def _add_cell(self, index: int, unit: int, answer: Array) -> None:
-        layout = self.layouts[index]
-        leaf, part = divmod(unit, layout.parts)
+    def _add_cells(self, index: int, unit: int, answers: Array) -> None:
+        batch, layout = self.batches[index], self.layouts[index]
+        leaf = unit // layout.parts
         cells = self._cells[index].setdefault(leaf, {})
-        cells[part] = answer
-        if len(cells) == layout.parts:
-            answers = np.stack([cells[part] for part in range(layout.parts)])
+        cells[unit] = answers
+        if sum(map(len, cells.values())) == layout.parts:
             del self._cells[index][leaf]
-            self._trees[index].add(
-                leaf, 1, reduce_leaves(self.batches[index], layout, self._streams, leaf, answers)
+            whole = np.concatenate([cells[first] for first in sorted(cells)])
+            along = (
+                None if batch.smoothing is None else directions(batch, layout, self._streams, leaf, leaf + 1)
             )
+            for node in reduce_leaves(batch, layout, leaf, whole, along):
+                self._trees[index].add(*node)

@@ -1,0 +1,67 @@
+"""The Ray actor. It speaks pickled bytes, which Ray passes on at the least cost."""
+
+import os
+import pickle
+import signal
+import socket
+from collections.abc import Sequence
+from contextlib import ExitStack, closing
+
+import ray
+
+from ..errors import DistributedSAError
+from ..sampling.batch import Batch
+from .host import Host, open_direct_host, thread_variables
+from .processes import Guard, marking, new_mark
+from .shipping import Surroundings, unpack
+
+
+class Worker:
+    """Holds the oracle for the length of a run. The package's own errors are returned, not raised."""
+
+    def __init__(self) -> None:
+        self._stack = ExitStack()
+        self._batches: Sequence[Batch] = ()
+        self._mark = new_mark()
+        # Ray's handler raises SystemExit, which inside a call would pass for a fault of the oracle.
+        signal.signal(signal.SIGTERM, signal.SIG_DFL)
+
+    def greet(self) -> tuple[str, str, int]:
+        """Return the node's identity and host name, and the mark of the oracle's processes."""
+        return ray.get_runtime_context().get_node_id(), socket.gethostname(), self._mark
+
+    def load(
+        self, setup: bytes, surroundings: Surroundings, threads: int, timeout: float | None
+    ) -> DistributedSAError | None:
+        """Take on the oracle. With a `timeout` it runs in a subprocess."""
+        enter = self._stack.enter_context
+        self._host: Host
+        enter(surroundings.adopted())
+        os.environ.update(thread_variables(threads))
+        try:
+            if timeout is None:
+                enter(closing(Guard(self._mark)))
+                enter(marking(self._mark))
+                self._host = enter(open_direct_host(unpack(setup)))
+            else:
+                from .supervisor import SupervisedHost
+
+                self._host = enter(closing(SupervisedHost(setup, timeout, threads, self._mark)))
+        except DistributedSAError as error:
+            return error
+        return None
+
+    def work(self, request: bytes, batches: bytes | Sequence[Batch] | None = None) -> bytes:
+        """Do a task, given the round's batches unless an earlier task brought them."""
+        if batches is not None:
+            self._batches = pickle.loads(batches) if isinstance(batches, bytes) else batches
+        seed, spans, allowance = pickle.loads(request)
+        try:
+            return pickle.dumps(
+                self._host.work(seed, self._batches, spans, allowance), pickle.HIGHEST_PROTOCOL
+            )
+        except DistributedSAError as error:
+            return pickle.dumps(error)
+
+    def close(self) -> None:
+        self._stack.close()

@@ -1,0 +1,99 @@
+"""The oracle at work in one process, be it the caller's, a Ray actor or a supervised subprocess."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, nullcontext
+from dataclasses import dataclass, field
+from functools import partial
+from time import monotonic
+from typing import Protocol
+
+from threadpoolctl import ThreadpoolController
+
+from ..sampling.batch import Batch
+from ..sampling.evaluator import Evaluator
+from ..sampling.factory import Callables, Functions, open_oracle
+from ..sampling.failures import FailurePolicy
+from ..sampling.pieces import Piece
+from ..sampling.round import Span
+
+
+@dataclass(frozen=True)
+class Setup:
+    """All that a worker needs for a run. With `supervised`, its calls must be timed from outside."""
+
+    oracle: Callables
+    policy: FailurePolicy
+    threads: int
+    supervised: bool
+
+
+def prepare(oracle: Functions, policy: FailurePolicy, cpus: float) -> Setup:
+    """Leave the timeout to oracles that offer `with_timeout(seconds)`, if all do."""
+    functions = [oracle.fun, oracle.grad]
+    supervised = policy.timeout is not None
+    if supervised and all(each is None or hasattr(each, "with_timeout") for each in functions):
+        functions = [None if each is None else each.with_timeout(policy.timeout) for each in functions]
+        supervised = False
+    return Setup(
+        Callables(functions[0], functions[1], oracle.vectorized), policy, max(1, int(cpus)), supervised
+    )
+
+
+@dataclass(frozen=True)
+class Loss:
+    """Work that came to nothing. `call` is the (batch, unit) that was running, if that is known."""
+
+    kind: str
+    detail: str
+    call: tuple[int, int] | None = None
+
+
+@dataclass
+class Reply:
+    """The pieces of a task that were done, each with the index of its batch and the seconds that it took."""
+
+    pieces: list[tuple[int, Piece, float]] = field(default_factory=list)
+    loss: Loss | None = None
+
+
+class Host(Protocol):
+    def work(self, seed: int, batches: Sequence[Batch], spans: Sequence[Span], allowance: float) -> Reply:
+        """Do the spans in order. Start no call but the first once `allowance` seconds have passed."""
+
+
+class DirectHost:
+    """Calls the oracle in this process. If set, `watch` hears of each call's batch and unit."""
+
+    def __init__(self, evaluator: Evaluator) -> None:
+        self.watch: Callable[[int, int | None], None] | None = None
+        self._evaluator = evaluator
+
+    def work(self, seed: int, batches: Sequence[Batch], spans: Sequence[Span], allowance: float) -> Reply:
+        reply, now = Reply(), monotonic()
+        deadline = now + allowance
+        for index, start, stop in spans:
+            if self.watch is not None:
+                self._evaluator.watch = partial(self.watch, index)
+            pieces = self._evaluator.evaluate(seed, batches[index], start, stop, deadline)
+            began, now = now, monotonic()
+            reply.pieces += [(index, piece, (now - began) / len(pieces)) for piece in pieces]
+            if pieces[-1].fatal or now > deadline:
+                break
+        return reply
+
+
+@contextmanager
+def open_direct_host(setup: Setup) -> Iterator[DirectHost]:
+    """Only the oracle gets the worker's threads: sums need one thread to give the same bits everywhere."""
+    with open_oracle(setup.oracle) as functions:
+        pools = ThreadpoolController()
+        threads = nullcontext if setup.threads == 1 else partial(pools.limit, limits=setup.threads)
+        self_timed = setup.policy.timeout is not None and not setup.supervised
+        with pools.limit(limits=1):
+            yield DirectHost(Evaluator(functions, setup.policy, threads, self_timed))
+
+
+def thread_variables(threads: int) -> dict[str, str]:
+    """Return the environment that sets the threads of libraries loaded later, and of child processes."""
+    names = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
+    return dict.fromkeys(names, str(threads))

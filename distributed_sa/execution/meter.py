@@ -1,0 +1,117 @@
+"""Counts time and calls as a run goes."""
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from time import monotonic
+
+from ..usage import NodeUsage, Usage
+
+# A round fills the pool when each worker has this many calls, and this many seconds of them.
+_FILLING_UNITS = 4
+_FILLING_SECONDS = 0.05
+
+
+@dataclass
+class NodeMeter:
+    """The work of one machine. `held` is the workers' time up to `since`."""
+
+    name: str
+    present: int = 0
+    most: int = 0
+    calls: int = 0
+    busy: float = 0.0
+    failures: int = 0
+    held: float = 0.0
+    since: float = field(default_factory=monotonic)
+
+    def held_until(self, now: float) -> float:
+        return self.held + self.present * (now - self.since)
+
+
+class Meter:
+    """With `remote` unset, the one worker is the driver's process and is reported as none."""
+
+    def __init__(self, remote: bool) -> None:
+        self.repeated_calls = 0
+        self._remote = remote
+        self._nodes: dict[str, NodeMeter] = {}
+        self._born = monotonic()
+        self._started: float | None = None
+        self._present = self._most = 0
+        self._in_rounds = self._in_oracle = self._busy = 0.0
+        self._round_calls: list[tuple[int, float]] = []
+
+    def node(self, key: str, host: str) -> NodeMeter:
+        """Return a node's meter. It is named after its host, and numbered if that runs several nodes."""
+        if key not in self._nodes:
+            taken = sum(node.name.partition("#")[0] == host for node in self._nodes.values())
+            self._nodes[key] = NodeMeter(f"{host}#{taken + 1}" if taken else host)
+        return self._nodes[key]
+
+    def start(self) -> None:
+        """End the start-up."""
+        self._started = monotonic()
+        for node in self._nodes.values():
+            node.held, node.since = 0.0, self._started
+
+    def count_workers(self, node: NodeMeter, change: int) -> None:
+        now = monotonic()
+        node.held, node.since = node.held_until(now), now
+        node.present += change
+        node.most = max(node.most, node.present)
+        self._present += change
+        self._most = max(self._most, self._present)
+
+    def count_work(self, node: NodeMeter, calls: int, seconds: float) -> None:
+        node.calls += calls
+        node.busy += seconds
+        self._busy += seconds
+
+    @contextmanager
+    def round(self, calls: int) -> Iterator[None]:
+        began, busy = monotonic(), self._busy
+        try:
+            yield
+        finally:
+            seconds = monotonic() - began
+            self._in_rounds += seconds
+            self._in_oracle += min(seconds, (self._busy - busy) / max(self._present, 1))
+            if self._remote:
+                self._round_calls.append((calls, seconds))
+
+    def usage(self) -> Usage:
+        now = monotonic()
+        started = now if self._started is None else self._started
+        nodes = tuple(
+            NodeUsage(
+                each.name,
+                each.most * self._remote,
+                each.calls,
+                each.busy,
+                each.held_until(now),
+                each.failures,
+            )
+            for each in self._nodes.values()
+        )
+        return Usage(
+            workers=self._most * self._remote,
+            wall_seconds=now - self._born,
+            startup_seconds=started - self._born,
+            oracle_seconds=self._in_oracle,
+            waiting_seconds=self._in_rounds - self._in_oracle,
+            driver_seconds=now - started - self._in_rounds,
+            repeated_calls=self.repeated_calls,
+            nodes=nodes,
+            filling_calls=self._filling_calls(),
+        )
+
+    def _filling_calls(self) -> int:
+        """Return the size of a round that fills the pool, if a third of the time went to smaller ones."""
+        if not self._busy:
+            return 0
+        rate = sum(node.calls for node in self._nodes.values()) / self._busy
+        filling = self._most * max(_FILLING_UNITS, math.ceil(_FILLING_SECONDS * rate))
+        small = sum(seconds for calls, seconds in self._round_calls if calls < filling)
+        return filling if small > self._in_rounds / 3 else 0

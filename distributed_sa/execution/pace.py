@@ -1,0 +1,61 @@
+"""What calls have cost so far, and from that, how much work to hand out at a time. No result depends on it."""
+
+import math
+from collections.abc import Sequence
+
+from ..sampling.round import Round, Span
+
+_SHORTEST_TASK = 0.01
+_LONGEST_TASK = 1.0
+# Tasks grow with a very large pool, so that the driver has this long for each.
+_DRIVER_SECONDS = 1e-3
+_MEMORY = 0.9
+
+
+class Pace:
+    """Decaying sums of seconds and calls for each oracle, and how far tasks stray from the time expected."""
+
+    def __init__(self) -> None:
+        self._sums: dict[str, tuple[float, float]] = {}
+        self._unevenness = 0.25
+
+    def knows(self, oracle: str) -> bool:
+        return oracle in self._sums
+
+    def record(self, oracle: str, calls: int, seconds: float) -> None:
+        known_seconds, known_calls = self._sums.get(oracle, (0.0, 0.0))
+        self._sums[oracle] = _MEMORY * known_seconds + seconds + 1e-9, _MEMORY * known_calls + calls
+
+    def record_surprise(self, ratio: float) -> None:
+        """Note that a task took `ratio` times as long as expected."""
+        self._unevenness += 0.2 * (min(abs(math.log(ratio)), 2) - self._unevenness)
+
+    def unit_seconds(self, work: Round) -> list[float]:
+        """Return the time of a unit of each batch. Until one is seen it counts as a whole task."""
+        sums = (self._sums.get(batch.oracle) for batch in work.batches)
+        return [
+            _LONGEST_TASK if known is None else layout.rows * known[0] / known[1]
+            for known, layout in zip(sums, work.layouts, strict=True)
+        ]
+
+    def task_seconds(self, left: float, whole: float, workers: int) -> float:
+        """Return the length of the next task, given the seconds of work `left` of the round's `whole`.
+
+        This is guided self-scheduling (Polychronopoulos and Kuck): a part of a fair share of what is left, and the
+        smaller a part the more call times vary. A quick round is one task a worker.
+        """
+        part = max(1 / 3, 1 / (1 + 4 * self._unevenness))
+        return min(max(part * left / workers, min(_SHORTEST_TASK, whole / workers)), longest_task(workers))
+
+
+def longest_task(workers: int) -> float:
+    return max(_LONGEST_TASK, _DRIVER_SECONDS * workers)
+
+
+def allowance(expected: float, workers: int) -> float:
+    """Return the time after which a worker hands back the rest of a task."""
+    return min(1.5 * expected + _SHORTEST_TASK, 1.2 * longest_task(workers))
+
+
+def seconds_of(spans: Sequence[Span], unit_seconds: Sequence[float]) -> float:
+    return sum((stop - start) * unit_seconds[index] for index, start, stop in spans)

@@ -1,0 +1,109 @@
+"""Finds and kills the processes that an oracle started, wherever they went.
+
+They are known by a mark: a random value of the limit on file locks, which Linux no longer enforces. Children
+inherit it, and unlike parentage, the session or the environment it survives `setsid`, daemonizing and `env -i`.
+Other systems have no marks, and there only process groups are killed.
+
+Run as a script, this file kills what bears a mark. So it imports nothing from the package.
+"""
+
+import os
+import secrets
+import signal
+import subprocess
+import sys
+import time
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager, suppress
+
+if _LINUX := sys.platform == "linux":
+    import resource
+
+_RLIMIT_LOCKS = 10
+_guards: set["Guard"] = set()
+
+
+def new_mark() -> int:
+    return 2**61 + secrets.randbits(61)
+
+
+@contextmanager
+def marking(mark: int) -> Iterator[None]:
+    """Mark this process, and so all that it starts meanwhile."""
+    before = resource.getrlimit(_RLIMIT_LOCKS) if _LINUX else None
+    if before is None or before[1] != resource.RLIM_INFINITY:
+        yield
+        return
+    resource.setrlimit(_RLIMIT_LOCKS, (mark, before[1]))
+    try:
+        yield
+    finally:
+        resource.setrlimit(_RLIMIT_LOCKS, before)
+
+
+def marked(marks: Collection[int]) -> list[int]:
+    """Return the other living processes of this machine that bear one of the marks."""
+    found = []
+    for name in os.listdir("/proc") if _LINUX else ():  # noqa: PTH208
+        if name.isdigit() and int(name) != os.getpid():
+            with suppress(OSError):
+                if resource.prlimit(int(name), _RLIMIT_LOCKS)[0] in marks:
+                    with open(f"/proc/{name}/stat", "rb") as stat:  # noqa: PTH123
+                        if stat.read().rpartition(b")")[2].split()[0] != b"Z":
+                            found.append(int(name))
+    return found
+
+
+def kill_marked(marks: Collection[int]) -> None:
+    """Kill them, and any that they start in the meantime."""
+    deadline = time.monotonic() + 5
+    while (found := marked(marks)) and time.monotonic() < deadline:
+        for pid in found:
+            with suppress(OSError):
+                os.kill(pid, signal.SIGKILL)
+        time.sleep(0.005)
+
+
+class Guard:
+    """Kills what bears a mark when it is closed, or when this process dies, even by SIGKILL.
+
+    A detached shell waits on a pipe for that. It must be started before this process takes the mark.
+    """
+
+    def __init__(self, mark: int) -> None:
+        self._mark = mark
+        self._pipe: int | None = None
+        if _LINUX:
+            theirs, self._pipe = os.pipe()
+            _guards.add(self)
+            script = 'exec 3<&0; (trap "" HUP INT TERM; read -r _ <&3 || exec "$@") &'
+            command = ["/bin/sh", "-c", script, "guard", sys.executable, "-IS", __file__, str(mark)]
+            quiet = subprocess.DEVNULL
+            subprocess.run(command, stdin=theirs, stdout=quiet, stderr=quiet, start_new_session=True)
+            os.close(theirs)
+
+    def close(self) -> None:
+        kill_marked({self._mark})
+        if self._pipe is not None:
+            with suppress(OSError):
+                os.write(self._pipe, b"\n")
+        self._let_go()
+
+    def _let_go(self) -> None:
+        _guards.discard(self)
+        if self._pipe is not None:
+            os.close(self._pipe)
+            self._pipe = None
+
+
+def _after_fork() -> None:
+    """A forked child that held the pipes would hide its parent's death."""
+    for guard in list(_guards):
+        guard._let_go()
+
+
+if _LINUX:
+    os.register_at_fork(after_in_child=_after_fork)
+
+if __name__ == "__main__":
+    kill_marked({int(sys.argv[1])})

@@ -1,0 +1,61 @@
+"""The answers to a run of units, reduced as far as they can be without the other units."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ..arrays import Array
+from .batch import Batch, Layout
+from .failures import Failure
+from .moments import Moments, aligned_blocks, of_block, of_leaf
+from .streams import Streams
+
+
+@dataclass
+class Piece:
+    """What came of units `start` to `stop - 1` of a batch.
+
+    Whole leaves come back as tree `nodes`. A leaf shared with another worker has its answers in `cells`: runs of
+    units, keyed by the first, with axes (unit, row, entry). A `fatal` piece is one unit that was given up.
+    """
+
+    start: int
+    stop: int
+    nodes: dict[tuple[int, int], Moments] = field(default_factory=dict)
+    cells: dict[int, Array] = field(default_factory=dict)
+    failures: list[Failure] = field(default_factory=list)
+    fatal: bool = False
+
+
+def directions(batch: Batch, layout: Layout, streams: Streams, first: int, last: int) -> Array:
+    """Return the smoothing directions of leaves `first` to `last - 1`, of one length, as (leaf, row, n)."""
+    drawn = np.empty((last - first, layout.rows_of(first), batch.points.shape[1]))
+    for leaf, rows in enumerate(drawn, first):
+        streams.directions(batch.first + leaf * layout.rows).standard_normal(out=rows)
+    return drawn
+
+
+def reduce_leaves(
+    batch: Batch, layout: Layout, first: int, answers: Array, along: Array | None
+) -> list[tuple[int, int, Moments]]:
+    """Return the tree nodes (first leaf, leaves, moments) of the answers to whole leaves from `first` on.
+
+    `answers` has axes (unit, row, entry), and `along` holds the leaves' smoothing directions. Leaves of several
+    rows come one at a time.
+    """
+    units, rows, entries = answers.shape
+    leaves = units // layout.parts
+    by_point = answers.reshape(leaves, layout.parts, rows, entries).swapaxes(0, 1)
+    if along is not None:
+        samples = ((by_point[1] - by_point[0]) / batch.smoothing * along).reshape(leaves * rows, -1)
+    else:
+        flat = by_point.reshape(layout.parts, -1)
+        flat = flat if batch.contrasts is None else batch.contrasts @ flat
+        by_sample = flat.reshape(len(flat), leaves * rows, entries).swapaxes(0, 1)
+        samples = np.ascontiguousarray(by_sample).reshape(leaves * rows, -1)
+    if layout.rows > 1:
+        return [(first, 1, of_leaf(samples, batch.covariance))]
+    return [
+        (leaf, span, of_block(samples[leaf - first : leaf - first + span], batch.covariance))
+        for leaf, span in aligned_blocks(first, first + leaves)
+    ]
