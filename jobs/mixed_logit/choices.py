@@ -9,6 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from distributed_sa import InputError
+
 YES = {"1", "true", "t", "yes", "y", "wahr", "vrai", "verdadero", "vero", "verdadeiro", "waar"}
 NO = {"0", "false", "f", "no", "n", "falsch", "faux", "falso", "onwaar"}
 NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d{1,2})?")
@@ -35,10 +37,10 @@ def read_choices(path, person, situation, chosen, attributes, decimal=""):
     for line, (who, when, flag, *cells) in rows:
         flag = re.sub(r"[.,]0+$", "", flag).casefold()
         if flag not in YES | NO:
-            raise ValueError(f"{path}, line {line}: {chosen} is {flag!r}; write 1 or 0, or TRUE or FALSE.")
+            raise InputError(f"{path}, line {line}: {chosen} is {flag!r}; write 1 or 0, or TRUE or FALSE.")
         for name, cell in zip(attributes, cells, strict=True):
             if not NUMBER.fullmatch(cell) or ("," if decimal == "." else ".") in cell:
-                raise ValueError(
+                raise InputError(
                     f"{path}, line {line}: {name} is {cell!r}; write a plain number such as 1234{decimal}5."
                 )
         panel[who][when].append((line, flag in YES, [float(cell.replace(",", ".")) for cell in cells]))
@@ -49,7 +51,7 @@ def read_choices(path, person, situation, chosen, attributes, decimal=""):
         for when, alternatives in situations.items():
             lines, flags, offer = zip(*alternatives, strict=True)
             if sum(flags) != 1:
-                raise ValueError(
+                raise InputError(
                     f"{path}, line {lines[0]}: {person} {who} chose {sum(flags)} alternatives in "
                     f"{situation} {when}; mark exactly one."
                 )
@@ -78,17 +80,17 @@ def read_columns(path, names):
         for row in filter(any, table):
             where = f"{path}, line {reader.line_num}"
             if (len(row) < len(header) and any(header[len(row) :])) or any(row[len(header) :]):
-                raise ValueError(
+                raise InputError(
                     f"{where}: {len(row)} cells under {len(header)} headings; check the {delimiter!r}s."
                 )
             cells = [row[header.index(key)] for key in wanted]
             if "" in cells:
-                raise ValueError(f"{where}: {names[cells.index('')]} is empty; fill it in or remove the row.")
+                raise InputError(f"{where}: {names[cells.index('')]} is empty; fill it in or remove the row.")
             rows.append((reader.line_num, cells))
         if not rows:
-            raise ValueError(f"{path} has no rows below its header.")
+            raise InputError(f"{path} has no rows below its header.")
         return delimiter, rows
-    raise ValueError(f"{path} needs exactly one column for each of {missing}; name yours in [parameters].")
+    raise InputError(f"{path} needs exactly one column for each of {missing}; name yours in [parameters].")
 
 
 def decode(content):
@@ -109,7 +111,7 @@ def decimal_mark(path, delimiter, cells):
             return "," if "," in cell else "."
     for line, cell in marked:
         if delimiter != "," or "," in cell:
-            raise ValueError(
+            raise InputError(
                 f"{path}, line {line}: {cell} can be read two ways. If its mark is a decimal mark, set "
                 "`decimal` in [parameters]; if it groups thousands, save the file without grouping."
             )

@@ -6,12 +6,14 @@ from scipy.optimize import Bounds, NonlinearConstraint
 from scipy.special import logsumexp, ndtri
 from scipy.stats import qmc
 
+from distributed_sa import InputError
+
 
 def build(*, person, situation, chosen, price, attributes, decimal, willingness_to_pay, draws, choices=None):
     """Return the arguments of `minimize`."""
     names = [price, *attributes]
     if unknown := set(willingness_to_pay) - set(attributes):
-        raise ValueError(f"willingness_to_pay names {sorted(unknown)}; use any of {attributes}.")
+        raise InputError(f"willingness_to_pay names {sorted(unknown)}; use any of {attributes}.")
     if choices is None:
         people = simulate(len(names))
     else:
@@ -21,7 +23,7 @@ def build(*, person, situation, chosen, price, attributes, decimal, willingness_
     # A coefficient matters on the scale at which it moves utility by about one.
     variation = np.vstack([each.differences for each in people]).std(axis=0)
     if not variation.all():
-        raise ValueError(f"{names[variation.argmin()]!r} never differs between alternatives; leave it out.")
+        raise InputError(f"{names[variation.argmin()]!r} never differs between alternatives; leave it out.")
     scale = np.tile(1 / variation, 2)
     start, lower = np.repeat([0.0, 0.5], len(names)) * scale, np.repeat([-np.inf, 0.0], len(names))
     upper, constraints = np.full(len(scale), np.inf), []
