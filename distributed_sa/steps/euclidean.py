@@ -48,28 +48,39 @@ class Linearization:
     def phi(self, gradient: Array, penalty: float) -> float:
         """Return φ = ρ‖c‖ − min (g's + ρ‖c + Js‖) over ‖s‖ <= 1.
 
-        The minimum is the maximum of p'c − ‖g + J'p‖ over ‖p‖ <= ρ. Its p is that of the prox-linear step
-        with the γ that makes the step's length 1, or with γ → ∞ if no γ does.
+        The minimizer is the prox-linear step with the γ that makes its length 1, or with γ → ∞ if no γ does.
+        Every step that is tried bounds the minimum from above, and its multipliers p from below, by
+        p'c − ‖g + J'p‖. The first is the accurate bound where c + Js is not zero, and the second where it is.
         """
         violation, slope = length(self.values), length(gradient)
-        largest = slope + penalty * self.gram.norm
         smallest = EPS * (slope + penalty * min(violation, self.gram.norm))
         if smallest == 0:
             return 0.0
         pull = self.jacobian @ gradient
-
-        def dual(weight: float) -> tuple[Array, float]:
-            multipliers = self._dual(weight * self.values - pull, penalty)
-            return multipliers, length(gradient + self.jacobian.T @ multipliers)
+        upper, lower, left_over = penalty * violation, -math.inf, violation
 
         def log_step_length(log_weight: float) -> float:
-            return math.log(max(dual(math.exp(log_weight))[1], EPS * smallest, 1e-300)) - log_weight
+            nonlocal upper, lower, left_over
+            weight = math.exp(log_weight)  # 1/γ
+            multipliers = self._dual(weight * self.values - pull, penalty)
+            residual = gradient + self.jacobian.T @ multipliers
+            size = length(residual)
+            move = -residual / max(weight, size)
+            remaining = length(self.values + self.jacobian @ move)
+            if (value := float(gradient @ move) + penalty * remaining) < upper:
+                upper, left_over = value, remaining
+            lower = max(lower, float(multipliers @ self.values) - size)
+            return math.log(max(size / weight, 1e-300))
 
-        log_weight = math.log(smallest)  # The weight is 1/γ.
-        if log_step_length(log_weight) > 0:
-            log_weight = brentq(log_step_length, log_weight, math.log(2 * largest), xtol=1e-13, maxiter=500)
-        multipliers, residual = dual(math.exp(log_weight))
-        return max(penalty * violation - float(multipliers @ self.values) + residual, 0.0)
+        # From short steps to long ones, since rounding error spoils the longest.
+        high = math.log(2 * (slope + penalty * self.gram.norm))
+        while high > math.log(smallest) and upper - lower > smallest:
+            if log_step_length(high - 4) > 0:
+                brentq(log_step_length, high - 4, high, xtol=1e-13, disp=False)
+                break
+            high -= 4
+        least = upper if left_over > 1e-7 * (violation + self.gram.norm) else lower
+        return max(penalty * violation - least, 0.0)
 
     def steer(self, gradient: Array, least: float, steering: float) -> float:
         """Return a penalty ρ >= `least` with φ_ρ >= ρ·steering·θ: Step (a) of Algorithms 3.1 and 4.2.

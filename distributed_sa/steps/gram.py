@@ -33,11 +33,14 @@ class Gram(Protocol):
 
 def factorize(jacobian: Matrix) -> Gram:
     """Factorize in the way that suits the Jacobian's size and storage."""
-    if not scipy.sparse.issparse(jacobian):
-        return _DenseGram(jacobian)
-    if jacobian.shape[0] * jacobian.shape[1] <= _DENSE_ENTRIES or jacobian.shape[0] == 0:
-        return _DenseGram(jacobian.toarray())
-    return _SparseGram(jacobian)
+    jacobian = dense_if_small(jacobian)
+    return _SparseGram(jacobian) if scipy.sparse.issparse(jacobian) else _DenseGram(jacobian)
+
+
+def dense_if_small(jacobian: Matrix) -> Matrix:
+    """Return a sparse matrix as a dense one where that is quicker to work with."""
+    small = scipy.sparse.issparse(jacobian) and jacobian.shape[0] * jacobian.shape[1] <= _DENSE_ENTRIES
+    return jacobian.toarray() if small else jacobian
 
 
 def norm_bound(jacobian: Matrix) -> float:

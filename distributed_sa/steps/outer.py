@@ -8,6 +8,7 @@ import numpy as np
 import scipy.sparse
 
 from ..arrays import Array, Matrix
+from .euclidean import length
 
 _DENSE_ROWS = 200  # Up to this many rows, a dense basis is quicker to build and use than a sparse one.
 
@@ -30,22 +31,26 @@ class Outer(Protocol):
     def face(self, point: Array, scale: float) -> Face:
         """Return the derivative of `project` at `point`."""
 
+    def largest_scale(self, values: Array, scale: float) -> float:
+        """Return `scale`, or less if `project` would lose accuracy at scale·values."""
+        return scale
+
 
 @dataclass(frozen=True)
-class OneNorm:
+class OneNorm(Outer):
     """h = weight·‖·‖₁, whose multipliers lie in a box."""
 
     weight: float
 
     def project(self, point: Array, scale: float) -> Array:
-        return np.minimum(np.maximum(point, -self.weight), self.weight)
+        return point.clip(-self.weight, self.weight)
 
     def face(self, point: Array, scale: float) -> Face:
         return _diagonal_face((np.abs(point) < self.weight).astype(float))
 
 
 @dataclass(frozen=True)
-class MaxNorm:
+class MaxNorm(Outer):
     """h = weight·‖·‖∞, whose multipliers lie in a 1-norm ball."""
 
     weight: float
@@ -69,7 +74,7 @@ class MaxNorm:
 
 
 @dataclass(frozen=True)
-class Proximable:
+class Proximable(Outer):
     """Any convex h, given as prox(z, t) = argmin over u of h(u) + ‖u − z‖²/(2t)."""
 
     prox: Callable[[Array, float], Array]
@@ -78,8 +83,14 @@ class Proximable:
         return point - scale * self.prox(point / scale, 1 / scale)  # Moreau's identity.
 
     def face(self, point: Array, scale: float) -> Face:
+        # Every scale has a point with this same projection. Differences see the curvature best, and stay
+        # clear of kinks, at the scale where that point is as far from the projection as from zero.
         centre = self.project(point, scale)
-        width = max(1e-8 * np.abs(centre).max(), 1e-11 * np.abs(point).max()) or 1e-8
+        gap = point - centre
+        stretch = min(length(centre) / length(gap), 1e6) if centre.any() and gap.any() else 1.0
+        point, scale = centre + stretch * gap, stretch * scale
+        centre = self.project(point, scale)
+        width = 1e-8 * np.abs(point).max() or 1e-8
 
         def slope(direction: Array) -> Array:
             change: Array = (self.project(point + width * direction, scale) - centre) / width
@@ -88,11 +99,19 @@ class Proximable:
         # Most h act row by row. Two differences show it, where the whole matrix would take q.
         diagonal, uneven = slope(np.ones(point.size)), 1 + np.sin(np.arange(point.size)) / 2
         if np.abs(slope(uneven) - diagonal * uneven).max() <= 1e-4:
-            return _diagonal_face(diagonal)
+            basis, curvature = _diagonal_face(diagonal)
+            return Face(basis, curvature / stretch)
         derivative = np.array([slope(direction) for direction in np.eye(point.size)])
         values, vectors = np.linalg.eigh((derivative + derivative.T) / 2)
-        face = _diagonal_face(values)
-        return Face(vectors @ face.basis, face.curvature)
+        basis, curvature = _diagonal_face(values)
+        return Face(vectors @ basis, curvature / stretch)
+
+    def largest_scale(self, values: Array, scale: float) -> float:
+        # Moreau's identity loses the digits by which the point exceeds its projection.
+        for smaller in scale / 100.0 ** np.arange(60):
+            if 1e3 * length(self.project(smaller * values, smaller)) >= smaller * length(values):
+                return float(smaller)
+        return scale
 
 
 def _diagonal_face(slopes: Array) -> Face:

@@ -1,6 +1,7 @@
 """The prox-linear step for any convex h, by Newton's method on the dual."""
 
 import math
+from functools import cache
 
 import numpy as np
 import scipy.sparse
@@ -8,7 +9,7 @@ from scipy.optimize import brentq
 
 from ..arrays import Array, Matrix
 from .euclidean import Step, length
-from .gram import EPS, factorize, norm_bound
+from .gram import EPS, dense_if_small, factorize, norm_bound
 from .outer import Outer
 
 
@@ -28,6 +29,7 @@ def proximal_step(
     `start` is a guess at p, such as the last step's. Raises `ArithmeticError` if the iteration does not
     settle, as when the prox is not that of a convex function.
     """
+    jacobian = dense_if_small(jacobian)
     dual = _Dual(gradient, values, jacobian, step_size, outer)
     multipliers = np.zeros(values.size) if start is None else start
     damping, best, stalled = 1e-3, math.inf, 0
@@ -41,6 +43,9 @@ def proximal_step(
         best = min(best, error)
         if error <= 2 * rounding or (stalled >= 3 and error <= min(10 * stalled, 1e4) * rounding):
             return Step(-step_size * (gradient + jacobian.T @ projection), projection)
+        if stalled % 20 == 19 and (leap := dual.leap(multipliers, best / 10)) is not None:
+            multipliers = leap
+            continue
         direction = dual.newton(trial, residual, damping * min(error / (length(projection) + error), 1.0))
         distance = dual.line_search(multipliers, direction, residual)
         damping = min(max(damping * (0.1 if distance > 0.5 else 4.0), 1e-12), 1.0)
@@ -54,19 +59,15 @@ class _Dual:
     def __init__(
         self, gradient: Array, values: Array, jacobian: Matrix, step_size: float, outer: Outer
     ) -> None:
-        size = 1.1 * norm_bound(jacobian)
-        # Any larger bound will do. This one keeps a J that is zero, or nearly, from sending p far away.
-        size = (
-            max(size, min(1e-3 * math.sqrt(length(values) / step_size), 1e-3), 1e-50)
-            if size < 1e-50
-            else size
+        self.scale = outer.largest_scale(
+            values, 1 / (step_size * max(1.1 * norm_bound(jacobian), 1e-50) ** 2)
         )
+        size = 1 / math.sqrt(step_size * self.scale)
         self.outer = outer
         self.jacobian = jacobian / size
         self.transpose = self.jacobian.T
-        self.scale = 1 / (step_size * size**2)
         self.offset = self.scale * values - self.jacobian @ gradient / size
-        self.data_size = length(gradient) / size
+        self.data_size = length(gradient) * norm_bound(self.jacobian) / size
 
     def contract(self, vector: Array) -> Array:
         """Return (I − JJ')·vector."""
@@ -75,40 +76,52 @@ class _Dual:
 
     def forward(self, multipliers: Array) -> Array:
         """Take a gradient step on the smooth part."""
-        return self.contract(multipliers) + self.offset
+        trial: Array = self.contract(multipliers) + self.offset
+        return trial
 
     def newton(self, trial: Array, residual: Array, damping: float) -> Array:
-        """Return Newton's direction: the proximal-gradient step, corrected within the face that it reaches."""
+        """Return Newton's direction: the proximal-gradient step, corrected within the face it reaches."""
         basis, curvature = self.outer.face(trial, self.scale)
         if curvature.size == 0:
             return -residual
-        rows = (
-            basis.T @ self.jacobian
-            if scipy.sparse.issparse(basis) or not scipy.sparse.issparse(self.jacobian)
-            else scipy.sparse.csr_array(basis.T) @ self.jacobian
-        )
         damping = max(damping, EPS)
+        # Weighing the rows turns the curvature and the damping into one shift.
         weights = np.sqrt(damping / (curvature + damping))
-        rows = (
-            scipy.sparse.csr_array(rows.multiply(weights[:, None]))
-            if scipy.sparse.issparse(rows)
-            else rows * weights[:, None]
-        )
+        if scipy.sparse.issparse(self.jacobian):
+            rows = scipy.sparse.csr_array((basis * weights).T) @ self.jacobian
+        else:
+            rows = (basis * weights).T @ self.jacobian
         correction = weights * factorize(rows).solve(weights * (basis.T @ self.contract(residual)), damping)
         direction: Array = -residual - basis @ correction
         return direction
+
+    def leap(self, multipliers: Array, goal: float) -> Array | None:
+        """Return a point with a residual below `goal` that whole Newton steps reach, if they do.
+
+        They cut across a curved valley, along which a line search only creeps.
+        """
+        for _ in range(20):
+            trial = self.forward(multipliers)
+            residual = multipliers - self.outer.project(trial, self.scale)
+            if length(residual) < goal:
+                return multipliers
+            multipliers = multipliers + self.newton(trial, residual, EPS)
+            if length(multipliers) > 1e50:
+                break
+        return None
 
     def line_search(self, multipliers: Array, direction: Array, residual: Array) -> float:
         """Return a distance along `direction` at which the envelope's slope has all but vanished."""
         trial, change = self.forward(multipliers), self.contract(direction)
         first = float(residual @ change)
 
+        @cache
         def slope(distance: float) -> float:
             projection = self.outer.project(trial + distance * change, self.scale)
             value = float((multipliers + distance * direction - projection) @ change)
             return 0.0 if abs(value) <= -0.01 * first else value
 
-        if first >= 0:
+        if first >= 0 or slope(0.0) >= 0:
             return 0.0
         low, high = 0.0, 1.0
         while (value := slope(high)) < 0 and high < 1e30:

@@ -53,7 +53,9 @@ def _descend(x: Array, model: Linearization, linearize: Linearize) -> tuple[Arra
         violation = length(model.values)
         move = -(model.jacobian.T @ model.gram.solve(model.values, damping))
         size = length(move)
-        if size <= EPS * length(x) or size * model.gram.norm <= EPS * violation:
+        # Without damping, the part of c that J can't reach may drown the rest; so that alone ends nothing.
+        negligible = size <= EPS * length(x) or size * model.gram.norm <= EPS * violation
+        if negligible and (damping > 0 or not (model.jacobian.T @ model.values).any()):
             break
         promised = violation - length(model.values + model.jacobian @ move)
         # A nearly singular J would otherwise send x to a root far away.

@@ -1,5 +1,5 @@
-"""The algorithms of Wang, Ma and Yuan, *Penalty Methods with Stochastic Approximation for Stochastic Nonlinear
-Programming* (arXiv 1312.2690). Numbers of algorithms, lemmas and theorems refer to that paper."""
+"""The algorithms of Wang, Ma and Yuan, *Penalty Methods with Stochastic Approximation for Stochastic
+Nonlinear Programming* (arXiv 1312.2690). Numbers of algorithms and theorems refer to it."""
 
 from .budgets import Bill
 from .options import CompositeOptions, PenaltyOptions

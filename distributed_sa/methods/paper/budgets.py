@@ -53,12 +53,12 @@ class Bill:
 
     @property
     def rounds(self) -> int:
-        return round(self._rounds.sum())
+        return round(float(self._rounds.sum()))
 
     @property
     def calls(self) -> int:
         """Oracle calls, those for the first gradient and the final estimates included."""
-        return round(self._rounds @ self._round_calls)
+        return round(float(self._rounds @ self._round_calls))
 
     def seconds(self, seconds_per_call: float, workers: int) -> float:
         """Return the time that the oracle takes when each round is shared among `workers`."""
@@ -72,8 +72,8 @@ def _countable() -> Iterator[None]:
             yield
     except ArithmeticError:
         raise InputError(
-            "These constants ask for more oracle calls than a float can hold. Raise options.epsilon, or leave "
-            "it and the constants out to size the run from the budget."
+            "These constants ask for more oracle calls than a float can hold. Raise options.epsilon, or "
+            "leave it and the constants out to size the run from the budget."
         ) from None
 
 
@@ -162,3 +162,14 @@ def bill(options: PenaltyOptions, dimension: int | None, final_calls: Callable[[
         )
         float(total.calls)  # Raises here, and not later, if it overflows.
     return total
+
+
+def refuse_above_budget(options: Constants, calls: int, budget: int) -> None:
+    """Refuse a run whose guarantee takes more `calls` than the budget has."""
+    if calls > budget:
+        figure = f"{calls:.1e}" if calls > 1e18 else f"{calls:,} ({calls:.1e})"
+        raise InputError(
+            f"epsilon = {options.epsilon:g} takes up to {figure} oracle calls by the paper's formulas, but "
+            f"budget is {budget:,}. Raise the budget or epsilon, or leave out epsilon and the constants to "
+            "size the run from the budget, without the guarantee."
+        )

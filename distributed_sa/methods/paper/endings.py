@@ -41,7 +41,10 @@ def explain(
     if planned:
         cause, cure = "The planned iterations are done", "Plan a larger run"
     if violation is not None:
-        return f"{cause}, and the constraints are still violated by {violation:.3g}. {cure}.", None
+        return (
+            f"{cause}, and the constraints are still violated by {violation:.3g}. "
+            f"{cure}, and check the constraints' Jacobian if you gave one."
+        ), None
     if found is None or found.margin == math.inf:
         return f"{cause}, with too few samples left to judge x. {cure}.", None
     if tol is not None and found.optimality <= found.margin:

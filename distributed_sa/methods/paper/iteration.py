@@ -64,7 +64,7 @@ class ProxLinear(ABC):
         return 0.0
 
     def step(self, state: State, sampler: Sampler) -> tuple[State, Report]:
-        """Draw the batch at x_k and compute x_{k+1}. At k = R, x stays, and the batch is the G of Step (b)."""
+        """Draw the batch at x_k and compute x_{k+1}. At k = R, x stays: the batch is the G of Step (b)."""
         if (ending := self._ending(state)) is not None:
             return state, self._report(state, ending)
         if state.index == state.stop:
@@ -117,8 +117,6 @@ class ProxLinear(ABC):
         if isinstance(self.sizing, Piloted) or not any(finale):
             # A run that ended early is not worth estimates sized for the whole budget.
             finale = self.estimator.finale_within(min(sampler.budget, max(2 * _spent(sampler), 300)))
-        if ending is Status.INTERRUPTED:
-            finale = finale._replace(gradients=0, values=0)
         room = max(sampler.remaining - self.spare_calls, 0)
         values = min(finale.values, room)
         gradients = min(finale.gradients, (room - values) // self.estimator.cost)

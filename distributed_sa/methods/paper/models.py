@@ -9,7 +9,7 @@ from ...steps.euclidean import Linearization
 
 
 class Models:
-    """Linearizes c(x) − offset, and remembers the last few points, since a step visits each more than once."""
+    """Linearizes c(x) − offset, and remembers the last two points, since a step visits each several times."""
 
     def __init__(self, problem: Problem, offset: Array | float) -> None:
         self._constraints, self.offset = problem.constraints, offset

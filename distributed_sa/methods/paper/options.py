@@ -102,7 +102,7 @@ class PenaltyOptions(Constants):
     violation_bound: float = 0.0
     """κ_c. A subproblem's D_Φ is `objective_gap` + ρ·κ_c, as in Remark 3.2."""
     subproblems: int | None = None
-    """N − 1, with `epsilon`. None takes N̂ − 1; fewer keep the guarantee on the gradient, but not that on θ."""
+    """N − 1, with `epsilon`. None takes N̂ − 1; fewer keep the guarantee on the gradient, not that on θ."""
     initial_penalty: float = 1.0
     """ρ₀, at least 1."""
     penalty_increase: float = 0.25

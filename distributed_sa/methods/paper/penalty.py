@@ -13,7 +13,7 @@ from ...steps.euclidean import Step, length
 from ...steps.restoration import is_feasible, restore
 from ...validation import settings_from
 from ..base import Status
-from .budgets import Bill, bill, subproblem_plan, sufficient_penalty
+from .budgets import Bill, bill, refuse_above_budget, subproblem_plan, sufficient_penalty
 from .estimates import Estimator
 from .iteration import ProxLinear
 from .options import PenaltyOptions, refuse_unused
@@ -55,8 +55,8 @@ def _refuse_uncovered(problem: Problem) -> None:
     }
     if present := [name for name, found in uncovered.items() if found]:
         raise InputError(
-            f"method='penalty' covers equality constraints only, and this problem has {' and '.join(present)}. "
-            "Use method='adaptive'."
+            f"method='penalty' covers equality constraints only, and this problem has "
+            f"{' and '.join(present)}. Use method='adaptive'."
         )
 
 
@@ -75,12 +75,7 @@ class PenaltyMethod(ProxLinear):
             self.spare_calls = self.sizing.spare_calls
             return
         cost = penalty_bill(problem, options)
-        if cost.calls > budget:
-            raise InputError(
-                f"epsilon = {options.epsilon:g} takes up to {cost.calls:,} oracle calls ({cost.calls:.1e}) by the "
-                f"paper's formulas, but budget is {budget:,}. Raise the budget, epsilon or penalty_increase, "
-                "or leave out epsilon and the constants to size the run from the budget, without the guarantee."
-            )
+        refuse_above_budget(options, cost.calls, budget)
         self.spare_calls = min(budget // 50, budget - cost.calls)
         self.sizing = PrescribedPenalty(
             self.estimator,
@@ -138,7 +133,7 @@ class PenaltyMethod(ProxLinear):
         epsilon = self.options.epsilon
         assert epsilon is not None
         claim = f"E‖∇f + J'λ‖² ≤ {epsilon:g}"
-        if state.penalty >= sufficient_penalty(self.options) * (1 - 1e-12):
+        if state.penalty >= sufficient_penalty(self.options) * (1 - 1e-9):
             claim += f" and E[θ] ≤ {math.sqrt(epsilon):.3g}"
         note = f"If the constants hold, the paper guarantees {claim} at the last iterate."
         if moved := length(x - state.x):

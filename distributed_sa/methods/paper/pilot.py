@@ -1,7 +1,7 @@
 """Sizing from the budget alone: a short, counted pilot estimates the constants before each subproblem.
 
 A subproblem may use three times the calls spent before it, and the budget only decides where the run is cut
-off. So a run that is resumed with a larger budget takes the steps that it would have taken with it at once.
+off. So a run that is resumed with a larger budget just goes on.
 """
 
 import math
@@ -56,7 +56,7 @@ class Piloted(Sizing):
         """Estimate L_g by power iteration on differences of gradients that share their samples."""
         estimator, x, least = self._estimator, state.x, max(self._estimator.least_batch, 4)
         size = least if state.plan is None else max(least, state.plan.batch_size // 4)
-        probes = 3 if state.plan is None else 1
+        probes = 3 if state.plan is None and 20 * size * estimator.cost <= room else 1
         calls = (1 + probes) * size * estimator.cost
         if calls > room:
             return None

@@ -124,7 +124,7 @@ class Scheduled(Sizing):
         total = sum(self._batches.tolist()) * (count // self._batches.size)
         if total * estimator.cost > budget:
             raise InputError(
-                f"The schedule takes up to {total * estimator.cost:,} oracle calls, but budget is {budget:,}. "
+                f"The schedule takes up to {total * estimator.cost:,} calls, but budget is {budget:,}. "
                 "Raise the budget, or lower options.batch_size or options.iterations."
             )
         if total > samples:
@@ -171,7 +171,8 @@ def _steps_and_weights(
         return np.array([1 / L]), None
     if steps.max() > 2 / L or steps.min() == 2 / L:
         raise InputError(
-            f"options.step_size must be at most 2/L = {2 / L:.6g}, and somewhere below it; got {steps.max():.6g}."
+            f"options.step_size must be at most 2/L = {2 / L:.6g}, and somewhere below it; "
+            f"got {steps.max():.6g}."
         )
     weights = np.maximum(steps - L * steps**2 / 2, 0)
     return steps, None if constant else weights / weights.sum()
