@@ -89,7 +89,7 @@ class RunFolder:
                 self._witnesses = {}
             else:
                 raise RunFolderError(
-                    f"The run in {self.path} can't be resumed: the code or data of its oracle changed, and it "
+                    f"The run in {self.path} can't be resumed: its oracle's code or data changed, and it "
                     "does not repeat a stored answer. If it is still the same objective (a mended simulator, "
                     f"or one that ignores rng), pass resume={CHANGED_ORACLE!r} or --{CHANGED_ORACLE}. "
                     "Otherwise start a new run in a new folder."

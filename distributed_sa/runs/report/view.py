@@ -1,0 +1,149 @@
+"""What the page needs of one run, from its result or, while it has none, from its last checkpoint."""
+
+from collections import Counter
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from ... import summary
+from ...arrays import Array
+from ...errors import RunFolderError
+from ...methods.base import Status
+from ...record import Position, Record
+from ...result import Result, failure_table
+from ...summary import Estimate
+from ...usage import NodeUsage, Usage
+from ..checkpoint import Checkpoints
+from ..files import RESULT
+from ..lock import is_held
+from ..manifest import Manifest, read_manifest
+from ..reading import load_result
+
+MOST_ROWS = 200
+_TONES = {Status.CONVERGED: "good", Status.INFEASIBLE: "bad", Status.DIVERGING: "bad"}
+
+
+@dataclass(frozen=True, kw_only=True)
+class RunView:
+    """`last` is the result, or else the last step's `Progress`, or None before the first step."""
+
+    name: str
+    manifest: Manifest
+    state: str
+    tone: str
+    message: str
+    error: str | None = None
+    result: Result | None = None
+    last: Any
+    history: pa.Table
+    failures: pa.Table
+    usage: Usage
+
+    @property
+    def calls(self) -> int:
+        return 0 if self.last is None else int(self.last.nfev + self.last.njev)
+
+    @cached_property
+    def objective(self) -> Estimate | None:
+        if self.result is not None:
+            return summary.objective(self.result)
+        known = self.column("fun")[np.isfinite(self.column("fun"))]
+        return Estimate("objective", known[-1]) if known.size else None
+
+    @cached_property
+    def variables(self) -> list[Estimate]:
+        if self.result is not None:
+            return summary.variables(self.result, MOST_ROWS)
+        x = () if self.last is None else self.last.x[:MOST_ROWS]
+        return [Estimate(summary.variable_name(self.manifest.names, at), value) for at, value in enumerate(x)]
+
+    @cached_property
+    def multipliers(self) -> list[Estimate]:
+        return [] if self.result is None else summary.multipliers(self.result, MOST_ROWS)
+
+    @property
+    def remarks(self) -> list[str]:
+        return list(self.usage.advice()) if self.result is None else summary.remarks(self.result)
+
+    @cached_property
+    def nodes(self) -> list[tuple[NodeUsage, Counter[str]]]:
+        """Each node with its failures by kind, those that failed most first."""
+        kinds: dict[str, Counter[str]] = {node.node: Counter() for node in self.usage.nodes}
+        for node, kind in zip(*(self.failures[name].to_pylist() for name in ("node", "kind")), strict=True):
+            kinds.setdefault(node, Counter())[kind] += 1
+        known = {node.node: node for node in self.usage.nodes}
+        return [
+            (known.get(name) or NodeUsage(name, 0, 0, 0.0, 0.0, kinds[name].total()), kinds[name])
+            for name in sorted(kinds, key=lambda name: (-kinds[name].total(), name))
+        ]
+
+    @cached_property
+    def path(self) -> Array:
+        """The points of the history, a row a step, as far as it holds them."""
+        points = self.history["x"].combine_chunks()
+        rows = np.full((len(points), self.manifest.problem["variables"] if points.drop_null() else 0), np.nan)
+        held = points.is_valid().to_numpy(zero_copy_only=False)
+        rows[held] = points.flatten().to_numpy().reshape(held.sum(), rows.shape[1])
+        return rows
+
+    @cached_property
+    def spent(self) -> Array:
+        """The calls made by the end of each step."""
+        return self.column("nfev") + self.column("njev")
+
+    def column(self, name: str) -> Array:
+        return np.asarray(self.history[name].to_numpy(), dtype=float)
+
+
+def view_run(folder: Path, name: str) -> RunView:
+    manifest, checkpoints = read_manifest(folder), Checkpoints(folder)
+    has_result, live = (folder / RESULT).exists(), is_held(folder)
+    record = None
+    try:
+        record = checkpoints.load().record if checkpoints.exist() else None
+    except RunFolderError:
+        if not has_result:
+            raise
+    if has_result and (record is None or not (live or record.error)):
+        result = load_result(folder)
+        # A result from before the run was resumed is out of date.
+        if record is None or (result.nit, result.budget) == (record.position.nit, record.position.budget):
+            return RunView(
+                name=name,
+                manifest=manifest,
+                state=summary.status_word(result.status),
+                tone=_TONES.get(result.status, "open"),
+                message=summary.explanation(result),
+                result=result,
+                last=result,
+                history=result.history,
+                failures=result.failures,
+                usage=result.usage,
+            )
+    record = record or Record(Position(state=None, budget=manifest.budget))
+    if live:
+        state, tone, message = "Running", "live", "Intervals and multipliers come when it ends."
+    elif record.error:
+        state, tone, message = "Failed", "bad", "Fix the cause, then resume the run."
+    else:
+        state, tone, message = (
+            "Cut short",
+            "open",
+            "It was killed, or this is a copy of a live run. Resume it.",
+        )
+    return RunView(
+        name=name,
+        manifest=manifest,
+        state=state,
+        tone=tone,
+        message=f"This is the run at its last checkpoint, after step {record.position.nit:,}. {message}",
+        error=record.error,
+        last=record.position.latest,
+        history=record.history.table(),
+        failures=failure_table(record.failures),
+        usage=record.usage,
+    )
