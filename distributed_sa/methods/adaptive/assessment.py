@@ -1,0 +1,106 @@
+"""How stationary a point is, and how well that is known."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from math import sqrt
+
+import numpy as np
+from scipy.special import chdtri
+
+from ...arrays import Array, Mask
+from .geometry.face import Face
+from .geometry.linearization import Linearization
+from .pooling import Estimate, Frame
+
+_SURE = 3.0
+
+
+@dataclass(frozen=True)
+class Optimality:
+    """The pooled gradient of the Lagrangian and the root mean square of its error, in the user's units."""
+
+    signal: float
+    noise: float
+    dimension: int
+
+    @property
+    def expected(self) -> float:
+        """The likely true norm. Steps drive `signal` to zero, so alone it would flatter the point."""
+        return float(np.hypot(self.signal, self.noise))
+
+    @property
+    def bound(self) -> float:
+        """A 99% upper confidence bound on the true norm."""
+        return self.signal + self.noise * chance_factor(self.dimension, 0.01)
+
+
+def chance_factor(dimension: int, chance: float) -> float:
+    """Return the multiple of its root mean square that a normal vector exceeds with the given chance."""
+    dimension = max(dimension, 1)
+    return sqrt(float(chdtri(dimension, chance)) / dimension)
+
+
+class Assessment:
+    """A pooled gradient, split by the constraints at a point. `signal` and `noise` are scaled."""
+
+    def __init__(self, here: Linearization, gradient: Estimate) -> None:
+        self.here, self.gradient = here, gradient
+        self.split = here.stationarity(gradient.mean)
+        self.signal = self.split.signal
+
+    @cached_property
+    def bound_multipliers(self) -> Array:
+        reduced = self.gradient.mean + self.here.jacobian.T @ self.split.multipliers
+        return np.where(self.split.face.free, 0.0, -reduced)
+
+    @cached_property
+    def response(self) -> Array:
+        """The matrix that takes a gradient to its multipliers."""
+        here, face = self.here, self.split.face
+        return np.array([here.weights * face.multipliers(axis) for axis in np.diag(here.scale)]).T
+
+    @cached_property
+    def unsure(self) -> tuple[Mask, Mask]:
+        """The binding inequalities and bounds whose multipliers can't be told from zero."""
+        problem, face, covariance = self.here.problem, self.split.face, self.gradient.covariance
+        rows = face.rows & (problem.constraints.lower < problem.constraints.upper)
+        bounds = ~face.free & (problem.lower < problem.upper)
+        if not (rows.any() or bounds.any()):
+            return rows, bounds
+        if covariance.ndim == 1:
+            spread = np.full(rows.size, np.mean(covariance * self.here.scale**2)) * self.here.weights**2
+            on_bounds = covariance
+        else:
+            spread = ((self.response @ covariance) * self.response).sum(axis=1)
+            reduced = np.eye(face.free.size) + self.here.jacobian.T @ self.response
+            on_bounds = ((reduced @ covariance) * reduced).sum(axis=1)
+        return (
+            rows & (self.split.multipliers**2 < _SURE**2 * spread),
+            bounds & (self.bound_multipliers**2 < _SURE**2 * on_bounds),
+        )
+
+    @cached_property
+    def frame(self) -> Frame:
+        """The face of the constraints that surely bind: noise anywhere along it may move the solution."""
+        face, (rows, bounds) = self.split.face, self.unsure
+        if rows.any() or bounds.any():
+            face = Face(self.here.matrix, face.rows & ~rows, face.free | bounds)
+        return Frame(self.here.scale, face)
+
+    @cached_property
+    def noise(self) -> float:
+        return sqrt(self.frame.power(self.gradient.covariance))
+
+    def optimality(self, resolution: float) -> Optimality:
+        """Return the same in the user's units, with each scaled derivative off by `resolution` besides."""
+        scale, face, covariance = self.here.scale, self.frame.face, self.gradient.covariance
+        residual = self.split.residual / scale
+        if covariance.ndim == 2:
+            binding, basis = (
+                np.linalg.qr(each.basis * scale[:, None])[0] for each in (self.split.face, face)
+            )
+            covariance = covariance + np.diag((resolution / scale) ** 2)
+            residual, power = binding.T @ residual, max(float((basis * (covariance @ basis)).sum()), 0.0)
+        else:
+            power = Frame(np.ones(scale.size), face).power(covariance + (resolution / scale) ** 2)
+        return Optimality(float(np.linalg.norm(residual)), sqrt(power), face.dimension)

@@ -1,0 +1,240 @@
+"""The end of a run: a feasible point, a truthful verdict, and estimates from fresh samples."""
+
+from dataclasses import replace
+from math import ceil, inf, nan
+
+import numpy as np
+
+from ...arrays import Array
+from ...problem import Problem
+from ...sampling.batch import Batch
+from ...sampling.sampler import Sampler
+from ..base import Outcome, Status
+from .assessment import chance_factor
+from .diagnosis import UNREPEATABLE
+from .geometry.linearization import TOUCHING, Linearization
+from .geometry.probing import Region
+from .geometry.restoration import restore
+from .geometry.trial import propose
+from .inference import Unsupported, fitted_curvature, probed_curvature, require_support, standard_errors
+from .pooling import Estimate, independent
+from .schedule import Schedule, Standing
+from .state import AdaptiveState
+from .trackers.base import Tracker
+from .trackers.paired import PairedTracker
+from .trackers.wide import WideTracker
+
+_MESSAGES = {
+    Status.INFEASIBLE: "The constraints can't be met near this point, which locally minimizes their violation. "
+    "Check that they are consistent, or start elsewhere.",
+    Status.DIVERGING: "The objective keeps improving as x grows without limit. Add the missing bound or "
+    "constraint, or check the sign of the objective.",
+    Status.STALLED: "No step makes progress, though the point is not stationary. Check grad and the Jacobians "
+    "against differences, and whether the objective has a kink here.",
+    Status.STOPPED: "The callback stopped the run. Resume it, or start from this point, to go on.",
+    Status.INTERRUPTED: "The run was interrupted. Resume it, or start from this point, to go on.",
+    Status.BUDGET_SPENT: "The budget ran out before the point became stationary. Raise the budget.",
+}
+
+
+class Conclusion:
+    def __init__(
+        self, problem: Problem, region: Region, schedule: Schedule, tracker: Tracker, sampler: Sampler
+    ) -> None:
+        self._problem, self._region, self._schedule = problem, region, schedule
+        self._tracker, self._sampler = tracker, sampler
+
+    def reach(self, state: AdaptiveState, here: Linearization, ending: Status) -> Outcome:
+        """Return the outcome. A run that was stopped, or that diverges, reports its point as it stands."""
+        finishing = ending not in (Status.STOPPED, Status.INTERRUPTED, Status.DIVERGING)
+        stationary = False
+        if finishing:
+            here = self._make_feasible(state, here)
+            ending = ending if here.feasible else Status.INFEASIBLE
+        if not self._region.movable.size:
+            state.spread = independent(0 * here.x)
+            state.gradient = Estimate(0 * here.x, state.spread)
+        standing = None if state.gradient is None else Standing(state, here, self._tracker)
+        if standing is not None and finishing and here.feasible:
+            stationary = self._is_stationary(standing)
+            if ending is Status.BUDGET_SPENT:
+                standing = self._last_step(state, standing)
+                here = standing.assessment.here
+        if finishing and here.feasible:
+            ending = (
+                Status.CONVERGED if stationary else Status.STALLED if ending is Status.CONVERGED else ending
+            )
+
+        fun, fun_stderr, value_dof = self._value(here.x, standing)
+        limits = here.limits
+        outcome = Outcome(
+            x=here.x,
+            status=ending,
+            message=self._message(state, ending, standing),
+            fun=fun,
+            fun_stderr=fun_stderr,
+            multipliers=np.full(here.values.size, nan),
+            active=(limits.row_low >= -TOUCHING) | (limits.row_high <= TOUCHING),
+            constr_violation=float(np.abs(self._problem.constraints.excess(here.values)).max(initial=0.0)),
+            optimality=nan,
+            noise_floor=nan,
+            dof=value_dof,
+            stderr_note="The run did not reach a stationary point.",
+            notes=self._notes(state, standing, fun),
+        )
+        if standing is None:
+            return outcome
+        outcome = replace(
+            outcome,
+            multipliers=self._identified(standing.assessment.split.multipliers),
+            bound_multipliers=standing.assessment.bound_multipliers,
+            optimality=standing.optimality.expected,
+            noise_floor=standing.optimality.noise,
+            calls_needed=self._calls_needed(standing) if ending is Status.BUDGET_SPENT else None,
+        )
+        if finishing and here.feasible and (stationary or self._within_noise(standing)):
+            try:
+                x_stderr, on_multipliers = self._standard_errors(state, standing)
+            except Unsupported as reason:
+                return replace(outcome, stderr_note=str(reason))
+            dof = min(value_dof, inf if standing.resolved else standing.pooled - 1)
+            on_multipliers = self._identified(on_multipliers)
+            return replace(
+                outcome, x_stderr=x_stderr, multipliers_stderr=on_multipliers, dof=dof, stderr_note=None
+            )
+        return outcome
+
+    def _available(self) -> int:
+        return max(self._sampler.remaining - self._schedule.spare_calls, 0)
+
+    def _make_feasible(self, state: AdaptiveState, here: Linearization) -> Linearization:
+        if here.violation(here.values) <= 1e-13 and here.feasible:
+            return here
+        restored = restore(self._problem, here.x, here.scale, self._sampler.generator())
+        if np.abs((restored.x - here.x) / here.scale).max() > 1e-5:
+            # The pooled gradient belongs to another point.
+            state.gradient = None
+        state.x = restored.x
+        return restored
+
+    def _last_step(self, state: AdaptiveState, standing: Standing) -> Standing:
+        """Use the last batch: take the step that it calls for, if that is too short to need a check."""
+        assert state.gradient is not None
+        if self._tracker.carries_exactly or state.hessian is None or state.widths is None:
+            return standing
+        here = standing.assessment.here
+        radius = min(state.radius, float(np.median(state.widths / here.scale)))
+        trial = propose(here, state.gradient.mean, standing.metric, radius, state.penalty)
+        if not trial.point.feasible or state.failed_steps:
+            return standing
+        state.x, state.gradient = trial.point.x, state.gradient + state.hessian.times(trial.point.x - here.x)
+        return Standing(state, trial.point, self._tracker)
+
+    def _within_noise(self, standing: Standing) -> bool:
+        """Tell whether the gradient is lost in noise, and that noise is what the samples leave, not the model."""
+        assessment = standing.assessment
+        reach = chance_factor(assessment.frame.face.dimension, 0.001) * 1.3
+        pooled_enough = standing.pooled >= max(4, self._schedule.budget / (30 * self._tracker.least_calls))
+        lost = assessment.signal <= reach * assessment.noise + 10 * standing.floor
+        return lost and (pooled_enough or assessment.noise <= standing.floor)
+
+    def _is_stationary(self, standing: Standing) -> bool:
+        tol = self._schedule.tol
+        return self._within_noise(standing) if tol is None else standing.optimality.bound <= tol
+
+    def _calls_needed(self, standing: Standing) -> int | None:
+        """Estimate the budget that would meet `tol`, if noise is what stands in the way."""
+        tol = self._schedule.tol
+        if tol is None or standing.resolved or not self._within_noise(standing):
+            return None
+        # Wide differences must narrow as the samples grow, so their error falls more slowly.
+        power = 2 if self._tracker.carries_exactly or self._problem.oracle.grad else 3
+        shortfall = (standing.optimality.bound - standing.optimality.signal) / (0.8 * tol)
+        calls = self._schedule.budget * max(min(shortfall, 1e12) ** power, 1.5)
+        return min(ceil(float(f"{calls:.2g}")), 2**62)
+
+    def _message(self, state: AdaptiveState, ending: Status, standing: Standing | None) -> str:
+        tol = self._schedule.tol
+        if ending is Status.CONVERGED:
+            assert standing is not None
+            if tol is not None:
+                return f"The point is feasible, and stationary to tol = {tol:g} with 99% confidence."
+            if standing.resolved:
+                return "The point is feasible and stationary, and no noise bears on it. More calls would not move it."
+            return (
+                "The point is feasible, and stationary to within the noise. A larger budget would sharpen it."
+            )
+        if standing is not None and tol is not None:
+            if ending is Status.BUDGET_SPENT and (calls := self._calls_needed(standing)):
+                return (
+                    f"The point is stationary to within the noise, but tol = {tol:g} is below what this budget "
+                    f"can resolve. That would take about {calls:.2g} calls; raise the budget or tol."
+                )
+            if ending is Status.STALLED and standing.resolved:
+                return f"tol = {tol:g} is below what rounding lets this oracle resolve. Raise tol."
+        if ending is Status.STALLED and state.failed_steps:
+            return (
+                "The oracle fails wherever the next step leads, so the point lies at the edge of its domain. "
+                "State that edge as a bound or a constraint."
+            )
+        return _MESSAGES[ending]
+
+    def _value(self, x: Array, standing: Standing | None) -> tuple[float | None, float | None, float]:
+        """Return f(x) from samples that had no part in choosing x, its standard error and degrees of freedom."""
+        sampler, schedule = self._sampler, self._schedule
+        spent = schedule.budget - sampler.remaining
+        # A run that stopped early spends in proportion.
+        size = min(schedule.value_calls, max(30, spent // 20), self._available())
+        if self._problem.oracle.fun is None or size < 1:
+            return None, None, inf
+        (moments,) = sampler.draw(Batch("fun", x[None], sampler.fresh(size), size))
+        if not np.isfinite(moments.mean[0]):
+            return None, None, inf
+        return float(moments.mean[0]), float(moments.stderr[0]) if size > 1 else None, max(size - 1, 1)
+
+    def _standard_errors(self, state: AdaptiveState, standing: Standing) -> tuple[Array, Array]:
+        require_support(standing)
+        assessment, tracker = standing.assessment, self._tracker
+        covariance = assessment.gradient.covariance + np.diag(
+            (standing.resolution / assessment.here.scale) ** 2
+        )
+        spent = self._schedule.budget - self._sampler.remaining
+        calls = min(
+            self._available(), max(spent // 20, 2 * tracker.least_calls * (assessment.here.x.size + 1))
+        )
+        curvature = None
+        if isinstance(tracker, WideTracker):
+            covariance = covariance + tracker.bias(state, assessment.here, calls, self._sampler)
+            if np.isnan(covariance).any():
+                raise Unsupported("The bias of the wide differences could not be measured. Raise the budget.")
+            if assessment.split.face.dimension:
+                curvature = fitted_curvature(state, standing, tracker)
+        elif assessment.split.face.dimension:
+            assert isinstance(tracker, PairedTracker)
+            curvature = probed_curvature(state, standing, tracker, self._region, calls, self._sampler)
+        return standard_errors(assessment, covariance, curvature)
+
+    def _identified(self, on_rows: Array) -> Array:
+        """Blank the equalities that probes never leave: values alone say nothing of their multipliers."""
+        constraints = self._problem.constraints
+        hidden = (
+            constraints.kept & (constraints.lower == constraints.upper) & (self._problem.oracle.grad is None)
+        )
+        return np.where(hidden, nan, on_rows)
+
+    def _notes(self, state: AdaptiveState, standing: Standing | None, fun: float | None) -> tuple[str, ...]:
+        notes = []
+        oracle = "fun" if self._problem.oracle.grad is None else "grad"
+        if state.diagnosis is not None and state.diagnosis.calls:
+            notes.append(f"{oracle} is {state.diagnosis.kind}; {self._tracker.describe(state)}.")
+            if not state.diagnosis.repeatable:
+                notes.append(UNREPEATABLE.format(oracle=oracle))
+        if standing is not None and standing.flat and state.plateau_steps:
+            notes.append("The objective is flat here, and no lower value was found farther out.")
+        if np.isnan(self._identified(np.zeros(len(self._problem.constraints)))).any():
+            notes.append(
+                "Probes never leave an equality marked keep_feasible, so its multiplier is not known."
+            )
+        if fun is None and self._problem.oracle.fun is not None:
+            notes.append("The objective was not estimated at the final point.")
+        return tuple(notes)

@@ -1,0 +1,91 @@
+"""What kind of oracle this is, read from high-order differences along one line under common random numbers."""
+
+from dataclasses import dataclass
+from enum import StrEnum
+from math import comb
+
+import numpy as np
+from scipy import sparse
+
+from ...arrays import Array
+from ...sampling.batch import Batch
+from ...sampling.moments import Moments
+
+EPSILON = float(np.finfo(float).eps)
+REACH = 0.2
+"""The length of the line, as a multiple of the scale."""
+
+# The start twice, three very close points, and five spread over the line.
+_CLOSE = 5e-5
+_OFFSETS = np.array([0, 0, _CLOSE, 2 * _CLOSE, 3 * _CLOSE, 0.2, 0.4, 0.6, 0.8, 1.0])
+POINTS = _OFFSETS.size
+
+
+class Kind(StrEnum):
+    SMOOTH = "smooth under common random numbers"
+    ROUNDED = "smooth under common random numbers, but rounded"
+    KINKED = "kinked or stepped under common random numbers"
+    UNSHARED = "noisy in a way that no two points share"
+
+
+@dataclass(frozen=True)
+class Diagnosis:
+    """`grain` is the error of one answer that no averaging removes, relative to its size.
+
+    `width` is the scaled width that suits a forward difference, and `calls` what the run had spent by then.
+    """
+
+    kind: Kind
+    repeatable: bool = True
+    grain: float = EPSILON
+    width: float = 1e-7
+    calls: int = 0
+
+
+def _difference(order: int, points: list[int]) -> Array:
+    row = np.zeros(POINTS)
+    row[points[: order + 1]] = [(-1) ** (order - k) * comb(order, k) for k in range(order + 1)]
+    return row / np.sqrt(comb(2 * order, order))
+
+
+def line_batch(oracle: str, x: Array, move: Array, first: int, size: int) -> Batch:
+    """Return the batch whose statistics `diagnose` reads."""
+    close, spread = [0, 2, 3, 4], [0, 5, 6, 7, 8, 9]
+    rows = [_difference(0, [0]), _difference(1, [0, 1]), _difference(1, close), _difference(3, close)]
+    rows += [_difference(order, spread) for order in (1, 2, 5)]
+    points = x + _OFFSETS[:, None] * move
+    return Batch("grad" if oracle == "grad" else "fun", points, first, size, sparse.csr_array(np.array(rows)))
+
+
+def diagnose(moments: Moments, of_values: bool, calls: int) -> Diagnosis:
+    """Classify the oracle. A smooth one's high differences vanish next to its first; a rough one's don't."""
+    means = np.linalg.norm(moments.mean.reshape(7, -1), axis=1)
+    deviations = np.sqrt(moments.variance.reshape(7, -1).sum(axis=1))
+    level, repeat, close_slope, close_rest, slope, bend, rest = np.hypot(means, deviations).tolist()
+    noise, slope_noise = float(deviations[0]), float(deviations[4])
+    rounding = 30 * EPSILON * (level + 5 * slope)
+    # Threads may add in any order, so the last digits need not repeat.
+    repeatable = repeat <= 1e-6 * noise + rounding
+    clean = close_rest <= max(rounding, 1e-5 * close_slope)
+    gentle = rest <= max(rounding, 1e-3 * slope_noise, 1e-4 * slope, 1e-2 * bend if clean else 0.0)
+    if clean and gentle and (slope + bend > rounding or not of_values):
+        kind = Kind.SMOOTH
+    elif close_rest > max(0.2 * noise, rounding) and noise > 0 and rest < 10 * close_rest:
+        kind = Kind.UNSHARED
+    elif max(rest, close_rest) <= 1e-5 * level and 0 < rest <= 0.1 * slope:
+        kind = Kind.ROUNDED
+    else:
+        kind = Kind.KINKED
+    grain = EPSILON
+    if level > 0 and (kind is Kind.ROUNDED or noise == 0):
+        grain = max(EPSILON, (max(rest, close_rest) if kind is Kind.ROUNDED else close_rest) / level)
+    spacing = REACH / 5
+    change = max(bend / spacing**2, slope / spacing, 1e-300)
+    width = float(np.clip(2 * np.sqrt(grain * level / change), 1e-8, 1e-3))
+    return Diagnosis(kind, repeatable, grain, width, calls)
+
+
+UNREPEATABLE = (
+    "{oracle} gave two answers for the same x and the same rng, so it draws random numbers from elsewhere. The "
+    "run goes on, but it can't be repeated, and it needs more calls. Take all randomness from rng."
+)

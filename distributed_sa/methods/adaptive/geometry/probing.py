@@ -1,0 +1,149 @@
+"""Where the oracle may be called: inside the bounds and the linear constraints marked `keep_feasible`."""
+
+import numpy as np
+from numpy.random import Generator
+from numpy.typing import NDArray
+from scipy import sparse
+
+from ....arrays import Array, Matrix
+from ....errors import InputError
+from ....problem import Problem
+from .quadratic import Limits, Programs, is_small
+
+_BLOCKED = 1e-7
+
+
+class Region:
+    """The polyhedron of allowed points. Directions are columns, in the user's units."""
+
+    def __init__(self, problem: Problem) -> None:
+        constraints = problem.constraints
+        self.lower, self.upper = problem.lower, problem.upper
+        kept = constraints.kept
+        self._rows = sparse.csr_array(
+            constraints.jacobian(problem.x0)[kept] if kept.any() else (0, problem.x0.size)
+        )
+        self._low, self._high = constraints.lower[kept], constraints.upper[kept]
+        self.movable = np.flatnonzero(self.lower < self.upper)
+
+    def enter(self, x: Array, scale: Array) -> Array:
+        """Return the allowed point nearest to x, which lies within the bounds."""
+        if not self._low.size:
+            return x
+        programs, weights = self._programs(scale)
+        for _ in range(3):
+            values = self._rows @ x
+            low, high = weights * (self._low - values), weights * (self._high - values)
+            if np.maximum(low, -high).max() <= 1e-14:
+                break
+            solution = programs.nearest(Limits(low, high, (self.lower - x) / scale, (self.upper - x) / scale))
+            if solution is None:
+                raise InputError(
+                    "No point satisfies both the bounds and the constraints marked keep_feasible, so the oracle "
+                    "can't be called anywhere. Check their limits."
+                )
+            x = self.clip(x + scale * solution.step)
+        return x
+
+    def clip(self, points: Array) -> Array:
+        """Remove the rounding error by which points may have crossed a bound."""
+        return np.clip(points, self.lower, self.upper)
+
+    def room(self, x: Array, directions: Matrix) -> tuple[Array, Array]:
+        """Return how many times each direction fits forward and backward. They must keep the equalities."""
+        directions = sparse.csc_array(directions)
+        forward, backward = np.full((2, directions.shape[1]), np.inf)
+        ranged = self._low < self._high
+        sides = [(directions, self.upper - x, x - self.lower)]
+        if ranged.any():
+            rows = self._rows[ranged]
+            rates = (rows @ directions).toarray()
+            rates[np.abs(rates) <= 1e-12 * (abs(rows) @ abs(directions)).toarray()] = 0.0
+            sides.append(
+                (sparse.csc_array(rates), self._high[ranged] - rows @ x, rows @ x - self._low[ranged])
+            )
+        for rates, above, below in sides:
+            entries = rates.tocoo()
+            entries.eliminate_zeros()
+            for room, sign in ((forward, 1), (backward, -1)):
+                slack = np.where(sign * entries.data > 0, above[entries.row], below[entries.row])
+                np.minimum.at(room, entries.col, np.maximum(slack, 0.0) / np.abs(entries.data))
+        return forward, backward
+
+    def directions(self, x: Array, widths: Array, variables: NDArray[np.intp] | None = None) -> Matrix:
+        """Return independent directions with room on one side at least, each about one width long.
+
+        They span all allowed moves of `variables`. They are the axes, except where kept rows tie variables
+        together; there they are the edges of the nearest corner, such as e_i - e_j for shares that sum to 1.
+        """
+        variables = self.movable if variables is None else variables
+        axes = sparse.csc_array(
+            (widths[variables], (variables, np.arange(variables.size))), (x.size, variables.size)
+        )
+        tied = abs(self._rows @ axes).sum(axis=0) > 0
+        if not tied.any():
+            return axes
+        edges = axes[:, tied] @ self._edges(x, widths[variables[tied]], variables[tied])
+        blocked = np.maximum(*self.room(x, edges)) < _BLOCKED
+        if blocked.any():
+            edges[:, blocked] = self._tilt(x, widths, edges[:, blocked])
+            edges = edges[:, np.maximum(*self.room(x, edges)) >= _BLOCKED]
+        return sparse.hstack([axes[:, ~tied], sparse.csc_array(edges)], format="csc")
+
+    def line(self, x: Array, widths: Array, rng: Generator, share: float = 0.5) -> Array:
+        """Return a random move of each variable by about its width, and at most `share` of the way to a limit."""
+        directions = self.directions(x, widths)
+        forward, backward = self.room(x, directions)
+        forward, backward = np.minimum(share * forward, 1.0), np.minimum(share * backward, 1.0)
+        ahead = rng.random(forward.size) * (forward + backward) < forward
+        lengths = np.where(ahead, forward, backward) * rng.uniform(0.5, 1.0, ahead.size)
+        move = directions @ np.where(ahead, lengths, -lengths)
+        return np.asarray(move * min(1.0, self.room(x, move[:, None])[0][0] * share))
+
+    def _programs(self, scale: Array) -> tuple[Programs, Array]:
+        matrix = self._rows @ sparse.diags_array(scale)
+        weights = 1 / np.maximum(np.sqrt((matrix * matrix).sum(axis=1)), 1e-150)
+        matrix = sparse.csr_array(sparse.diags_array(weights) @ matrix)
+        return Programs(matrix.toarray() if is_small(matrix) else matrix), weights
+
+    def _edges(self, x: Array, widths: Array, variables: NDArray[np.intp]) -> Array:
+        """Invert the nearest independent limits: each column then leaves one of them and keeps the rest."""
+        rows = self._rows[:, variables].toarray() * widths
+        lengths = np.maximum(np.linalg.norm(rows, axis=1), 1e-150)
+        values, equal = self._rows @ x, self._low == self._high
+        slack = np.where(equal, -np.inf, np.minimum(self._high - values, values - self._low) / lengths)
+        slack = np.concatenate([slack, np.minimum(self.upper - x, x - self.lower)[variables] / widths])
+        normals = np.vstack([rows / lengths[:, None], np.eye(variables.size)])
+        chosen: list[int] = []
+        spanned = np.zeros((variables.size, variables.size))
+        for index in np.argsort(slack, kind="stable"):
+            known = spanned[: len(chosen)]
+            new = normals[index] - known.T @ (known @ normals[index])
+            if (length := np.linalg.norm(new)) > 1e-6:
+                spanned[len(chosen)] = new / length
+                chosen.append(int(index))
+        edges = np.linalg.inv(normals[chosen])[:, slack[chosen] > -np.inf]
+        edges /= np.abs(edges).max(axis=0)
+        return np.where(np.abs(edges) > 1e-13, edges, 0.0)
+
+    def _tilt(self, x: Array, widths: Array, blocked: Array) -> Array:
+        """Lean directions that a degenerate corner blocks toward the inside of the region."""
+        programs, weights = self._programs(widths)
+        values, equal, fixed = self._rows @ x, self._low == self._high, self.lower == self.upper
+
+        def leave(slack: Array, held: Array) -> Array:
+            return np.where(held, 0.0, np.where(slack < _BLOCKED, 1.0, -np.inf))
+
+        inward = programs.nearest(
+            Limits(
+                leave(weights * (values - self._low), equal),
+                -leave(weights * (self._high - values), equal),
+                leave((x - self.lower) / widths, fixed),
+                -leave((self.upper - x) / widths, fixed),
+            )
+        )
+        if inward is None:
+            return blocked
+        scaled = blocked / widths[:, None]
+        tilted = scaled + 1.1 * np.linalg.norm(scaled, axis=0) * inward.step[:, None]
+        return np.asarray(widths[:, None] * tilted / np.abs(tilted).max(axis=0))

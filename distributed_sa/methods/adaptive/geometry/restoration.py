@@ -1,0 +1,55 @@
+"""Steps on the constraints alone, which cost no oracle calls."""
+
+import numpy as np
+from numpy.random import Generator
+
+from ....arrays import Array
+from ....problem import Problem
+from .linearization import Linearization
+from .probing import Region
+from .trial import normal_step
+
+_STEPS = 200
+_NUDGES = (1e-3, 0.1, 1.0)
+
+
+def restore(problem: Problem, x: Array, scale: Array, rng: Generator) -> Linearization:
+    """Return a feasible point near x or, failing that, a local minimizer of the violation's 2-norm."""
+    start = Linearization(problem, x, scale)
+    best = _descend(start, reweigh=True)
+    if best.feasible:
+        return best
+    plain = np.full_like(start.weights, start.weights.min())
+    best = _descend(Linearization(problem, best.x, scale, plain), reweigh=False)
+    # A saddle or a maximum of the violation also stops the descent; a nudge tells it from a minimum.
+    region = Region(problem)
+    for nudge in _NUDGES:
+        if best.feasible:
+            break
+        moved = Linearization(problem, best.x + region.line(best.x, nudge * scale, rng), scale, plain)
+        if moved.defined:
+            other = _descend(moved, reweigh=False)
+            if other.violation(other.values) < (1 - 1e-6) * best.violation(best.values):
+                best = other
+    return Linearization(problem, best.x, scale)
+
+
+def _descend(here: Linearization, reweigh: bool) -> Linearization:
+    radius = 1.0
+    for _ in range(_STEPS):
+        violation = here.violation(here.values)
+        step = normal_step(here, radius)
+        promised = violation - here.violation(here.values + here.matrix @ step / here.weights)
+        if promised <= 1e-13 * violation or radius < 1e-13:
+            break
+        x = here.moved(here.x, step)
+        gained = violation - here.violation(here.problem.constraints.values(x))
+        if gained >= 0.25 * promised:
+            there = Linearization(here.problem, x, here.scale, None if reweigh else here.weights)
+            if there.defined:
+                here, radius = there, radius * (2 if gained >= 0.75 * promised else 1)
+                continue
+        if here.feasible:
+            break
+        radius = float(np.abs(step).max()) / 3
+    return here

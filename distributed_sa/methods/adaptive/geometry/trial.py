@@ -1,0 +1,133 @@
+"""The prox-linear step on the exact penalty f + ρ‖violation‖, with ρ steered.
+
+The paper's Step (a) raises ρ until a step gains a share of θ, the most by which the linearized violation can
+fall. Here that step is found directly. A normal step attains θ within the radius, a tangential step lowers the
+model without giving any of it back, and ρ is then raised until the paper's test holds for their sum.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ....arrays import Array
+from .linearization import TOUCHING, Linearization
+from .quadratic import Limits, Solution, is_small
+
+_STEERING = 0.5
+_SETTLED = 1e-13
+_CORRECTIONS = 12
+
+
+@dataclass(frozen=True)
+class Trial:
+    """A point to try. The model expects the objective to change by `rise`; the violation falls by `gain`."""
+
+    point: Linearization
+    length: float
+    radius: float
+    rise: float
+    gain: float
+    penalty: float
+    multipliers: Array
+
+    @property
+    def predicted(self) -> float:
+        """The fall in the penalty function that the model promises."""
+        return self.penalty * self.gain - self.rise
+
+
+def normal_step(here: Linearization, radius: float) -> Array:
+    """Return a Levenberg-Marquardt step toward the constraints, no longer than the radius."""
+    step = np.zeros_like(here.x)
+    if here.violation(here.values) <= _SETTLED:
+        return step
+    soft = ~here.problem.constraints.kept
+    # A large program is costly to fail on, so it starts with a trace of softness.
+    for softness in (0.0 if is_small(here.matrix) else 1e-11, 1e-8, 1e-6, 1e-4, 1e-3, 1e-2, 0.1, 1.0):
+        solution = here.programs.nearest(here.limits, softness * soft if softness else None)
+        if solution is not None:
+            step = solution.step
+            if np.abs(step).max() <= 3 * radius:
+                break
+    return np.asarray(step * min(1.0, radius / max(np.abs(step).max(), 1e-300)))
+
+
+def propose(here: Linearization, gradient: Array, metric: Any, radius: float, penalty: float) -> Trial:
+    """Return the next trial point. The radius shrinks, at no oracle cost, until the constraints follow it."""
+    scaled, violation = gradient * here.scale, here.violation(here.values)
+    while radius > 1e-14:
+        normal = normal_step(here, radius)
+        slope = scaled + metric @ normal if normal.any() else scaled
+        solution = here.programs.descend(slope, metric, _around(here, normal), radius)
+        solution = solution or Solution(0 * normal, np.zeros(here.values.size), 0 * normal)
+        step = normal + solution.step
+        length = float(np.abs(step).max())
+        linear = here.values + here.matrix @ step / here.weights
+        x = _correct(here, step, linear, solution)
+        there = Linearization(here.problem, x, here.scale)
+        promised = here.violation(linear)
+        allowed = (promised + max(violation, promised)) / 2 + min(1e-4 * length**2, 1e-6) + 1e-11
+        detour = np.abs((x - here.x) / here.scale - step).max()
+        if there.defined and here.violation(there.values) <= allowed and detour <= length + 1e-11:
+            rise = float(scaled @ step + step @ (metric @ step) / 2)
+            gain = violation - here.violation(there.values)
+            multipliers = here.programs.face(solution.rows != 0, solution.bounds == 0).multipliers(scaled)
+            penalty = max(penalty / 4, float(np.linalg.norm(multipliers)))
+            if gain > TOUCHING:
+                penalty = max(penalty, rise / ((1 - _STEERING) * gain))
+            return Trial(there, length, radius, rise, gain, penalty, here.weights * multipliers)
+        radius = min(radius, length) / 3
+    return Trial(here, 0.0, radius, 0.0, 0.0, penalty, np.zeros(here.values.size))
+
+
+def _around(here: Linearization, normal: Array) -> Limits:
+    """Return the limits on a further step that leaves each row at least as well met as `normal` does."""
+    limits, moved = here.limits, here.matrix @ normal
+    equal = limits.row_low == limits.row_high
+    return Limits(
+        np.where(equal, 0.0, np.minimum(limits.row_low - moved, 0.0)),
+        np.where(equal, 0.0, np.maximum(limits.row_high - moved, 0.0)),
+        np.minimum(limits.low - normal, 0.0),
+        np.maximum(limits.high - normal, 0.0),
+    )
+
+
+def _correct(here: Linearization, step: Array, linear: Array, solution: Solution) -> Array:
+    """Take the step, then bring the constraints back to the values `linear` that their linearization promised.
+
+    This is the second-order correction, repeated. It keeps the binding rows and bounds binding.
+    """
+    problem, constraints = here.problem, here.problem.constraints
+    x = here.moved(here.x, step)
+    if constraints.linear.all():
+        return x
+    binding = (solution.rows != 0) | (constraints.lower == constraints.upper)
+    low = np.where(binding, linear, np.minimum(constraints.lower, linear))
+    high = np.where(binding, linear, np.maximum(constraints.upper, linear))
+    free = solution.bounds == 0
+    best, least, frame = x, np.inf, here
+    for _ in range(_CORRECTIONS):
+        values = constraints.values(x)
+        miss = np.abs(here.weights * (values - np.clip(values, low, high))).max()
+        if not miss < least:
+            if frame is not here or best is x:
+                break
+            x, values, miss = best, constraints.values(best), least
+        slow = miss > least / 30
+        best, least = x, miss
+        if miss <= _SETTLED:
+            break
+        if slow and not (frame := Linearization(problem, x, here.scale, here.weights)).defined:
+            break
+        limits = Limits(
+            here.weights * (low - values),
+            here.weights * (high - values),
+            np.where(free, (problem.lower - x) / here.scale, 0.0),
+            np.where(free, (problem.upper - x) / here.scale, 0.0),
+        )
+        correction = frame.programs.nearest(limits)
+        if correction is None or np.abs(correction.step).max() > 2 * np.abs(step).max() + 1e-11:
+            break
+        x = here.moved(x, correction.step)
+    return best

@@ -1,0 +1,289 @@
+"""The loop of the adaptive method: propose a step, spend one round on it, then judge it."""
+
+import warnings
+from copy import copy
+from dataclasses import replace
+from math import ceil, inf, nan
+from typing import Any
+
+import numpy as np
+
+from ...arrays import Array
+from ...errors import InputError
+from ...problem import Problem
+from ...sampling.sampler import Sampler
+from ...validation import settings_from
+from ..base import Outcome, Report, Status
+from . import diagnosis
+from .assessment import Assessment
+from .conclusion import Conclusion
+from .diagnosis import Diagnosis, Kind
+from .geometry.linearization import Linearization
+from .geometry.probing import Region
+from .geometry.restoration import restore
+from .geometry.trial import Trial, propose
+from .hessian import FULL_VARIABLES
+from .options import AdaptiveOptions
+from .plateau import SEARCHES, search_plateau
+from .pooling import Frame, variances
+from .scaling import scale_at, typical_scale
+from .schedule import Schedule, Standing
+from .state import AdaptiveState
+from .trackers.base import Finding, Tracker, Visit
+from .trackers.gradients import ForwardDifferences, GaussianSmoothing, OracleGradients
+from .trackers.paired import PairedTracker
+from .trackers.wide import WideTracker
+
+_STUCK_STEPS = 4
+_LONGEST_RADIUS = 30.0
+_SHORTEST_RADIUS = 1e-13
+_FAR = 1e12
+_NARROW_VARIABLES = 2000
+
+
+class AdaptiveMethod:
+    name = "adaptive"
+    state_type = AdaptiveState
+
+    def __init__(self, problem: Problem, budget: int, tol: float | None, options: Any) -> None:
+        self.options = settings_from("options", options, AdaptiveOptions)
+        self._problem, self._budget, self._tol = problem, budget, tol
+        self._region = Region(problem)
+        self._of_values = problem.oracle.grad is None
+        self._refuse_unfit_estimator()
+        self._schedule = Schedule(problem, budget, tol, self.options.min_round_calls)
+        self.spare_calls = self._schedule.spare_calls
+        gradients: Any = OracleGradients()
+        if self._of_values:
+            smoothing = self.options.estimator == "gaussian"
+            gradients = GaussianSmoothing() if smoothing else ForwardDifferences(self._region)
+        self._paired = PairedTracker(problem, gradients)
+        self._wide = WideTracker(problem, self._region, budget)
+        self._known: Linearization | None = None
+
+    def start(self) -> AdaptiveState:
+        typical = typical_scale(self._problem)
+        return AdaptiveState(
+            self._region.enter(self._problem.x0, typical), typical, self.options.initial_radius
+        )
+
+    def step(self, state: AdaptiveState, sampler: Sampler) -> tuple[AdaptiveState, Report]:
+        state, origin = copy(state), state.x
+        ending = self._advance(state, sampler)
+        here = self._linearize(state)
+        optimality = None
+        if state.gradient is not None:
+            standing = self._standing(state, here)
+            optimality = standing.optimality
+            ending = ending or self._ending(state, standing, sampler)
+        elif ending is None and self._schedule.spendable(sampler) < self._tracker(state).least_calls:
+            ending = Status.BUDGET_SPENT
+        return state, Report(
+            x=state.x,
+            fun=state.fun,
+            fun_stderr=state.fun_stderr,
+            optimality=nan if optimality is None else optimality.expected,
+            noise_floor=nan if optimality is None else optimality.noise,
+            constr_violation=float(np.abs(self._problem.constraints.excess(here.values)).max(initial=0.0)),
+            batch_size=state.batch_size,
+            penalty=state.penalty,
+            step_norm=float(np.linalg.norm(state.x - origin)),
+            ending=ending,
+        )
+
+    def conclude(self, state: AdaptiveState, sampler: Sampler, ending: Status) -> Outcome:
+        conclusion = Conclusion(self._problem, self._region, self._schedule, self._tracker(state), sampler)
+        return conclusion.reach(copy(state), self._linearize(state), ending)
+
+    def _refuse_unfit_estimator(self) -> None:
+        problem, estimator = self._problem, self.options.estimator
+        if estimator != "auto" and not self._of_values:
+            raise InputError(
+                f"estimator={estimator!r} makes gradients from values. Remove it, or remove grad."
+            )
+        limited = np.isfinite([problem.lower, problem.upper]).any() or problem.constraints.kept.any()
+        if estimator == "gaussian" and limited:
+            raise InputError(
+                "estimator='gaussian' probes in unbounded directions, so it can't keep to bounds or to "
+                "constraints marked keep_feasible. Use estimator='auto'."
+            )
+        if estimator == "narrow" and problem.x0.size > _NARROW_VARIABLES:
+            raise InputError(
+                f"estimator='narrow' takes at most {_NARROW_VARIABLES:,} variables; got {problem.x0.size:,}. "
+                "Use estimator='auto'."
+            )
+
+    def _tracker(self, state: AdaptiveState) -> Tracker:
+        if self.options.estimator != "auto":
+            return self._wide if self.options.estimator == "wide" else self._paired
+        smooth = state.diagnosis is not None and state.diagnosis.kind is Kind.SMOOTH
+        n = state.x.size
+        if self._of_values:
+            affordable = n <= _NARROW_VARIABLES and self._budget >= 10 * self._paired.least_calls
+            return self._paired if smooth and affordable else self._wide
+        affordable = 0 < self._region.movable.size <= n <= FULL_VARIABLES and self._budget >= 120 * n
+        rough = state.diagnosis is not None and state.diagnosis.kind in (Kind.KINKED, Kind.UNSHARED)
+        return self._wide if rough and affordable else self._paired
+
+    def _linearize(self, state: AdaptiveState) -> Linearization:
+        """Return the constraints at the state's point. A step ends with the one that the next begins with."""
+        scale, known = scale_at(self._problem, state.typical, state.x), self._known
+        if known is None or not (np.array_equal(known.x, state.x) and np.array_equal(known.scale, scale)):
+            known = self._known = Linearization(self._problem, state.x, scale)
+        return known
+
+    def _standing(self, state: AdaptiveState, here: Linearization) -> Standing:
+        return Standing(state, here, self._tracker(state))
+
+    def _advance(self, state: AdaptiveState, sampler: Sampler) -> Status | None:
+        if not self._region.movable.size:
+            return Status.CONVERGED
+        here = self._linearize(state)
+        self._diagnose(state, here.scale, sampler)
+        tracker, spendable = self._tracker(state), self._schedule.spendable(sampler)
+        if spendable < tracker.least_calls:
+            return Status.BUDGET_SPENT
+        if state.gradient is None:
+            self._first_visit(state, here, tracker, sampler)
+            return None
+        standing = self._standing(state, here)
+        if self._on_plateau(state, standing) and here.feasible:
+            lower = search_plateau(
+                state, self._region, here.scale, min(spendable, self._budget // 20 + 4), sampler
+            )
+            if lower is not None:
+                self._jump(state, lower)
+                state.typical = np.maximum(state.typical, 2 * state.widths)  # type: ignore[operator]
+            return None
+
+        trial = propose(here, state.gradient.mean, standing.metric, state.radius, state.penalty)
+        frame = Assessment(trial.point, state.gradient).frame if trial.length else standing.assessment.frame
+        size, least, most = self._schedule.plan(state, standing, tracker, sampler)
+        visit = Visit(
+            here, trial, standing.metric, frame, standing.pooled, standing.signal_to_noise, size, least, most
+        )
+        finding = tracker.visit(state, visit, sampler)
+        if finding is None:
+            state.failed_steps += 1
+            state.radius = (trial.length or state.radius) / 3
+        else:
+            self._judge(state, trial, finding, standing)
+        return self._watch_feasibility(state, here, sampler)
+
+    def _diagnose(self, state: AdaptiveState, scale: Array, sampler: Sampler) -> None:
+        """Classify the oracle at the start, and again with more samples as the run grows."""
+        spent, last = self._budget - sampler.remaining, state.diagnosis
+        size = max(3, spent // 1000, ceil(self.options.min_round_calls / diagnosis.POINTS))
+        calls = size * diagnosis.POINTS
+        if last is not None and (spent < 6 * max(last.calls, calls) or calls > self._budget / 50):
+            return
+        if last is None:
+            state.diagnosis = Diagnosis(Kind.KINKED if self._of_values else Kind.SMOOTH)
+            size = min(size, self._schedule.spendable(sampler) // (4 * diagnosis.POINTS))
+        if size < 2 or self._schedule.spendable(sampler) < 4 * size * diagnosis.POINTS:
+            return
+        move = self._region.line(state.x, diagnosis.REACH * scale, sampler.generator())
+        oracle = "fun" if self._of_values else "grad"
+        (moments,) = sampler.draw(diagnosis.line_batch(oracle, state.x, move, sampler.fresh(size), size))
+        spent = self._budget - sampler.remaining
+        if not np.isfinite(moments.mean + moments.scatter).all():
+            state.diagnosis = replace(state.diagnosis, calls=spent)  # type: ignore[type-var]
+            return
+        before = self._tracker(state)
+        state.diagnosis = diagnosis.diagnose(moments, self._of_values, spent)
+        if not state.diagnosis.repeatable and (last is None or last.repeatable):
+            warnings.warn(diagnosis.UNREPEATABLE.format(oracle=oracle), RuntimeWarning, stacklevel=2)
+        if self._tracker(state) is not before:
+            state.secants = state.hessian = None
+            self._jump(state, state.x)
+
+    def _first_visit(
+        self, state: AdaptiveState, here: Linearization, tracker: Tracker, sampler: Sampler
+    ) -> None:
+        trial = Trial(here, 0.0, state.radius, 0.0, 0.0, state.penalty, np.zeros(here.values.size))
+        frame = Frame(here.scale, here.stationarity(0 * here.x).face)
+        most = self._schedule.spendable(sampler)
+        size = max(2, state.batch_size, min(4, most // (20 * tracker.least_calls)))
+        most = max(most // 4, tracker.least_calls)
+        visit = Visit(here, trial, None, frame, 0.0, inf, size, self.options.min_round_calls, most)
+        finding = tracker.visit(state, visit, sampler)
+        if finding is None:
+            state.failed_steps += 1
+            if tracker.carries_exactly or state.failed_steps > 6:
+                raise sampler.no_shorter_step()
+            return
+        if state.largest_batch == 0:
+            assert state.spread is not None
+            state.typical = typical_scale(
+                self._problem, np.sqrt(finding.there.mean**2 + variances(state.spread))
+            )
+            if state.widths is not None:
+                state.widths = state.widths * scale_at(self._problem, state.typical, state.x) / here.scale
+        self._record(state, finding, moved=True)
+
+    def _judge(self, state: AdaptiveState, trial: Trial, finding: Finding, standing: Standing) -> None:
+        """Accept the step unless the penalty function clearly fell too little, and adapt the radius."""
+        slack = finding.rise_stderr + standing.floor * trial.length
+        fall, predicted = trial.penalty * trial.gain - finding.rise, trial.predicted
+        accepted = fall + 1.5 * slack >= 0.05 * predicted
+        state.penalty, state.radius = trial.penalty, trial.radius
+        if not accepted:
+            state.radius = trial.length / 4
+        elif fall + slack < 0.25 * predicted:
+            state.radius = trial.length / 2
+        elif fall + slack >= 0.6 * predicted:
+            # Noise alone must not carry the point ever farther.
+            reach = _LONGEST_RADIUS if standing.signal_to_noise > 2 or trial.gain > 1e-6 else 0.5
+            state.radius = max(state.radius, min(3 * trial.length, reach))
+        if trial.length == 0:
+            state.radius = max(state.radius, _SHORTEST_RADIUS / 2)
+        if accepted:
+            state.x = trial.point.x
+        self._record(state, finding, accepted)
+
+    @staticmethod
+    def _record(state: AdaptiveState, finding: Finding, moved: bool) -> None:
+        state.gradient = finding.there if moved else finding.here
+        state.batch_size, state.largest_batch = finding.size, max(state.largest_batch, finding.size)
+        if moved:
+            state.fun, state.fun_stderr = finding.fun, finding.fun_stderr
+
+    def _jump(self, state: AdaptiveState, x: Array) -> None:
+        """Move to a point that the pool can't be carried to."""
+        state.x, state.gradient, state.spread, state.spread_samples = x, None, None, 0.0
+        state.radius, state.stuck_steps = self.options.initial_radius, 0
+
+    def _on_plateau(self, state: AdaptiveState, standing: Standing) -> bool:
+        return self._of_values and standing.flat and state.plateau_steps < SEARCHES
+
+    def _watch_feasibility(
+        self, state: AdaptiveState, before: Linearization, sampler: Sampler
+    ) -> Status | None:
+        """When steps stop lowering the violation, let the constraints alone decide whether it can be lowered."""
+        here = self._linearize(state)
+        violation = before.violation(here.values)
+        stuck = violation > 1e-6 and violation > 0.9 * before.violation(before.values)
+        state.stuck_steps = state.stuck_steps + 1 if stuck else 0
+        if state.stuck_steps < _STUCK_STEPS or state.failed_steps > state.stuck_steps * 4:
+            return None
+        restored = restore(self._problem, state.x, here.scale, sampler.generator())
+        if not restored.feasible:
+            return Status.INFEASIBLE
+        if not state.failed_steps:
+            state.secants = state.hessian = None
+            self._jump(state, restored.x)
+        return None
+
+    def _ending(self, state: AdaptiveState, standing: Standing, sampler: Sampler) -> Status | None:
+        if (
+            np.abs((state.x - self._problem.x0) / state.typical).max() > _FAR
+            or standing.assessment.signal > 1e100
+        ):
+            return Status.DIVERGING
+        if not self._on_plateau(state, standing) and self._schedule.is_settled(state, standing):
+            return Status.CONVERGED
+        if state.radius < _SHORTEST_RADIUS:
+            return Status.STALLED
+        return (
+            Status.BUDGET_SPENT if self._schedule.is_spent(standing, self._tracker(state), sampler) else None
+        )

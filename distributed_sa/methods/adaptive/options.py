@@ -1,0 +1,27 @@
+"""Settings of the adaptive method. The defaults are meant to serve every problem."""
+
+from dataclasses import dataclass
+
+from ...validation import one_of, positive_number, whole_number
+
+
+@dataclass(frozen=True, kw_only=True)
+class AdaptiveOptions:
+    """Settings for `method="adaptive"`.
+
+    Attributes:
+        estimator: How gradients are had from values. "auto" chooses from the samples. "narrow" takes forward
+            differences for a smooth simulator, "wide" fits a quadratic to widely spaced points, and
+            "gaussian" is the smoothing estimator of Wang, Ma and Yuan.
+        min_round_calls: The fewest oracle calls in a step's round, so that many workers have work early on.
+        initial_radius: The longest first step, as a multiple of each variable's scale.
+    """
+
+    estimator: str = "auto"
+    min_round_calls: int = 1
+    initial_radius: float = 0.5
+
+    def __post_init__(self) -> None:
+        one_of("estimator", self.estimator, ("auto", "narrow", "wide", "gaussian"))
+        object.__setattr__(self, "min_round_calls", whole_number("min_round_calls", self.min_round_calls, 1))
+        object.__setattr__(self, "initial_radius", positive_number("initial_radius", self.initial_radius))

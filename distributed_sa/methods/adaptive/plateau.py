@@ -1,0 +1,35 @@
+"""A search for lower ground, where no probe of the objective differs from any other."""
+
+import numpy as np
+from scipy import sparse
+
+from ...arrays import Array
+from ...sampling.batch import Batch
+from ...sampling.sampler import Sampler
+from .geometry.probing import Region
+from .state import AdaptiveState
+
+SEARCHES = 12
+"""The reach doubles with each, from half the scale to a thousand times the scale."""
+
+
+def search_plateau(
+    state: AdaptiveState, region: Region, scale: Array, calls: int, sampler: Sampler
+) -> Array | None:
+    """Try random points within the next reach, with at most `calls` calls. Return the best if it is lower."""
+    rng, reach = sampler.generator(), scale * 2.0 ** (state.plateau_steps - 1)
+    state.plateau_steps += 1
+    size = max(1, min(state.plateau_steps, calls // 40))
+    moves = [
+        region.line(state.x, reach, rng, share=1.0)
+        for _ in range(min(calls // size, 8 + 4 * min(reach.size, 8)) - 1)
+    ]
+    points = region.clip(state.x + np.array([0 * reach, *moves]))
+    contrasts = sparse.csr_array(np.hstack([-np.ones((len(moves), 1)), np.eye(len(moves))]))
+    (moments,) = sampler.draw(Batch("fun", points, sampler.fresh(size), size, contrasts))
+    rises = np.nan_to_num(moments.mean, nan=np.inf)
+    if rises.min() >= 0:
+        return None
+    best: Array = points[1 + int(rises.argmin())]
+    state.widths = np.minimum(reach, np.maximum(np.abs(best - state.x), scale)) / 2
+    return best

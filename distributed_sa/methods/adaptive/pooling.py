@@ -1,0 +1,124 @@
+"""Gradient estimates with their covariances, and how two of them are combined."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ...arrays import Array, Mask
+from .geometry.face import Face
+
+COVARIANCE_VARIABLES = 100
+"""Up to here a covariance is a matrix; beyond, it is its diagonal."""
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A vector, and the covariance of its error."""
+
+    mean: Array
+    covariance: Array
+
+    def __add__(self, other: "Estimate") -> "Estimate":
+        return Estimate(self.mean + other.mean, self.covariance + other.covariance)
+
+    def __sub__(self, other: "Estimate") -> "Estimate":
+        return Estimate(self.mean - other.mean, self.covariance + other.covariance)
+
+    @property
+    def variances(self) -> Array:
+        return variances(self.covariance)
+
+    def variance_along(self, direction: Array) -> float:
+        """Return the variance of the product with `direction`."""
+        return max(
+            float(
+                direction
+                @ (self.covariance @ direction if self.covariance.ndim == 2 else self.covariance * direction)
+            ),
+            0.0,
+        )
+
+
+def variances(covariance: Array) -> Array:
+    """Return the diagonal of a covariance in either form."""
+    return covariance if covariance.ndim == 1 else np.diagonal(covariance)
+
+
+def independent(entries: Array) -> Array:
+    """Return the covariance of independent errors with these variances, in the form for their number."""
+    return np.diag(entries) if entries.size <= COVARIANCE_VARIABLES else entries
+
+
+class Frame:
+    """Measures gradients and their noise where it matters: scaled, and along a face of the constraints."""
+
+    def __init__(self, scale: Array, face: Face) -> None:
+        self.scale, self.face = scale, face
+
+    @cached_property
+    def projector(self) -> Array:
+        """The matrix that keeps the part of a gradient along the face."""
+        basis = self.face.basis
+        return (basis / self.scale[:, None]) @ (basis.T * self.scale)
+
+    def square(self, gradient: Array) -> float:
+        """Return the squared length of a gradient along the face."""
+        along = self.face.project(gradient * self.scale)
+        return float(along @ along)
+
+    def power(self, covariance: Array) -> float:
+        """Return the expected `square` of an error with this covariance."""
+        if covariance.ndim == 2:
+            basis = self.face.basis * self.scale[:, None]
+            return max(float((basis * (covariance @ basis)).sum()), 0.0)
+        free = self.face.free
+        return float((covariance * self.scale**2) @ free) * self.face.dimension / max(int(free.sum()), 1)
+
+    def total(self, covariance: Array) -> float:
+        """Return the expected squared length of an error in all directions."""
+        return float(variances(covariance) @ self.scale**2)
+
+    def doubt(self, prior: Estimate, fresh: Estimate, deviations: float) -> Estimate:
+        """Widen `prior` by as much as `fresh` contradicts it, beyond chance of so many standard deviations."""
+        gap = fresh.mean - prior.mean
+        square, expected = self.square(gap), self.power(prior.covariance + fresh.covariance)
+        spread = np.sqrt(2 / max(self.face.dimension, 1))
+        if square <= expected * (1 + deviations * spread / 2) ** 2:
+            return prior
+        error = np.outer(gap, gap) if prior.covariance.ndim == 2 else gap * gap
+        return Estimate(prior.mean, prior.covariance + error * (1 - expected / square))
+
+    def blend(
+        self, prior: Estimate, fresh: Estimate, *, face_only: bool = False, only: Mask | None = None
+    ) -> Estimate:
+        """Average two independent estimates by their precision.
+
+        The face and the directions across it each get one weight: a full matrix of weights would trust the
+        errors in covariances from few samples. `fresh` may cover the face alone, or `only` some variables.
+        """
+        old, new = prior.covariance, fresh.covariance
+        if only is not None or old.ndim == 1:
+            part = self.scale**2 * (self.face.free if only is None else only)
+            gain = _share(variances(old) @ part, variances(new) @ part) * (
+                np.ones(part.size) if only is None else only
+            )
+            if old.ndim == 1:
+                return Estimate(
+                    prior.mean + gain * (fresh.mean - prior.mean), (1 - gain) ** 2 * old + gain**2 * new
+                )
+            gain = np.diag(gain)
+        else:
+            gain = _share(self.power(old), self.power(new)) * self.projector
+            if not face_only:
+                across = np.eye(len(old)) - self.projector
+                gain += _share(*(self.total(across @ each @ across.T) for each in (old, new))) * across
+        keep = np.eye(len(old)) - gain
+        return Estimate(
+            prior.mean + gain @ (fresh.mean - prior.mean), keep @ old @ keep.T + gain @ new @ gain.T
+        )
+
+
+def _share(old: float, new: float) -> float:
+    """Return the weight of the new estimate, from the two variances."""
+    return float(np.clip(old / (old + new), 0.0, 1.0)) if new > 0 else 1.0

@@ -1,0 +1,40 @@
+"""The size of a meaningful change in each variable."""
+
+import numpy as np
+
+from ...arrays import Array
+from ...problem import Problem
+
+
+def typical_scale(problem: Problem, effects: Array | None = None) -> Array:
+    """Guess each variable's scale from x0 and the bounds, unless the user gave it.
+
+    A small entry of x0 may mean a small scale, or nothing. `effects`, the root mean square of each partial
+    derivative, decides: a variable departs from the common scale only as far as its effect bears out.
+    """
+    if problem.scale is not None:
+        return problem.scale
+    sizes = np.abs(problem.x0)
+    given = sizes > 0
+    common = float(np.exp(np.median(np.log(sizes[given])))) if given.any() else 1.0
+    scale = np.where(given, sizes, common)
+    if effects is not None and (seen := effects > 0).any():
+        level = np.median((scale * effects)[seen & given if (seen & given).any() else seen])
+        guess = np.divide(level, effects, out=scale.copy(), where=seen)
+        low = np.where(given, np.minimum(sizes, common), 1e-4 * common)
+        high = np.where(given, np.maximum(sizes, common), 1e4 * common)
+        scale = np.clip(guess, low, high)
+        scale[np.abs(np.log(scale / common)) < np.log(np.where(given, 5, 20))] = common
+    return _within_range(problem, scale)
+
+
+def scale_at(problem: Problem, typical: Array, x: Array) -> Array:
+    """Return the scale at x: the typical one, following the iterates where they shrink or travel far."""
+    if problem.scale is None:
+        typical = typical * max(float(np.median(np.abs(x) / typical)), 0.2)
+    return _within_range(problem, np.maximum(typical, np.minimum(np.abs(x - problem.x0), np.abs(x)) / 4))
+
+
+def _within_range(problem: Problem, scale: Array) -> Array:
+    span = problem.upper - problem.lower
+    return np.where(span > 0, np.minimum(scale, span), scale)

@@ -1,0 +1,113 @@
+"""How many calls each round gets, and when the run is over."""
+
+from functools import cached_property
+from math import ceil, inf, sqrt
+
+import numpy as np
+
+from ...problem import Problem
+from ...sampling.sampler import Sampler
+from .assessment import Assessment, Optimality
+from .geometry.linearization import Linearization
+from .state import AdaptiveState
+from .trackers.base import Tracker
+
+_GROWTH = 2.5
+_GROW_BELOW = 1.6
+_CONFIRMING_SAMPLES = 30
+
+
+class Standing:
+    """Where a run stands: the pooled gradient against its noise, and against what can be resolved at all."""
+
+    def __init__(self, state: AdaptiveState, here: Linearization, tracker: Tracker) -> None:
+        assert state.gradient is not None
+        assert state.spread is not None
+        self._state, self._tracker = state, tracker
+        self.assessment = assessment = Assessment(here, state.gradient)
+        self.metric = tracker.metric(state, here, assessment.split)
+        curvature = float(self.metric.diagonal().max()) if state.secants or state.hessian else 0.0
+        slope = float(np.linalg.norm(state.gradient.mean * here.scale))
+        self.resolution = tracker.resolution(state, here.scale, curvature)
+        self.floor = 1e-10 * (slope + curvature) + self.resolution * sqrt(assessment.frame.face.dimension)
+        frame = assessment.frame
+        self.sample_noise = sqrt(frame.power(state.spread))
+        self.pooled = (
+            (self.sample_noise / assessment.noise) ** 2
+            if assessment.noise > 0
+            else float(state.largest_batch)
+        )
+        self.signal_to_noise = assessment.signal / assessment.noise if assessment.noise > 0 else inf
+        self.flat = slope + sqrt(frame.total(state.spread)) <= 10 * tracker.resolution(state, here.scale, 0.0)
+
+    @cached_property
+    def optimality(self) -> Optimality:
+        return self.assessment.optimality(self.resolution)
+
+    @property
+    def near_feasible(self) -> bool:
+        here = self.assessment.here
+        return here.violation(here.values) <= 1e-6
+
+    @property
+    def resolved(self) -> bool:
+        """Whether neither the gradient nor its noise can be told from zero."""
+        return max(self.assessment.signal, self.assessment.noise) <= self.floor
+
+
+class Schedule:
+    def __init__(self, problem: Problem, budget: int, tol: float | None, least_calls: int) -> None:
+        self.budget, self.tol, self._least_calls = budget, tol, least_calls
+        self.spare_calls = budget // 100
+        self.value_calls = (
+            0 if problem.oracle.fun is None else min(max(budget // 50, min(budget // 10, 30), 2), budget)
+        )
+        self.curvature_calls = budget // 50
+        self._confirming = max(
+            2, min(_CONFIRMING_SAMPLES, budget // (20 * (1 if problem.oracle.grad else 2 * problem.x0.size)))
+        )
+
+    def spendable(self, sampler: Sampler) -> int:
+        """Return the calls left for steps, after those held back for the conclusion."""
+        return sampler.remaining - self.spare_calls - self.value_calls - self.curvature_calls
+
+    def plan(
+        self, state: AdaptiveState, standing: Standing, tracker: Tracker, sampler: Sampler
+    ) -> tuple[int, int, int]:
+        """Return how many samples the next round should add, and the fewest and the most calls it may cost."""
+        spendable, spent = self.spendable(sampler), self.budget - sampler.remaining
+        size, least = standing.pooled * state.leak, self._least_calls
+        if standing.resolved:
+            size = self._confirming
+        elif standing.near_feasible and standing.signal_to_noise < _GROW_BELOW:
+            size += (_GROWTH - 1) * standing.pooled
+            if self.tol is not None and standing.optimality.noise > 0:
+                needed = (standing.optimality.bound - standing.optimality.signal) / (0.8 * self.tol)
+                size = min(size, standing.pooled * (state.leak + max(min(needed, 1e9) ** 2 - 1, 0.1)))
+        elif standing.signal_to_noise > 10:
+            size = 0
+        if standing.signal_to_noise < 10 and not standing.resolved:
+            # Steady growth bounds the number of rounds, whatever the tests above say.
+            least = max(least, spent // 40)
+        if tracker.carries_exactly:
+            # The last calls go to a few short steps that settle on the final pool.
+            most = int(spendable * (0.75 if spendable > self.budget / 25 else 0.3))
+        else:
+            most = spendable if spendable < self.budget / 5 else int(spendable * 0.6)
+        return ceil(min(size, self.budget)), least, max(most, tracker.least_calls)
+
+    def is_settled(self, state: AdaptiveState, standing: Standing) -> bool:
+        """Tell whether the run can stop before its budget: it has met `tol`, or has nothing left to resolve."""
+        if not standing.near_feasible:
+            return False
+        if standing.resolved:
+            return state.batch_size >= self._confirming
+        enough = standing.pooled >= self._confirming or standing.assessment.noise <= standing.floor
+        return self.tol is not None and enough and standing.optimality.bound <= self.tol
+
+    def is_spent(self, standing: Standing, tracker: Tracker, sampler: Sampler) -> bool:
+        """Tell whether too few calls are left to matter."""
+        spendable = self.spendable(sampler)
+        return spendable < tracker.least_calls or (
+            spendable < self.budget / 25 and standing.signal_to_noise < 0.2
+        )

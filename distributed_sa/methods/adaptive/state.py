@@ -1,0 +1,47 @@
+"""All that the adaptive method carries from one step to the next."""
+
+from dataclasses import dataclass
+from math import nan
+
+from ...arrays import Array
+from .diagnosis import Diagnosis
+from .hessian import Hessian
+from .pooling import Estimate
+from .secants import Secants
+
+
+@dataclass
+class AdaptiveState:
+    """A step works on a shallow copy: it may set fields, and never writes into an array."""
+
+    x: Array
+    typical: Array
+    radius: float
+    penalty: float = 0.0
+    diagnosis: Diagnosis | None = None
+
+    gradient: Estimate | None = None
+    """The gradient at x, pooled over the run."""
+    spread: Array | None = None
+    """The covariance of one sample's gradient."""
+    spread_samples: float = 0.0
+    batch_size: int = 0
+    largest_batch: int = 0
+    leak: float = 0.0
+    """The share of the pooled precision that the last step lost."""
+    fun: float = nan
+    fun_stderr: float = nan
+
+    secants: Secants | None = None
+    pair_noise: float = 0.0
+    """The noise power in one sample's gradient difference, for a step of unit length."""
+    pair_need: float = 0.0
+    """The samples that make a gradient difference twice its standard error."""
+
+    hessian: Hessian | None = None
+    widths: Array | None = None
+    block_start: int = 0
+    plateau_steps: int = 0
+
+    stuck_steps: int = 0
+    failed_steps: int = 0

@@ -1,0 +1,116 @@
+"""What the method's loop needs of a tracker."""
+
+from dataclasses import dataclass
+from math import exp, nan
+from typing import Any, Protocol
+
+import numpy as np
+from scipy import sparse
+
+from ....arrays import Array
+from ....problem import Problem
+from ....sampling.batch import Batch
+from ....sampling.moments import Moments
+from ....sampling.sampler import Sampler
+from ..geometry.linearization import Linearization, Stationarity
+from ..geometry.trial import Trial
+from ..pooling import Estimate, Frame
+from ..state import AdaptiveState
+
+
+@dataclass(frozen=True)
+class Visit:
+    """One round at `trial`, which may be `here` itself, with noise measured in `frame`.
+
+    The pool holds about `pooled` samples. The round should add `size` to it, cost `least` calls or more, and
+    must not cost more than `most`.
+    """
+
+    here: Linearization
+    trial: Trial
+    metric: Any
+    frame: Frame
+    pooled: float
+    signal_to_noise: float
+    size: int
+    least: int
+    most: int
+
+    @property
+    def move(self) -> Array:
+        return self.trial.point.x - self.here.x
+
+
+@dataclass(frozen=True)
+class Finding:
+    """The pooled gradient at the trial point, and at the current one in case the step is refused.
+
+    `rise` estimates the change of the objective over the step, and `fun` its value at the trial point.
+    """
+
+    there: Estimate
+    here: Estimate
+    rise: float
+    rise_stderr: float
+    size: int
+    fun: float = nan
+    fun_stderr: float = nan
+
+
+class Tracker(Protocol):
+    least_calls: int
+    """The most that the smallest visit can cost."""
+    carries_exactly: bool
+    """Whether steps without new samples are worth taking."""
+
+    def metric(self, state: AdaptiveState, here: Linearization, split: Stationarity) -> Any:
+        """Return the positive definite metric B of the next step, in scaled variables."""
+
+    def visit(self, state: AdaptiveState, visit: Visit, sampler: Sampler) -> Finding | None:
+        """Run the round, and update what `state` holds on curvature and noise. None: the oracle failed."""
+
+    def resolution(self, state: AdaptiveState, scale: Array, curvature: float) -> float:
+        """Return the error, in each scaled partial derivative, that no number of samples removes."""
+
+    def describe(self, state: AdaptiveState) -> str:
+        """Return a phrase that says how gradients are had."""
+
+
+def part(moments: Moments, entries: slice) -> Array:
+    """Return the one-sample covariance of some entries."""
+    spread = moments.spread
+    return spread[entries, entries] if spread.ndim == 2 else spread[entries]
+
+
+def estimate(moments: Moments, entries: slice) -> Estimate:
+    """Return the mean of some entries, with its covariance."""
+    return Estimate(moments.mean[entries], part(moments, entries) / moments.count)
+
+
+def steady_spread(state: AdaptiveState, spread: Array, count: int, length: float) -> Array:
+    """Average a covariance from few samples with the last one, if that was seen nearby, and store it."""
+    old = min(state.spread_samples, 8.0) * exp(-length / 0.1)
+    if state.spread is not None and old > 0.1:
+        spread = (old * state.spread + (count - 1) * spread) / (old + count - 1)
+    state.spread, state.spread_samples = spread, old + count - 1
+    return spread
+
+
+def value_size(problem: Problem, calls: int) -> int:
+    """Return how many samples of `fun` go along with a round of gradients that costs `calls`."""
+    return 0 if problem.oracle.fun is None or problem.oracle.grad is None else max(3, calls // 400)
+
+
+def value_batch(visit: Visit, size: int, sampler: Sampler) -> Batch:
+    """Return the batch for F at the trial point, and for its rise over the step."""
+    points = np.array([visit.trial.point.x, visit.here.x])
+    return Batch("fun", points, sampler.fresh(size), size, sparse.csr_array([[1.0, 0.0], [1.0, -1.0]]))
+
+
+def checked_rise(state: AdaptiveState, visit: Visit, rise: float, values: Moments) -> float:
+    """Return the rise that gradients gave, unless values show clearly that a long step went uphill."""
+    if state.gradient is None or state.spread is None or visit.trial.length < 0.05:
+        return rise
+    expected = Estimate(state.gradient.mean, state.gradient.covariance + state.spread / values.count)
+    noise = max(float(values.stderr[1]), np.sqrt(expected.variance_along(visit.move)))
+    return float(values.mean[1]) if values.mean[1] > rise + 4 * noise + 1e-12 * abs(values.mean[0]) else rise

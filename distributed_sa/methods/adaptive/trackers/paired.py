@@ -1,0 +1,186 @@
+"""The tracker for smooth oracles: a few samples seen at both ends of a step carry the whole pool across it.
+
+Under common random numbers the change of the gradient has far less noise than the gradient, so no earlier
+sample is lost by moving. The same change is the step's curvature pair, and gives its rise in the objective.
+"""
+
+from math import ceil, nan, sqrt
+from typing import Any
+
+import numpy as np
+
+from ....arrays import Array
+from ....problem import Problem
+from ....sampling.moments import Moments
+from ....sampling.sampler import Sampler
+from ..geometry.linearization import Linearization, Stationarity
+from ..geometry.quadratic import is_small
+from ..pooling import COVARIANCE_VARIABLES, Estimate
+from ..secants import Diagonal, remember
+from ..state import AdaptiveState
+from .base import Finding, Visit, checked_rise, estimate, part, steady_spread, value_batch, value_size
+from .gradients import ForwardDifferences, Gradients, OracleGradients, Request, draw
+
+_LONG_STEP = 0.05
+_PAIR_SHARE = 0.01
+# The gradient at the trial point, its change over the step, and its change over half the step.
+_COMBINATIONS = np.array([[1.0, 0.0, 0.0], [1.0, -1.0, 0.0], [0.0, -1.0, 1.0]])
+
+
+class PairedTracker:
+    carries_exactly = True
+
+    def __init__(self, problem: Problem, gradients: Gradients) -> None:
+        self.gradients = gradients
+        self._problem = problem
+        self._from_oracle = isinstance(gradients, OracleGradients)
+        ends = 3 if self._from_oracle else 2
+        self.least_calls = ends * gradients.least_size * gradients.calls + 2 * value_size(problem, 0)
+
+    def metric(self, state: AdaptiveState, here: Linearization, split: Stationarity) -> Any:
+        dense = is_small(here.matrix)
+        if state.secants is not None:
+            return state.secants.metric(here.scale, dense)
+        assert state.gradient is not None
+        slope = max(np.abs(split.residual).max(), 1e-3 * np.abs(state.gradient.mean * here.scale).max())
+        level = np.full(here.x.size, slope / state.radius if slope > 0 else 1.0)
+        return np.diag(level) if dense else Diagonal(level)
+
+    def resolution(self, state: AdaptiveState, scale: Array, curvature: float) -> float:
+        if self._from_oracle or state.diagnosis is None:
+            return 0.0
+        rounding = state.diagnosis.grain * abs(np.nan_to_num(state.fun))
+        return float(rounding / state.diagnosis.width + curvature * state.diagnosis.width)
+
+    def describe(self, state: AdaptiveState) -> str:
+        if self._from_oracle:
+            return "curvature came from gradients at both ends of each step"
+        scheme = (
+            "forward differences" if isinstance(self.gradients, ForwardDifferences) else "Gaussian smoothing"
+        )
+        assert state.diagnosis is not None
+        return f"gradients came from {scheme} over {state.diagnosis.width:.0e} of each variable's scale"
+
+    def widths(self, state: AdaptiveState, scale: Array) -> Array:
+        assert state.diagnosis is not None
+        return np.maximum(state.diagnosis.width * scale, 1e-12 * np.abs(state.x))
+
+    def visit(self, state: AdaptiveState, visit: Visit, sampler: Sampler) -> Finding | None:
+        n, target, frame = state.x.size, visit.trial.point.x, visit.frame
+        widths = self.widths(state, visit.here.scale)
+        ends = (
+            1
+            if visit.trial.length == 0
+            else 3
+            if self._from_oracle and visit.trial.length > _LONG_STEP
+            else 2
+        )
+        directions = self._tangents(visit, widths)
+        fresh_cost = self.gradients.calls if directions is None else directions.shape[1] + 1
+        values = value_size(self._problem, min(visit.most, visit.size))
+        pairs, fresh = self._sizes(
+            state, visit, ends, fresh_cost, visit.most - 2 * values, directions is not None
+        )
+
+        points = np.array([target, visit.here.x, (target + visit.here.x) / 2][:ends])
+        requests = [
+            self.gradients.request(points, _COMBINATIONS[:ends, :ends], widths, sampler.fresh(pairs), pairs)
+        ]
+        if fresh and directions is not None:
+            assert isinstance(self.gradients, ForwardDifferences)
+            requests.append(self.gradients.along(target, directions, widths, sampler.fresh(fresh), fresh))
+        elif fresh:
+            requests.append(
+                self.gradients.request(points[:1], np.ones((1, 1)), widths, sampler.fresh(fresh), fresh)
+            )
+        if values:
+            requests.append(Request((value_batch(visit, values, sampler),)))
+        answers = draw(sampler, requests)
+        if answers is None:
+            return None
+
+        pair, gradient = answers[0], slice(0, n)
+        spread, mean, count = part(pair, gradient), pair.mean[gradient], pairs
+        if fresh and directions is None:
+            count += fresh
+            spread = ((pairs - 1) * spread + (fresh - 1) * part(answers[1], gradient)) / (count - 2)
+            mean = (pairs * mean + fresh * answers[1].mean[gradient]) / count
+        seen = Estimate(mean, steady_spread(state, spread, count, visit.trial.length) / count)
+        if fresh and directions is not None:
+            seen = frame.blend(seen, estimate(answers[1], gradient), face_only=True)
+        level = answers[-1] if values else pair if isinstance(self.gradients, ForwardDifferences) else None
+        at = 0 if values else ends * n
+        fun, fun_stderr = (nan, nan) if level is None else (float(level.mean[at]), float(level.stderr[at]))
+
+        prior = state.gradient
+        if prior is None or ends == 1:
+            state.leak = 0.0
+            pooled = seen if prior is None else frame.blend(frame.doubt(prior, seen, 4), seen)
+            return Finding(pooled, pooled, 0.0, 0.0, pairs + fresh, fun, fun_stderr)
+        change = estimate(pair, slice(n, 2 * n))
+        self._learn(state, visit, change, pairs)
+        carried = prior + change
+        state.leak = frame.power(change.covariance) / max(frame.power(carried.covariance), 1e-300)
+        rise, rise_stderr = self._rise(prior, visit, pair, ends)
+        if values:
+            rise = checked_rise(state, visit, rise, answers[-1])
+        there = frame.blend(frame.doubt(carried, seen, 4), seen)
+        return Finding(
+            there, frame.blend(prior, seen - change), rise, rise_stderr, pairs + fresh, fun, fun_stderr
+        )
+
+    def _tangents(self, visit: Visit, widths: Array) -> Array | None:
+        """Return directions along the face, if differences along them alone save calls."""
+        face = visit.frame.face
+        if not isinstance(self.gradients, ForwardDifferences) or widths.size > COVARIANCE_VARIABLES:
+            return None
+        if visit.size < 16 or not 0 < face.dimension < 0.9 * (self.gradients.calls - 1):
+            return None
+        directions = face.basis * visit.frame.scale[:, None] * float(np.max(widths / visit.frame.scale))
+        return directions if self.gradients.fits(visit.trial.point.x, directions) else None
+
+    def _sizes(
+        self, state: AdaptiveState, visit: Visit, ends: int, fresh_cost: int, calls: int, along_face: bool
+    ) -> tuple[int, int]:
+        """Return the numbers of samples to see at both ends, and at the trial point alone."""
+        pair_cost, least = ends * self.gradients.calls, self.gradients.least_size
+        wanted = _PAIR_SHARE * visit.size * (3 if along_face else 1)
+        if ends > 1 and state.spread is not None:
+            # This size makes one more call worth the same in either batch.
+            ratio = state.pair_noise * visit.trial.length**2 / max(visit.frame.power(state.spread), 1e-300)
+            carrying = visit.pooled * sqrt(ratio * fresh_cost / pair_cost)
+            wanted = max(wanted, min(max(carrying, state.pair_need), max(visit.pooled, 8) / 2))
+        pairs = max(least, min(ceil(wanted), calls // (2 * pair_cost)))
+        fresh = max(visit.size - pairs, ceil((visit.least - pairs * pair_cost) / fresh_cost))
+        fresh = min(fresh, (calls - pairs * pair_cost) // fresh_cost)
+        return pairs, fresh if fresh >= (8 if along_face else 2) else 0
+
+    def _rise(self, prior: Estimate, visit: Visit, pair: Moments, ends: int) -> tuple[float, float]:
+        """Return the step's rise as the pool sees it: its slope, plus what the pairs show beyond their own."""
+        move, n = visit.move, visit.move.size
+        weights = np.zeros(pair.mean.size)
+        if isinstance(self.gradients, ForwardDifferences) and visit.trial.length > 1e-3:
+            weights[:n], weights[n : 2 * n], weights[-1] = -move, move, 1.0
+        elif ends == 3:
+            weights[n:] = np.concatenate([move / 6, 4 * move / 6])
+        else:
+            weights[n : 2 * n] = move / 2
+        beyond = estimate(pair, slice(None))
+        rise = float(prior.mean @ move + weights @ beyond.mean)
+        if pair.scatter.ndim == 1:
+            return rise, sqrt(estimate(pair, slice(n, 2 * n)).variance_along(move)) / 2
+        return rise, sqrt(beyond.variance_along(weights))
+
+    def _learn(self, state: AdaptiveState, visit: Visit, change: Estimate, pairs: int) -> None:
+        here, trial, frame = visit.here, visit.trial, visit.frame
+        turned = (
+            change.mean + trial.point.jacobian.T @ trial.multipliers - here.jacobian.T @ trial.multipliers
+        )
+        noise = frame.total(change.covariance)
+        state.pair_noise = frame.power(change.covariance) * pairs / trial.length**2
+        square = float(np.sum((turned * here.scale) ** 2))
+        state.pair_need = 4 * noise * pairs / max(square - noise, square / 4, 1e-300)
+        noise += turned.size * self.resolution(state, here.scale, 0.0) ** 2
+        if trial.length > 1e-12:
+            expected = visit.metric @ (visit.move / here.scale) / here.scale
+            state.secants = remember(state.secants, visit.move, turned, expected, noise, here.scale)
