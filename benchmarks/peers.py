@@ -2,16 +2,13 @@
 
 import contextlib
 import tempfile
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 import scipy.optimize
 
-from benchmarks.harness import Harness
 from benchmarks.smooth import Array, SmoothProblem
-from benchmarks.trials import Answer, Summary, Trial, run_set, summarize
+from benchmarks.trials import Answer, Trial
 
 
 class _OutOfBudgetError(Exception):
@@ -144,15 +141,3 @@ def _onto_equalities(problem: SmoothProblem, x: Array) -> Array:
         equal = lower == upper
         x = x - np.linalg.lstsq(jacobian[equal], (value - lower)[equal])[0]
     return x
-
-
-def at_best_size(
-    harness: Harness,
-    problems: Sequence[str],
-    setting: Trial,
-    peer: Callable[[int], Any],
-    sizes: Sequence[int],
-) -> Summary:
-    """Run a peer at each sample size, and keep the size that did best."""
-    summaries = (summarize(run_set(harness, problems, replace(setting, solver=peer(m)))) for m in sizes)
-    return min(summaries, key=lambda summary: (summary.error, -summary.within))
