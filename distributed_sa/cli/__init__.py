@@ -1,5 +1,8 @@
 """The command line. Each command imports what it needs when it runs, so that the help appears at once."""
 
+import io
+import sys
+
 import typer
 
 from .exits import reporting_errors
@@ -7,6 +10,9 @@ from .exits import reporting_errors
 
 def main() -> None:
     """Run the command that `sys.argv` names."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # A batch job's locale may be ASCII, and a summary must not be lost to one character.
+        sys.stdout.reconfigure(errors="backslashreplace")
     with reporting_errors():
         build_app()(prog_name="distributed-sa")
 

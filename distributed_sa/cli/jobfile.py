@@ -6,13 +6,12 @@ import reprlib
 import secrets
 import time
 import tomllib
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from pydantic import ValidationError
-from pydantic_core import ErrorDetails
 
 from ..errors import InputError
 from ..program.inputs import existing
@@ -31,6 +30,7 @@ _KINDS = {
     "string_type": "text in quotes",
 }
 _SLIPS = (
+    (UNREADABLE, "The line holds bytes that are not UTF-8. Save the file as UTF-8."),
     (r"[“”‘’]", 'Use plain quotes (").'),
     (r"\N{NO-BREAK SPACE}", "The line holds a no-break space; use a plain one."),
     (r'"[^"]*\\', "In a path, write / in place of \\."),
@@ -74,7 +74,7 @@ def read_job(path: str | os.PathLike[str], overrides: Sequence[str] = ()) -> Job
     file = existing(Path.cwd(), str(given), "The job file")
     document = _parse(given, _read_text(file))
     version = document.get("format", FORMAT)
-    if version != FORMAT:
+    if isinstance(version, int | float) and version != FORMAT:
         raise InputError(
             f"{given} has format = {version!r}, but this version of distributed-sa reads format {FORMAT}. "
             "Upgrade it, or correct the line."
@@ -139,7 +139,7 @@ def _apply(override: str, document: dict[str, Any]) -> None:
         table[last] = text
 
 
-def _explain(error: ErrorDetails) -> str:
+def _explain(error: Mapping[str, Any]) -> str:
     steps = [
         f"[{step}]" if isinstance(step, int) else f".{step}" for step in error["loc"] if str(step).strip()
     ]
@@ -150,5 +150,7 @@ def _explain(error: ErrorDetails) -> str:
         return f"{place} is missing."
     if place == "constraints":
         return "write each constraint under its own [[constraints]], with double brackets."
+    if place == "workers":
+        return "write count = N under [workers]."
     kind = _KINDS.get(error["type"]) or error["msg"].removeprefix("Input should be ")
     return f"{place} must be {kind}; got {reprlib.repr(error['input'])}."

@@ -3,6 +3,7 @@
 import json
 import math
 import re
+from collections import deque
 from typing import Any
 
 from ..errors import did_you_mean
@@ -17,9 +18,10 @@ _COMMA_NUMBER = re.compile(
     r"[-+]?(?:\d+(?:\.\d{3})*,\d+|\d{1,3}(?:,\d{3})+(?:\.\d*)?)(?:[ed][-+]?\d+)?", re.I
 )
 _STARTS_AS_NUMBER = re.compile(r"[-+]?[.,]?\d|\*{3}")
+_QUOTED = re.compile(r"[-+]?\d+(?:\.\d+)?(?:[eE][-+]?\d+)?", re.A)
 _COLOURS = re.compile(r"\x1b\[[0-9;?]*[a-zA-Z]")
 _LABELLED = re.compile(r"([^\W\d][\w .()/-]{0,40}?)\s*[:=]\s*\[?\s*[-+.\d]")
-_JSON_START = re.compile(r"^(?:\{\s*\"|\[)", re.M)
+_JSON_START = re.compile(r'^ *(\{)(?=\s*")|^(\[)', re.M)
 _SEARCHED_LINES = 200
 """How far back from the end to look for the start of JSON, or for labels to suggest."""
 
@@ -70,16 +72,19 @@ def _at_end(text: str, size: int) -> list[float]:
 
 def _after_label(text: str, size: int, label: str) -> list[float]:
     documents = _json_documents(text)
-    for document, _ in reversed(documents):
-        if (found := _look_up(document, label)) is not None:
-            return _from_json(found)
     # The label must open a line or a field, so that "cost" is not found in "mean cost".
     words = r"\s+".join(map(re.escape, label.rstrip(":= ").split()))
     field = re.compile(
-        rf"(?:^|[,;|:\]\t]|\d[^\S\n]|  )[^\S\n]?{words}(?:[^\S\n]*[:=]|(?=\s+[-+.\d\[]))", re.M | re.I
+        rf"(?:^|[,;|:\]\t]|\d[^\S\n]|  )[^\S\n]?{words}(?:[^\S\n]*[:=]|(?=\s+(?:[-+.\d\[*]|nan|inf)))",
+        re.M | re.I,
     )
-    end = max((match.end() for match in field.finditer(text)), default=None)
-    if end is None:
+    end = max((match.end() for match in field.finditer(text)), default=0)
+    for document, position in reversed(documents):
+        if position >= end and isinstance(document, UnreadableOutput):
+            raise document
+        if position >= end and (found := _look_up(document, label)) is not None:
+            return _from_json(found)
+    if not end:
         keys = [key for document, _ in documents if isinstance(document, dict) for key in document]
         known = keys or _labels(text)
         advice = did_you_mean(label, known) if known else f"Print a line such as '{label} = 1.5'."
@@ -98,7 +103,7 @@ def _after_label(text: str, size: int, label: str) -> list[float]:
 def _leading_numbers(line: str) -> tuple[list[float], str]:
     """Return the numbers that open a line, and the first word after them."""
     numbers = []
-    for word in re.sub(r"[\[\]();]", " ", line).split():
+    for word in re.sub(r'[\[\]();"]', " ", line).split():
         if _COMMA_NUMBER.fullmatch(word.rstrip(",")):
             raise UnreadableOutput(
                 f"{word!r} is ambiguous: its comma may be a decimal mark, group thousands or part two "
@@ -139,15 +144,22 @@ def _label_advice(text: str) -> str:
 
 
 def _json_documents(text: str) -> list[tuple[Any, int]]:
-    """Return the last JSON objects and lists that fill whole lines, each with the position of its end."""
+    """Return the last JSON objects and lists that open a line, each with the position of its end.
+
+    An object that can't be parsed appears as the error to raise if the answer should have been in it.
+    """
     documents: list[tuple[Any, int]] = []
     decoder = json.JSONDecoder(parse_int=float, object_pairs_hook=_unique_keys)
-    for start in [match.start() for match in _JSON_START.finditer(text)][-_SEARCHED_LINES:]:
+    for match in deque(_JSON_START.finditer(text), _SEARCHED_LINES):
+        start = match.start(match.lastindex or 0)
         if documents and start < documents[-1][1]:
             continue
         try:
             document, end = decoder.raw_decode(text, start)
-        except (ValueError, RecursionError):
+        except (ValueError, RecursionError) as error:
+            # An earlier object must not stand in for one that was cut short or holds C's "nan".
+            if match[1]:
+                documents = [(UnreadableOutput(f"its JSON is not valid: {error}"), start)]
             continue
         documents.append((document, end))
     return documents
@@ -176,6 +188,7 @@ def _from_json(value: Any) -> list[float]:
             raise UnreadableOutput(f"its JSON has the keys {_shown(list(value))}. Set label to the answer's")
         (value,) = value.values()
     values = value if isinstance(value, list) else [value]
+    values = [float(each) if isinstance(each, str) and _QUOTED.fullmatch(each) else each for each in values]
     if not all(isinstance(each, float) for each in values):
         raise UnreadableOutput(f"its JSON gives {_shown(json.dumps(value))}, where numbers should be")
     return values
