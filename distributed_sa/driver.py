@@ -105,6 +105,9 @@ class _Run:
             if self._folder is not None:
                 self._folder.finish(result)
         except RunFolderError as error:
+            if self._interrupts.received is not None:
+                # The signal is about to take this error's place.
+                logger.error("%s", error)
             error.result = result  # type: ignore[attr-defined]
             error.add_note(f"The run itself ended, and this error's `result` holds its answer:\n{result}")
             raise
@@ -196,8 +199,7 @@ class _Run:
         self._round_calls = 0
         if self._folder is not None:
             self._folder.begin_round(work, self._ledger.rounds)
-        if self._folder is not None or self._display is not None:
-            work.on_piece = partial(self._take_piece, work)
+        work.on_piece = partial(self._take_piece, work)
         try:
             self._executor.run(work)
         finally:
@@ -212,6 +214,9 @@ class _Run:
             self._record.round_failures += piece.failures
             if self._folder is not None:
                 self._folder.add_piece(work, index, piece)
+                if self._folder.save_is_due:
+                    # These include timeouts and deaths, which come with no piece.
+                    self._record.round_failures = work.failures
                 self._save_if_due()
             if self._display is not None:
                 self._round_calls += (

@@ -82,7 +82,7 @@ def sync_folder(folder: Path) -> None:
 def check_version(path: Path, version: Any) -> None:
     if int(version) > FORMAT_VERSION:
         raise RunFolderError(
-            f"{path} has format version {version}, and this release of distributed-sa reads up to "
+            f"{path} has format version {int(version)}, and this release of distributed-sa reads up to "
             f"{FORMAT_VERSION}. Upgrade distributed-sa to read it."
         )
 

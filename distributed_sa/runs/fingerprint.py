@@ -6,7 +6,9 @@ import sys
 import sysconfig
 from collections import deque
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from functools import cache, partial
+from itertools import islice
 from pathlib import PurePath
 from types import CodeType, FunctionType, MethodType, ModuleType
 from typing import Any
@@ -18,6 +20,8 @@ from ..errors import DistributedSAError
 from ..problem import Oracle, Problem
 
 _MOST_OBJECTS = 100_000
+_MOST_ARRAY_BYTES = 2**28
+_SAMPLED_ENTRIES = 4096
 
 
 def digest(*arrays: Any) -> str:
@@ -88,15 +92,19 @@ def describe_oracle(oracle: Oracle) -> str:
     queue: deque[Any] = deque([oracle.fun, oracle.grad])
     while queue and len(seen) < _MOST_OBJECTS:
         item = queue.popleft()
-        if item is None or isinstance(item, (int, float, complex, str, bytes, np.generic, PurePath)):
-            state.update(repr(item).encode(errors="backslashreplace"))
-        elif id(item) in seen:
-            continue
-        elif isinstance(item, np.ndarray) and not item.dtype.hasobject:
-            state.update(np.ascontiguousarray(item).reshape(-1).view(np.uint8).data)
-        else:
-            seen[id(item)] = item
-            queue.extend(part for part, _ in zip(_parts(item), range(_MOST_OBJECTS), strict=False))
+        # The user's objects can raise anything when looked into; what can't be read doesn't count.
+        with suppress(Exception):
+            if isinstance(own := getattr(item, "fingerprint", None), str):
+                item = own
+            if item is None or isinstance(item, (int, float, complex, str, bytes, np.generic, PurePath)):
+                state.update(repr(item).encode(errors="backslashreplace"))
+            elif id(item) not in seen:
+                seen[id(item)] = item
+                if isinstance(item, np.ndarray) and not item.dtype.hasobject:
+                    stride = 1 if item.nbytes <= _MOST_ARRAY_BYTES else item.size // _SAMPLED_ENTRIES
+                    state.update((item if stride == 1 else item.flat[::stride]).tobytes())
+                else:
+                    queue.extend(islice(_parts(item), _MOST_OBJECTS))
     return state.hexdigest()[:32]
 
 
@@ -104,8 +112,6 @@ def _parts(item: Any) -> Iterator[Any]:
     """Yield what decides the behaviour of `item`. Installed code counts by its name alone."""
     if isinstance(item, (FunctionType, ModuleType, type)) and _installed(item):
         yield item.__name__
-    elif callable(item) and isinstance(own := getattr(item, "fingerprint", None), str):
-        yield own
     elif isinstance(item, FunctionType):
         yield from (item.__code__, item.__defaults__, item.__kwdefaults__)
         names = list(_names(item.__code__))
@@ -131,6 +137,12 @@ def _parts(item: Any) -> Iterator[Any]:
         yield from (part for pair in list(item.items()) for part in pair)
     elif isinstance(item, (list, tuple)):
         yield from item
+    elif isinstance(item, (set, frozenset)):
+        yield from sorted(item)
+    elif isinstance(item, np.ndarray):
+        yield from item.flat
+    elif hasattr(type(item), "to_numpy"):
+        yield item.to_numpy()
     elif not isinstance(item, ModuleType):
         yield from (type(item), getattr(item, "__dict__", None))
 

@@ -54,12 +54,14 @@ class RunFolder:
         self.confirmed = False
         checkpoint, same_oracle = Checkpoint(start), True
         if self.is_new:
-            if holds_run(path) and not _came_to_nothing(path):
+            if holds_run(path) and not _may_be_replaced(path):
                 raise RunFolderError(
                     f"{path} already holds a run, which is never overwritten. Choose a new folder, or go on "
                     f"with this run: resume=True, or `distributed-sa resume {path}`."
                 )
             _remove_run(path)
+            if settings.resume:
+                logger.info("There is no run in %s yet, so this one starts from x0.", path)
         else:
             same_oracle = self._adopt(method)
             if self._checkpoints.exist() or (path / RESULT).exists():
@@ -68,7 +70,7 @@ class RunFolder:
         self.record = checkpoint.record
         self._journal = Journal(checkpoint.journal, self._vectorized)
         self._witnesses = checkpoint.witnesses
-        self.needs_confirming = not same_oracle and _has_work(checkpoint)
+        self.needs_confirming = not same_oracle and _has_answers(checkpoint)
         if self.record.position.budget < settings.budget:
             self.record.position = replace(
                 self.record.position, budget=settings.budget, ending=None, outcome=None
@@ -159,8 +161,7 @@ class RunFolder:
         self.record.error = f"{type(error).__name__}: {error}"
         if not self.confirmed:
             return
-        worked = _has_work(Checkpoint(self.record, without_failures(self._journal.entries())))
-        if self.is_new and not worked and not self.record.failures:
+        if self.is_new and _is_false_start(self.record) and not self.record.failures:
             with self._saving:
                 self.confirmed = False
                 _remove_run(self.path)
@@ -196,7 +197,7 @@ def open_folder(
 ) -> Iterator[RunFolder]:
     """Claim the folder for a new run from `start`, or for the stored one."""
     if not holds_run(path):
-        _refuse_clutter(path)
+        refuse_clutter(path)
     with ExitStack() as stack:
         existed = path.exists()
         with writing(path):
@@ -213,7 +214,7 @@ def open_folder(
         yield folder
 
 
-def _refuse_clutter(path: Path) -> None:
+def refuse_clutter(path: Path) -> None:
     """Refuse a folder that holds more than hidden files and a scheduler's logs."""
     with writing(path):
         if not path.exists():
@@ -229,17 +230,21 @@ def _refuse_clutter(path: Path) -> None:
             )
 
 
-def _has_work(checkpoint: Checkpoint) -> bool:
+def _has_answers(checkpoint: Checkpoint) -> bool:
     return checkpoint.record.position.nit > 0 or any(checkpoint.journal.values())
 
 
-def _came_to_nothing(path: Path) -> bool:
-    """Tell whether the stored run failed before any call was finished, so that a new one may replace it."""
+def _is_false_start(record: Record) -> bool:
+    """Tell whether a run failed in its first step and first minute, as one with bad input does."""
+    seconds = record.usage.wall_seconds - record.usage.startup_seconds
+    return record.error is not None and record.position.nit == 0 and seconds < 60
+
+
+def _may_be_replaced(path: Path) -> bool:
     try:
-        checkpoint = Checkpoints(path).load()
+        return _is_false_start(Checkpoints(path).load().record)
     except RunFolderError:
         return False
-    return checkpoint.record.error is not None and not _has_work(checkpoint)
 
 
 def _remove_run(path: Path) -> None:

@@ -1,0 +1,89 @@
+import json
+import zipfile
+from dataclasses import dataclass
+
+import numpy as np
+import pytest
+from hypothesis import HealthCheck, given, settings
+from hypothesis import strategies as st
+from hypothesis.extra import numpy as arrays
+from scipy import sparse
+
+from distributed_sa import Status
+from distributed_sa.runs.archive import Archive, write_archive
+from distributed_sa.runs.files import DamagedFile
+
+
+@dataclass(frozen=True)
+class Part:
+    size: int
+
+
+@dataclass(frozen=True)
+class Whole:
+    parts: tuple[Part, ...]
+    status: Status | None
+    anything: object
+
+
+def through(path, value, kind=None, **start):
+    write_archive(path / "a.zip", {"value": value})
+    return Archive(path / "a.zip").read("value", kind, **start)
+
+
+@settings(derandomize=True, max_examples=60, deadline=None, suppress_health_check=list(HealthCheck))
+@given(
+    arrays.arrays(
+        st.sampled_from(["f8", "f4", "i8", "u1", "?"]), arrays.array_shapes(min_dims=0, min_side=0)
+    ),
+    st.sampled_from([np.asarray, np.transpose, np.flip, lambda a: np.atleast_1d(a)[..., ::2]]),
+)
+def test_arrays_keep_their_bits_and_layout(tmp_path, array, view):
+    array = np.asarray(view(array))
+    back = through(tmp_path, array)
+    assert (back.tobytes(), back.shape, back.dtype) == (array.tobytes(), array.shape, array.dtype)
+    assert back.strides == array.strides or array.size == 0
+    assert back.flags.writeable
+
+
+def test_values_keep_their_types(tmp_path):
+    plain = (None, True, 2**100, -0.0, float("inf"), float("nan"), "é\udcff", [1], {(1, 2): np.float64(0.1)})
+    value = Whole((Part(1), Part(2)), Status.STALLED, plain)
+    assert repr(through(tmp_path, value, Whole)) == repr(value)
+    matrix = sparse.csr_array(np.triu(np.arange(9.0).reshape(3, 3)))
+    np.testing.assert_array_equal(through(tmp_path, matrix).toarray(), matrix.toarray())
+
+
+def test_a_class_may_be_renamed_and_gain_or_lose_fields(tmp_path):
+    @dataclass
+    class Later:
+        parts: tuple[Part, ...]
+        from_start: int
+        defaulted: int = 7
+
+    back = through(tmp_path, Whole((Part(1),), None, 0), Later, start=Later((), 5, 6))
+    assert back == Later((Part(1),), 5, 7)
+
+
+def test_nothing_is_pickled_and_a_file_cannot_name_a_class(tmp_path):
+    for value in (print, np.array([object()])):
+        with pytest.raises(TypeError, match="can't hold"):
+            through(tmp_path, value)
+    with pytest.raises(DamagedFile, match="holds a Part where none is expected"):
+        through(tmp_path, Part(1))
+    with zipfile.ZipFile(tmp_path / "a.zip") as archive:
+        assert archive.namelist() == ["document.json", "arrays.bin"]
+        assert json.loads(archive.read("document.json"))["format_version"] == 1
+
+
+def test_no_flipped_byte_gives_a_wrong_value(tmp_path):
+    value = Whole((Part(1),), None, (0.5, np.float64(0.25)))
+    through(tmp_path, value, Whole)
+    whole = (tmp_path / "a.zip").read_bytes()
+    for at in range(len(whole)):
+        (tmp_path / "a.zip").write_bytes(whole[:at] + bytes([whole[at] ^ 4]) + whole[at + 1 :])
+        try:
+            back = Archive(tmp_path / "a.zip").read("value", Whole)
+        except DamagedFile:
+            continue
+        assert back == value
