@@ -13,6 +13,7 @@ from unittest import mock
 from urllib.parse import urlsplit
 
 from ..errors import ClusterError, InputError
+from .node import ray_node
 from .private import PrivateRay
 from .shipping import set_variables
 
@@ -76,7 +77,7 @@ def _private() -> Iterator[None]:
     if _Shared.private is None or not _Shared.private.running:
         _Shared.private = PrivateRay()
     from ray._private import ray_constants
-    from ray._raylet import AuthenticationTokenLoader
+    from ray._raylet import AuthenticationTokenLoader  # type: ignore[attr-defined]
 
     tokens = AuthenticationTokenLoader.instance()
     with ExitStack() as stack:
@@ -93,10 +94,25 @@ def _private() -> Iterator[None]:
 
 @contextmanager
 def _attach(address: str) -> Iterator[None]:
-    if address != "auto":
-        _probe(address)
-    with _driver(address):
+    with ExitStack() as stack:
+        if address != "auto":
+            _probe(address)
+            if not (address.startswith("ray://") or _has_node_here(address)):
+                # A driver needs a node on its own machine. This one offers nothing to workers.
+                stack.enter_context(ray_node(address, ["--num-cpus=0", "--num-gpus=0"]))
+        stack.enter_context(_driver(address))
         yield
+
+
+def _has_node_here(address: str) -> bool:
+    from ray._private.services import find_node_ids
+    from ray._raylet import GcsClient
+
+    here = find_node_ids()
+    try:
+        return any(node.hex() in here for node in GcsClient(address).get_all_node_info(_PROBE_SECONDS))
+    except Exception:
+        return True  # `ray.init` then says what is wrong.
 
 
 @contextmanager
@@ -105,7 +121,7 @@ def _driver(address: str) -> Iterator[None]:
     from ray._private import ray_constants
 
     # Under `uv run` Ray would upload the working folder; and it would try a silent address for minutes.
-    brisk = {"RAY_ENABLE_UV_RUN_RUNTIME_ENV": False, "NUM_REDIS_GET_RETRIES": 2}
+    brisk: dict[str, Any] = {"RAY_ENABLE_UV_RUN_RUNTIME_ENV": False, "NUM_REDIS_GET_RETRIES": 2}
     try:
         try:
             with _undisturbed(), mock.patch.multiple(ray_constants, **brisk):
@@ -158,6 +174,7 @@ def _probe(address: str) -> None:
         socket.create_connection(_host_and_port(address), timeout=_PROBE_SECONDS).close()
     except OSError as error:
         raise ClusterError(
-            f"Can't reach a Ray cluster at {address!r}: {error.strerror or error}. Check address (or RAY_ADDRESS) "
-            "against what `ray start --head` printed, or leave it out to run on this machine."
+            f"Can't reach a Ray cluster at {address!r}: {error.strerror or error}. "
+            "Check address (or RAY_ADDRESS) against what `ray start --head` printed, "
+            "or leave it out to run on this machine."
         ) from None

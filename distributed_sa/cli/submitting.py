@@ -1,0 +1,135 @@
+"""From an order to a submitted job, and from there to an exit code."""
+
+import shlex
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from ..errors import ClusterError
+from ..launch import jobs_api, slurm
+from ..launch.record import collect, load_record, save_record
+from ..launch.submission import LOG, State, Submission, watch
+from .exits import ExitCode
+from .order import Order
+
+
+def _say(message: str) -> None:
+    print(message, file=sys.stderr, flush=True)
+
+
+def _command(name: str, folder: Path) -> str:
+    return shlex.join(["distributed-sa", name, str(folder)])
+
+
+def to_slurm(order: Order, request: slurm.Request, dry_run: bool) -> None:
+    script = slurm.batch_script(request, order.folder, order.arguments(str(order.job.path)))
+    fitting = request.nodes * int((request.cpus or 1) / (order.job.spec.workers.cpus or 1))
+    if order.workers is not None and order.workers < fitting:
+        _say(
+            f"Note: the job has {order.workers} workers and leaves CPUs idle. --workers {fitting} would fit."
+        )
+    if dry_run:
+        print(script, end="")
+    else:
+        _start(order.folder, lambda: slurm.submit(request, order.folder, script))
+
+
+def to_ray(order: Order, address: str, remote_dir: str | None, dry_run: bool) -> None:
+    files, arguments = order.shipment()
+    if dry_run:
+        print(*files.values(), sep="\n")
+        return
+    _start(
+        order.folder,
+        lambda: jobs_api.submit(
+            address,
+            order.folder,
+            files=files,
+            arguments=arguments,
+            requirements=order.job.spec.requirements,
+            origin=order.job.origin(order.folder),
+            remote_parent=remote_dir,
+            say=_say,
+        ),
+    )
+
+
+def _start(folder: Path, submit: Callable[[], Submission]) -> None:
+    is_new = not folder.exists()
+    folder.mkdir(parents=True, exist_ok=True)
+    try:
+        job = submit()
+    except BaseException:
+        if is_new:
+            with suppress(OSError):
+                folder.rmdir()
+        raise
+    _say(f"Submitted {job.name}.")
+    save_record(folder, job)
+
+
+def detach(folder: Path) -> None:
+    """Standard output gets the run folder alone, for scripts."""
+    print(folder, flush=True)
+    _say(_next_steps(folder))
+
+
+def _next_steps(folder: Path) -> str:
+    return "\n".join(f"  {_command(name, folder)}" for name in ("status", "follow", "stop"))
+
+
+@contextmanager
+def _leaving_it_running(folder: Path) -> Iterator[None]:
+    try:
+        yield
+    except KeyboardInterrupt:
+        _say(f"\nThe job is left as it is on the cluster.\n{_next_steps(folder)}")
+        sys.exit(ExitCode.INTERRUPTED)
+    except ClusterError as error:
+        error.add_note(f"To try again: {_command('follow', folder)}")
+        raise
+
+
+def _exit_code(state: State) -> int:
+    if state.exit_code is None:
+        return ExitCode.INTERRUPTED if state.stopped else ExitCode.FAILED
+    return state.exit_code
+
+
+def _describe(job: Submission, state: State) -> str:
+    if not state.ended:
+        return f"{job.name} is {state.text}."
+    # To a scheduler, a run that spent its budget or was saved and stopped has "failed".
+    code = _exit_code(state)
+    meanings: dict[int, str] = {ExitCode.NOT_CONVERGED: "not converged", ExitCode.INTERRUPTED: "stopped"}
+    return f"{job.name} has ended: {meanings.get(code, state.text)}, exit code {code:d}."
+
+
+def status(folder: Path) -> None:
+    job = load_record(folder)
+    print(_describe(job, job.state()))
+    print(*(f"  {line}" for line in job.log().splitlines()[-5:]), sep="\n")
+
+
+def follow(folder: Path, quiet: bool = False) -> int:
+    job = load_record(folder)
+    with _leaving_it_running(folder):
+        state = watch(job, lambda text: quiet or print(text, end="", flush=True), _say)
+        collect(folder, job, state)
+    _say(f"{_describe(job, state)}\nIts run folder is {folder}, with the log in {LOG}.")
+    return _exit_code(state)
+
+
+def fetch(folder: Path) -> None:
+    job = load_record(folder)
+    state = job.state()
+    collect(folder, job, state)
+    _say(f"{_describe(job, state)}\n{folder} is up to date.")
+
+
+def stop(folder: Path) -> None:
+    job = load_record(folder)
+    if not job.state().ended:
+        job.stop()
+    follow(folder, quiet=True)

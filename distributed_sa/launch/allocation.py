@@ -1,0 +1,142 @@
+"""The batch step of a Slurm job: start Ray on every node, run the driver, and requeue at the time limit.
+
+Usage: python -m distributed_sa.launch.allocation RUN_DIR REQUEUES ARGUMENT...
+The arguments are those of `distributed-sa run`.
+"""
+
+import os
+import secrets
+import select
+import signal
+import socket
+import subprocess
+import sys
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from ..errors import ClusterError
+from ..execution.node import START_SECONDS, ray_node
+from .node import granted_resources
+from .submission import EXIT_CODE
+
+# The exit codes of `distributed-sa run` that this step gives in its place.
+_FAILED, _INTERRUPTED = 1, 130
+
+
+class _Signals:
+    """Slurm's warning of the time limit (USR1) and its order to stop (TERM) both make the driver save."""
+
+    def __init__(self) -> None:
+        self.seen: set[int] = set()
+        self.starting = True
+        self.driver: subprocess.Popen[bytes] | None = None
+        for number in (signal.SIGUSR1, signal.SIGTERM):
+            signal.signal(number, self._receive)
+
+    def _receive(self, number: int, _: object) -> None:
+        first = not self.seen
+        self.seen.add(number)
+        if first and self.driver is not None:
+            self.driver.terminate()
+        elif first and self.starting:
+            raise KeyboardInterrupt
+
+
+@contextmanager
+def _other_nodes(count: int, head: str, token: str) -> Iterator[None]:
+    """Run Ray on the rest of the allocation, and wait until all of it has joined."""
+    if count == 0:
+        yield
+        return
+    command = ["srun", f"--nodes={count}", f"--ntasks={count}", "--ntasks-per-node=1"]
+    command += [f"--exclude={os.environ['SLURMD_NODENAME']}", "--whole", "--overlap", "--cpu-bind=none"]
+    command += ["--kill-on-bad-exit=0", "--wait=0", "--export=ALL", "--input=all", "--mpi=none"]
+    command += [sys.executable, "-P", "-m", "distributed_sa.launch.node"]
+    step = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, bufsize=0)
+    assert step.stdin is not None
+    assert step.stdout is not None
+    try:
+        # On standard input the token shows in no process list, environment or accounting record.
+        with suppress(BrokenPipeError):
+            step.stdin.write(f"{head} {token}\n".encode())
+        deadline = time.monotonic() + START_SECONDS
+        for joined in range(count):
+            ready = select.select([step.stdout], [], [], max(0, deadline - time.monotonic()))[0]
+            if not (ready and (name := step.stdout.readline().decode().strip())):
+                raise ClusterError(
+                    f"Only {joined + 1} of {count + 1} nodes started Ray. Each node needs {sys.executable} "
+                    f"and must reach {head} and the other nodes on any port."
+                )
+            _say(f"{name} has joined: {joined + 2} of {count + 1} nodes.")
+        yield
+    finally:
+        step.stdin.close()
+        try:
+            step.wait(15)
+        except subprocess.TimeoutExpired:
+            step.terminate()
+
+
+def _run(arguments: Sequence[str], signals: _Signals) -> int:
+    token = secrets.token_hex(32)
+    nodes = int(os.environ["SLURM_JOB_NUM_NODES"])
+    _say(f"Starting Ray on {os.environ['SLURM_JOB_NODELIST']}, with its head on {socket.gethostname()}.")
+    with (
+        ray_node(None, granted_resources(os.environ), token) as environment,
+        _other_nodes(nodes - 1, environment["RAY_ADDRESS"], token),
+    ):
+        command = [sys.executable, "-P", "-u", "-m", "distributed_sa", "run", "--resume"]
+        command += [f"--address={environment['RAY_ADDRESS']}", *arguments]
+        signals.driver = subprocess.Popen(command, env=environment)
+        code = signals.driver.wait()
+    if code < 0 and not signals.seen:
+        raise ClusterError(
+            f"The driver was killed by {signal.Signals(-code).name}. If it ran out of memory, raise "
+            "--memory. Submit with --resume to go on."
+        )
+    return _INTERRUPTED if code < 0 else code
+
+
+def _requeue(most: int) -> bool:
+    restarts = int(os.environ.get("SLURM_RESTART_COUNT", 0))
+    if restarts >= most:
+        _say(f"The time limit is near and --requeues={most} is used up. Submit with --resume to go on.")
+        return False
+    _say("The time limit is near. The run is saved, and the job goes back in the queue.")
+    # Slurm answers with SIGTERM to the whole step, which may end scontrol before it exits by itself.
+    if subprocess.run(["scontrol", "requeue", os.environ["SLURM_JOB_ID"]], check=False).returncode > 0:
+        _say("Slurm refused to requeue the job. Submit with --resume to go on.")
+        return False
+    return True
+
+
+def _say(message: str) -> None:
+    print(message, file=sys.stderr, flush=True)
+
+
+def main() -> None:
+    """Run one sitting of the job, and exit with the driver's code."""
+    folder, requeues, *arguments = sys.argv[1:]
+    record = Path(folder) / EXIT_CODE
+    record.parent.mkdir(parents=True, exist_ok=True)
+    record.unlink(missing_ok=True)
+    signals = _Signals()
+    try:
+        code = _run([f"--run-dir={folder}", *arguments], signals)
+    except KeyboardInterrupt:
+        code = _INTERRUPTED
+    except ClusterError as error:
+        _say(f"Error: {error}")
+        code = _FAILED
+    signals.starting = False
+    # After TERM, Slurm itself requeues a preempted job, and must not find a cancelled one requeued.
+    if not (code == _INTERRUPTED and signals.seen == {signal.SIGUSR1} and _requeue(int(requeues))):
+        # Slurm forgets a job minutes after its end, unless the site keeps accounts.
+        record.write_text(f"{code}\n")
+    sys.exit(code)
+
+
+if __name__ == "__main__":
+    main()

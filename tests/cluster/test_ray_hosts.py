@@ -1,0 +1,136 @@
+"""A Ray cluster started by hand, used from a machine that is no node and whose files no node can see."""
+
+import json
+import zipfile
+from pathlib import Path
+
+import pytest
+
+from .jobs import Run, WatchedJob
+from .lab import ADDRESSES, wait_for
+
+pytestmark = pytest.mark.cluster
+
+RECIPE = Path(__file__).parents[2] / "clusters/manual/node.sh"
+HEAD = ADDRESSES["head"]
+URL = f"http://{HEAD}:8265"
+TOKEN = "/run/local/home/.ray/auth_token"
+SETTINGS = {
+    # A silent node is given up after about 20 s, not 65.
+    "RAY_health_check_period_ms": "1000",
+    "RAY_health_check_timeout_ms": "4000",
+    "RAY_health_check_failure_threshold": "4",
+    "PIP_NO_INDEX": "1",
+    "PIP_FIND_LINKS": "/run/wheels",
+}
+
+
+class Cluster:
+    def __init__(self, lab, desk):
+        self._lab, self._desk, self.hosts = lab, desk, {}
+        self._start(["head"], "head", "--num-cpus=0", "--dashboard-host=0.0.0.0")
+        self._give_token(lab.login)
+        self.join("node1", "node2")
+
+    def join(self, *names):
+        self._start(names, HEAD, "--num-cpus=1")
+
+    def _start(self, names, *options):
+        commands = []
+        for name in names:
+            host = self.hosts[name] = self._lab.add(name, hidden=self._desk)
+            if name != "head":
+                self._give_token(host)
+            commands.append(host.start(RECIPE, *options, "--object-store-memory=100000000", **SETTINGS))
+        for command in commands:
+            command.until(lambda command=command: "block forever" in command.output, "Ray to start")
+
+    def _give_token(self, host):
+        host.path(TOKEN).parent.mkdir(exist_ok=True)
+        host.path(TOKEN).write_text(self.hosts["head"].path(TOKEN).read_text())
+
+
+@pytest.fixture(scope="module")
+def cluster(lab, desk):
+    return Cluster(lab, desk)
+
+
+@pytest.fixture(scope="module")
+def job(lab, desk, cluster):
+    job = WatchedJob(lab, desk / "watched")
+    assert not any(host.path(job.folder).exists() for host in cluster.hosts.values())
+    return job
+
+
+def test_a_client_without_the_token_is_turned_away(lab, desk, job):
+    submit = ["distributed-sa", "submit", job.file, "--address", URL, "--run-dir", desk / "refused"]
+    assert "needs its token" in lab.login.run(*submit, codes=[1], HOME="/run/local/tmp")
+    # These two reach the server: one with no token at all, one with that of another cluster.
+    assert "needs its token" in lab.login.run(*submit, codes=[1], RAY_AUTH_MODE="disabled")
+    assert "needs its token" in lab.login.run(*submit, codes=[1], RAY_AUTH_TOKEN="0" * 64)
+    assert not (desk / "refused").exists()
+
+
+def test_a_job_goes_through_the_jobs_api_with_its_requirements(lab, desk, job):
+    lab.login.path("/run/wheels").mkdir()
+    with zipfile.ZipFile(lab.login.path("/run/wheels/tally-1.0-py3-none-any.whl"), "w") as wheel:
+        wheel.writestr("tally.py", "")
+        wheel.writestr("tally-1.0.dist-info/METADATA", "Metadata-Version: 2.1\nName: tally\nVersion: 1.0\n")
+        wheel.writestr("tally-1.0.dist-info/WHEEL", "Wheel-Version: 1.0\nRoot-Is-Purelib: true\n")
+        wheel.writestr("tally-1.0.dist-info/RECORD", "")
+    (job.folder / "needy.py").write_text(
+        "import tally, model\ndef cost(x, rng, target):\n"
+        "    import tally\n    return model.cost(x, rng, target)\n"
+    )
+    changes = ["--set", "requirements=['tally==1.0']", "--set", "problem.fun=needy.py:cost"]
+    submit = ["distributed-sa", "submit", job.file, "--address", URL, "--run-dir", desk / "through", *changes]
+    # A leftover RAY_ADDRESS must not redirect the job.
+    output = lab.login.run(*submit, codes=[job.local.exit_code], RAY_ADDRESS="http://127.0.0.1:9")
+    assert "will install tally==1.0" in output
+    assert (desk / "through/cluster.log").read_text() in output
+    assert lab.login.path(TOKEN).read_text().strip() not in output
+    assert Run(desk / "through").bits == job.local.bits
+
+
+def test_a_detached_job_is_asked_after_fetched_stopped_and_resumed(lab, desk, job):
+    login, folder = lab.login, desk / "detached"
+    submit = ["distributed-sa", "submit", job.file, "--address", URL, "--run-dir", folder]
+    job.forget_calls()
+    job.hold()
+    assert str(folder) in login.run(*submit, "--detach").splitlines()
+    wait_for(job.is_under_way, "work")
+    assert "is running" in login.run("distributed-sa", "status", folder)
+    assert "Follow or stop" in login.run(*submit, "--resume", codes=[2])
+    login.run("distributed-sa", "fetch", folder)
+    assert json.loads((folder / "run.json").read_text())["origin"]["job"] == str(job.file)
+    login.run("distributed-sa", "stop", folder)
+    assert Run(folder).result["status"] == "interrupted"
+
+    job.release()
+    job.forget_calls()
+    login.run(*submit, "--resume", "--detach")
+    login.run("distributed-sa", "follow", folder, codes=[job.local.exit_code])
+    assert Run(folder).bits == job.local.bits
+    assert 0 < len(job.calls()) < job.local.result["nfev"]
+
+
+def test_a_run_keeps_its_bits_as_one_node_is_killed_one_is_cut_off_and_one_joins(lab, desk, cluster, job):
+    folder = desk / "attached"
+    job.forget_calls()
+    job.hold()
+    command = lab.login.start(
+        "distributed-sa", "run", job.file, f"--address={HEAD}:6379", "--run-dir", folder
+    )
+    command.until(lambda: job.is_under_way("node1", "node2"), "work on both nodes")
+    cluster.hosts["node1"].power_off()
+    for hook in ("input", "output"):
+        chain = f"add chain inet cut {hook} {{ type filter hook {hook} priority 0; policy drop; }}"
+        cluster.hosts["node2"].run("nft", f"add table inet cut; {chain}")
+    assert command.code is None
+    cluster.join("node3")
+    job.release()
+    command.finish(codes=[job.local.exit_code])
+    run = Run(folder)
+    assert run.bits == job.local.bits
+    assert run.busy_nodes == {"node1", "node2", "node3"}
+    assert len(lab.login.processes()) == 2  # init and ps

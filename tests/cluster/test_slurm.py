@@ -1,0 +1,153 @@
+"""`submit --slurm` on a real Slurm of two nodes."""
+
+import re
+import shutil
+from pathlib import Path
+
+import pytest
+
+from .jobs import Run, WatchedJob, run_locally
+from .lab import wait_for
+from .slurm import NODES, start_slurm
+
+pytestmark = pytest.mark.cluster
+
+ROOT = Path(__file__).parents[2]
+HALF_OF_EACH_NODE = ("--slurm", "--nodes=2", "--cpus=1", "--memory=3G", "--time=1:00:00")
+
+
+@pytest.fixture(scope="module")
+def nodes(lab):
+    for program in ("slurmctld", "slurmd", "sbatch", "munged"):
+        if not shutil.which(program, path=lab.login.environment["PATH"]):
+            pytest.skip(f"{program} is missing: install slurmctld, slurmd, slurm-client and munge.")
+    return start_slurm(lab)
+
+
+@pytest.fixture(scope="module")
+def job(lab, desk, nodes):
+    return WatchedJob(lab, desk / "watched")
+
+
+def submit_and_hold(lab, job, folder):
+    """Return the command that follows a new job, and the job's number, once both nodes are at work."""
+    job.forget_calls()
+    job.hold()
+    command = lab.login.start("distributed-sa", "submit", job.file, *HALF_OF_EACH_NODE, "--run-dir", folder)
+    command.until(lambda: job.is_under_way(*NODES), "work on both nodes")
+    return command, re.search(r"Slurm job (\d+)", command.output)[1]
+
+
+def assert_nothing_is_left(nodes):
+    for node in nodes:
+        wait_for(lambda node=node: len(node.processes()) == 3, "only init, slurmd and ps to remain", 60)
+        assert not [*node.path("/run/local/tmp").iterdir(), *node.path("/dev/shm").iterdir()]
+
+
+def test_the_quickstart_has_its_local_bits_and_spares_a_job_on_the_same_nodes(lab, desk, nodes, job):
+    shutil.copytree(ROOT / "jobs/quickstart", desk / "quickstart", ignore=shutil.ignore_patterns("runs"))
+    local = run_locally(lab, desk / "quickstart/job.toml")
+    neighbour, _ = submit_and_hold(lab, job, desk / "neighbour")
+    [token] = {path.read_text() for node in nodes for path in node.path("/run/local/tmp").glob("*/token")}
+    for node in nodes:
+        assert token not in "".join(node.processes())
+        [raylet] = [line for line in node.processes() if line.split()[0].endswith("/raylet")]
+        resources = re.search(r"--static_resource_list=(\S+)", raylet)[1].split(",")
+        granted = dict(zip(resources[::2], map(float, resources[1::2]), strict=True))
+        assert granted["CPU"] == 1
+        assert granted["memory"] + granted["object_store_memory"] == pytest.approx(3 * 2**30)
+
+    # The recipe itself, whose values the later options replace.
+    folder = desk / "back\\slash"
+    recipe = [ROOT / "clusters/slurm/submit.sh", desk / "quickstart/job.toml", *HALF_OF_EACH_NODE]
+    output = lab.login.run(
+        *recipe, "--sbatch=--comment=it's #1", "--run-dir", folder, codes=[local.exit_code]
+    )
+    run = Run(folder)
+    assert run.bits == local.bits
+    assert run.busy_nodes == set(NODES)
+    assert (folder / "cluster.log").read_text() in output
+
+    job.forget_calls()
+    neighbour.until(lambda: set(job.calls()) == set(NODES), "more work of the other job")
+    assert "is running" in lab.login.run("distributed-sa", "status", desk / "neighbour")
+    assert "stopped" in lab.login.run("distributed-sa", "stop", desk / "neighbour")
+    assert token not in neighbour.finish(codes=[130])
+    assert not [path for path in desk.rglob("*") if path.is_file() and token.encode() in path.read_bytes()]
+    assert_nothing_is_left(nodes)
+
+    job.release()
+    job.forget_calls()
+    lab.login.run("distributed-sa", "resume", desk / "neighbour", "--workers=0", codes=[job.local.exit_code])
+    assert Run(desk / "neighbour").bits == job.local.bits
+    assert len(job.calls()) < job.local.result["nfev"]
+
+
+def test_a_job_that_is_preempted_and_then_meets_its_time_limit_resumes_to_the_same_bits(
+    lab, desk, nodes, job
+):
+    login, folder = lab.login, desk / "requeued"
+    command, number = submit_and_hold(lab, job, folder)
+
+    def await_the_queue():
+        command.until(lambda: login.run("squeue", "-hj", number, "-o", "%T") == "PENDING\n", "the requeue")
+        assert_nothing_is_left(nodes)
+        job.forget_calls()
+
+    def start_again():
+        # Slurm would wait two minutes.
+        login.run("scontrol", "update", f"JobId={number}", "StartTime=now+2", "TimeLimit=60")
+
+    login.run("srun", "--partition=urgent", "--nodes=2", "--cpus-per-task=2", "true")
+    await_the_queue()
+    start_again()
+    command.until(lambda: job.is_under_way(*NODES), "work after the preemption")
+
+    # With five minutes left, Slurm sends its warning at its next look, which comes every 30 s.
+    login.run("scontrol", "update", f"JobId={number}", "TimeLimit=5")
+    await_the_queue()
+    assert Run(folder).result["status"] == "interrupted"
+    job.release()
+    start_again()
+
+    output = command.finish(codes=[job.local.exit_code])
+    assert output.count("Starting Ray") == 3
+    assert output.count("goes back in the queue") == 1
+    assert Run(folder).bits == job.local.bits
+    assert 0 < len(job.calls()) < job.local.result["nfev"]
+    assert_nothing_is_left(nodes)
+
+
+def test_a_printed_script_can_be_submitted_by_hand_and_passes_on_a_failure(lab, desk, nodes, job):
+    options = [
+        "--set",
+        "parameters.unused=1",
+        "--sbatch",
+        '--comment="a" \\ #b',
+        "--run-dir",
+        desk / "unmade",
+    ]
+    script = desk / "job.sbatch"
+    script.write_text(lab.login.run("distributed-sa", "submit", job.file, "--slurm", "--dry-run", *options))
+    assert not (desk / "unmade").exists()
+    number = lab.login.run("sbatch", "--parsable", "--output=/run/by-hand.log", script).strip()
+    wait_for(lambda: not lab.login.run("squeue", "-hj", number), "the job's end")
+    record = lab.login.run("scontrol", "show", "job", number)
+    assert "ExitCode=2:0" in record
+    assert 'Comment="a" \\ #b' in record
+    assert "parameters.unused" in lab.login.path("/run/by-hand.log").read_text()
+    assert_nothing_is_left(nodes)
+
+
+def test_slurms_refusal_is_shown_and_leaves_no_folder(lab, desk, nodes, job):
+    command = [
+        "distributed-sa",
+        "submit",
+        job.file,
+        "--slurm",
+        "--partition=none",
+        "--run-dir",
+        desk / "none",
+    ]
+    assert "invalid partition" in lab.login.run(*command, codes=[1]).lower()
+    assert not (desk / "none").exists()
