@@ -18,6 +18,8 @@ if TYPE_CHECKING:
     from .program import Program as Program
     from .methods.paper import CompositeOptions as CompositeOptions
     from .methods.paper import PenaltyOptions as PenaltyOptions
+    from .multistart import MultistartResult as MultistartResult
+    from .multistart import minimize_multistart as minimize_multistart
     from .result import Result as Result
     from .sampling.factory import Factory as Factory
     from .runs.reading import load_result as load_result
@@ -30,6 +32,7 @@ _HOMES = {
     "DistributedSAError": "errors",
     "Factory": "sampling.factory",
     "InputError": "errors",
+    "MultistartResult": "multistart",
     "OracleError": "errors",
     "Program": "program",
     "PenaltyOptions": "methods.paper",
@@ -41,6 +44,7 @@ _HOMES = {
     "load_result": "runs.reading",
     "minimize": "api",
     "minimize_composite": "composite",
+    "minimize_multistart": "multistart",
 }
 __all__ = sorted(_HOMES)
 

@@ -25,7 +25,7 @@ class Usage:
 
     `workers` is the most that ran at once. `oracle_seconds` is the time that the average worker spent on the
     oracle, and `waiting_seconds` the rest of the rounds. `repeated_calls` were retries or duplicates.
-    `filling_calls` is the size of a round that would have kept the workers busy, or 0 if most rounds were as large.
+    `filling_calls` is the size of a round that would have kept the workers busy; 0 if most were as large.
     """
 
     workers: int = 0
@@ -51,13 +51,13 @@ class Usage:
             return ()
         if work + self.driver_seconds < self.wall_seconds:
             return (
-                f"Ray cost more than it saved: workers=0 is faster, at about {work + self.driver_seconds:.2g} s "
-                f"in place of {self.wall_seconds:.2g} s.",
+                "Ray cost more than it saved: workers=0 is faster, "
+                f"at about {work + self.driver_seconds:,.1f} s in place of {self.wall_seconds:,.1f} s.",
             )
         if self.filling_calls and self.busy < _BUSY_ENOUGH and self.waiting_seconds > self.driver_seconds:
             return (
-                f"Workers sat idle {1 - self.busy:.0%} of the time, as rounds were small. Use fewer, or set the "
-                f"adaptive method's option min_round_calls={self.filling_calls}.",
+                f"Workers sat idle {1 - self.busy:.0%} of the time, as rounds were small. Use fewer, or "
+                f"set the adaptive method's option min_round_calls={self.filling_calls}.",
             )
         return ()
 

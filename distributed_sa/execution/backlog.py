@@ -22,7 +22,7 @@ _MOST_LOST_NODES = 8
 
 
 class Backlog:
-    """Hands out a round's units in order, so that the first call to fail is the same for any number of workers.
+    """Hands out a round's units in order, so that the first call to fail is the same on any workers.
 
     Work whose worker died is suspect: it goes out again in parts, each alone, until it is done or one call is
     left to blame. `alive` tells whether a node is still up, for a death along with its node blames no call.
@@ -85,8 +85,9 @@ class Backlog:
             self._put_back((index, start, stop))
 
     def lose(self, spans: Sequence[Span], loss: Loss, node: NodeMeter, blame: bool = True) -> None:
-        """Put back spans that came to nothing. Without `blame`, the worker was dead before they reached it."""
+        """Put back spans that came to nothing. Without `blame`, the worker was dead before it got them."""
         if not blame:
+            self.note(self.work, spans, loss, node)
             for span in spans:
                 self._put_back(span)
             return
@@ -114,7 +115,7 @@ class Backlog:
         self._strike(*call, loss, node)
 
     def note(self, work: Round, spans: Sequence[Span], loss: Loss, node: NodeMeter) -> None:
-        """Record a loss that cost nothing, as another worker had the same spans of this or an earlier round."""
+        """Record a loss that counts against no call. The spans may be of an earlier round."""
         index, unit = loss.call or spans[0][:2]
         node.failures += 1
         self.work.record(0, -1, work.describe(index, unit, loss.kind, loss.detail, node.name))

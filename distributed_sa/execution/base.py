@@ -18,8 +18,8 @@ class Workers:
 
     Attributes:
         count: The number of Ray actors. None: as many as fit in the free resources. 0: this process.
-        cpus: CPUs for each worker. Its whole part is also the number of BLAS and OpenMP threads, which can change
-            the last bits of an oracle that uses them. Nothing else here changes a result.
+        cpus: CPUs for each worker. This is also the oracle's number of BLAS and OpenMP threads, which can
+            change the last bits of its answers. Nothing else here changes a result.
         gpus: GPUs for each worker; a fraction shares one.
         memory: Bytes that Ray sets aside for each worker.
         resources: Amounts of Ray's custom resources for each worker, by name.
@@ -71,3 +71,6 @@ class Executor(Protocol):
 
     def usage(self) -> Usage:
         """Return where the time and the work have gone so far."""
+
+    def reset_usage(self) -> None:
+        """Count from zero, for the next run on the same workers."""

@@ -1,7 +1,8 @@
-"""How many workers a cluster has room for. Ray would wait for ever, and silently, for one that doesn't fit."""
+"""How many workers a cluster has room for. Ray would wait for ever for one that doesn't fit."""
 
 import math
 import os
+import time
 from collections.abc import Mapping
 from typing import Any
 
@@ -13,20 +14,30 @@ from .base import Workers
 
 # The private Ray lets workers share CPUs, which suits simulators that mostly wait.
 _WORKERS_PER_CPU = 16
+_SETTLING_SECONDS = 2
 _WORKER_BYTES = 150 * 2**20
 
 
 class Capacity:
     """The room for workers of one kind, as of the last `refresh`: `total` on all nodes, and `free` of it."""
 
+    _settled = 0.0
+
     def __init__(self, workers: Workers, private: bool) -> None:
         self._workers, self.private = workers, private
         needs = {"CPU": workers.cpus, "GPU": workers.gpus, "memory": workers.memory, **workers.resources}
         self._needs = {name: amount for name, amount in needs.items() if amount}
         self.refresh()
+        # Ray takes a moment to report what the solve before this one has given back.
+        while self.free < min(self.total, workers.count or self.total) and time.monotonic() < self._settled:
+            time.sleep(0.05)
+            self.refresh()
+
+    def note_release(self) -> None:
+        Capacity._settled = time.monotonic() + (0 if self.private else _SETTLING_SECONDS)
 
     def refresh(self) -> None:
-        nodes = [node for node in ray.nodes() if node["Alive"]]
+        nodes = [node for node in ray.nodes() if node["Alive"]]  # type: ignore[no-untyped-call]
         self.nodes = {node["NodeID"] for node in nodes}
         # The cluster launcher and KubeRay put their nodes in groups, to which an autoscaler can add.
         self.autoscaling = any("ray.io/node-group" in node.get("Labels", ()) for node in nodes)
@@ -52,6 +63,7 @@ class Capacity:
             "memory": workers.memory,
             "resources": dict(workers.resources),
             "scheduling_strategy": "SPREAD",
+            "enable_task_events": False,
         }
 
     def refuse_too_many(self) -> None:
@@ -62,7 +74,7 @@ class Capacity:
         if wanted <= self.total or (expected and not self.private):
             return
         fix = (
-            "Ask for fewer or smaller workers. To declare other resources, call ray.init(resources=...) first."
+            "Ask for fewer or smaller workers, or declare more with ray.init(resources=...) first."
             if self.private
             else "Ask for fewer or smaller workers or, if nodes will join, give Workers a minimum or a wait."
         )
@@ -72,7 +84,7 @@ class Capacity:
         held = {name: sum(node.get(name, 0) for node in self._resources) for name in self._needs}
         nodes = len(self._resources)
         place = "this machine" if self.private else f"the cluster ({nodes} node{'s' * (nodes != 1)})"
-        return f"each needs {_amounts(self._needs)}, and {place} has {_amounts(held)}, which is room for {self.total}"
+        return f"each needs {_amounts(self._needs)}, and {place} has {_amounts(held)}, room for {self.total}"
 
     def _fit(self, resources: Mapping[str, float]) -> int:
         return min(_shares(resources.get(name, 0), need, name == "GPU") for name, need in self._needs.items())

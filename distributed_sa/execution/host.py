@@ -1,7 +1,7 @@
 """The oracle at work in one process, be it the caller's, a Ray actor or a supervised subprocess."""
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, nullcontext
+from contextlib import ExitStack, contextmanager, nullcontext
 from dataclasses import dataclass, field
 from functools import partial
 from time import monotonic
@@ -85,7 +85,11 @@ class DirectHost:
 @contextmanager
 def open_direct_host(setup: Setup) -> Iterator[DirectHost]:
     """Only the oracle gets the worker's threads: sums need one thread to give the same bits everywhere."""
-    with open_oracle(setup.oracle) as functions:
+    with open_oracle(setup.oracle) as functions, ExitStack() as stack:
+        for function in (setup.oracle.fun, setup.oracle.grad):
+            # An oracle that runs processes of its own. It starts afresh if it is used again.
+            if hasattr(function, "with_timeout") and hasattr(function, "close"):
+                stack.callback(function.close)
         pools = ThreadpoolController()
         threads = nullcontext if setup.threads == 1 else partial(pools.limit, limits=setup.threads)
         self_timed = setup.policy.timeout is not None and not setup.supervised

@@ -43,6 +43,9 @@ class LocalExecutor:
     def usage(self) -> Usage:
         return self._meter.usage()
 
+    def reset_usage(self) -> None:
+        self._meter.reset()
+
 
 @contextmanager
 def open_local(setup: Setup, meter: Meter) -> Iterator[LocalExecutor]:

@@ -56,6 +56,15 @@ class Meter:
         for node in self._nodes.values():
             node.held, node.since = 0.0, self._started
 
+    def reset(self) -> None:
+        self.start()
+        assert self._started is not None
+        self._born, self._most, self.repeated_calls = self._started, self._present, 0
+        self._in_rounds = self._in_oracle = self._busy = 0.0
+        self._round_calls.clear()
+        for node in self._nodes.values():
+            node.most, node.calls, node.busy, node.failures = node.present, 0, 0.0, 0
+
     def count_workers(self, node: NodeMeter, change: int) -> None:
         now = monotonic()
         node.held, node.since = node.held_until(now), now

@@ -1,4 +1,4 @@
-"""What calls have cost so far, and from that, how much work to hand out at a time. No result depends on it."""
+"""What calls have cost so far, and so how much work to hand out at a time. No result depends on it."""
 
 import math
 from collections.abc import Sequence
@@ -41,8 +41,8 @@ class Pace:
     def task_seconds(self, left: float, whole: float, workers: int) -> float:
         """Return the length of the next task, given the seconds of work `left` of the round's `whole`.
 
-        This is guided self-scheduling (Polychronopoulos and Kuck): a part of a fair share of what is left, and the
-        smaller a part the more call times vary. A quick round is one task a worker.
+        This is guided self-scheduling (Polychronopoulos and Kuck): a part of a fair share of what is left,
+        the smaller the more call times vary. A quick round is one task a worker.
         """
         part = max(1 / 3, 1 / (1 + 4 * self._unevenness))
         return min(max(part * left / workers, min(_SHORTEST_TASK, whole / workers)), longest_task(workers))

@@ -1,6 +1,7 @@
 """The actors of a run: starting them, replacing the dead, growing with the cluster, and releasing them."""
 
 import logging
+import threading
 import time
 from collections.abc import Callable
 from concurrent import futures
@@ -27,7 +28,7 @@ _REMINDER_SECONDS = 30
 _GATHERING_SECONDS = 5
 _WAIT_SECONDS, _WAIT_WHEN_FULL_SECONDS = 600, 30
 _CLOSING_SECONDS, _CLOSING_BUSY_SECONDS = 30, 2
-_Actor = ray.remote(enable_task_events=False)(Worker)
+_Actor: Any = ray.remote(Worker)
 Future = futures.Future[Any]
 
 
@@ -79,7 +80,7 @@ class Pool:
         """Wait until `least` are ready. The time it takes to build a simulator doesn't count as waiting."""
         seconds = self._workers.wait or seconds
         began = monotonic()
-        reminder = began + (_GATHERING_SECONDS if self._capacity.free >= least else 0)
+        reminder = began + (_GATHERING_SECONDS if self._capacity.total >= least else 0)
         while self.size < least:
             placed = sum(member.node is not None for member in self._members)
             if len(self._members) < least and self._last_error is not None:
@@ -126,7 +127,7 @@ class Pool:
         self._fill()
 
     def close(self, patient: bool) -> None:
-        """Let the workers close their simulators, then kill them. Only if `patient` do busy ones get a moment."""
+        """Let the workers close their simulators, then kill them. If `patient`, busy ones get a moment."""
         try:
             closing = {member: member.actor.close.remote() for member in self._members if member.ready}
             answers = {member: reference.future() for member, reference in closing.items()}
@@ -136,13 +137,20 @@ class Pool:
                 _CLOSING_SECONDS if patient else _CLOSING_BUSY_SECONDS,
             )
         finally:
-            for member in self._members:
-                ray.kill(member.actor)
+            # Where the cluster has gone down, killing blocks for a minute.
+            killer = threading.Thread(target=self._kill_all, daemon=True)
+            killer.start()
+            killer.join(_CLOSING_BUSY_SECONDS + len(self._members) / 50)
             # On other nodes, each worker's guard does this.
             deadline = monotonic() + 0.2
             while marked(self._marks) and monotonic() < deadline:
                 time.sleep(0.01)
             kill_marked(self._marks)
+
+    def _kill_all(self) -> None:
+        for member in self._members:
+            ray.kill(member.actor)
+        self._capacity.note_release()
 
     def _survey(self) -> None:
         self._surveyed = monotonic()
@@ -160,7 +168,7 @@ class Pool:
         self._fill()
 
     def _fill(self) -> None:
-        """Ask for actors up to the target. Those that don't fit stay pending, which is what an autoscaler sees."""
+        """Ask for actors up to the target. Those that don't fit stay pending, for an autoscaler to see."""
         while len(self._members) < self._target and self._failed_starts < self._target + 4:
             member = Member(_Actor.options(**self._capacity.actor_options).remote())
             self._members.add(member)

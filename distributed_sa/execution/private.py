@@ -1,7 +1,7 @@
 """A private Ray on this machine, kept for the life of the process that first needs it.
 
-Its head runs under a keeper process in a session of its own. So Ctrl-C doesn't reach it, the driver can disconnect
-between solves and leave `ray.init()` to the caller, and the keeper can clean up after a driver that was killed.
+Its head runs under a keeper process in a session of its own. So Ctrl-C doesn't reach it, the driver can
+disconnect between solves and leave `ray.init()` to the caller, and the keeper outlives a killed driver.
 """
 
 import atexit
@@ -19,10 +19,8 @@ from contextlib import suppress
 from unittest import mock
 
 from ..errors import ClusterError
+from .node import START_SECONDS, short_folder
 
-_START_SECONDS = 180
-# Ray's socket paths must fit in 107 bytes.
-_LONGEST_TEMP = 20
 _SETTINGS = {
     "RAY_USAGE_STATS_ENABLED": "0",
     "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",  # Loopback only.
@@ -31,7 +29,7 @@ _SETTINGS = {
     "RAY_enable_metrics_collection": "0",
     "RAY_task_events_report_interval_ms": "0",
 }
-_START = f"import sys; sys.path[:] = sys.argv[3:]; from {__name__} import keep; keep(sys.argv[1], int(sys.argv[2]))"
+_START = f"import sys; sys.path[:] = sys.argv[3:]; from {__name__} import keep; keep(*sys.argv[1:3])"
 
 
 class PrivateRay:
@@ -42,10 +40,7 @@ class PrivateRay:
         self._environment = dict(os.environ)
         self._owner = os.getpid()
         self._address: str | None = None
-        temp = os.environ.get("RAY_TMPDIR") or tempfile.gettempdir()
-        self._folder = tempfile.mkdtemp(
-            prefix="dsa-", dir=temp if len(os.fsencode(temp)) <= _LONGEST_TEMP else "/tmp"
-        )
+        self._folder = short_folder("dsa-")
         # A token of its own, so that Ray writes none into the user's home.
         environment = os.environ | _SETTINGS | {"RAY_AUTH_TOKEN": self.token}
         for name in ("RAY_ADDRESS", "RAY_JOB_CONFIG_JSON_ENV_VAR"):
@@ -70,7 +65,7 @@ class PrivateRay:
         """Wait until the head is up."""
         if self._address is None:
             assert self._keeper.stdout is not None
-            answered = select.select([self._keeper.stdout], [], [], _START_SECONDS)[0]
+            answered = select.select([self._keeper.stdout], [], [], START_SECONDS)[0]
             if not (answered and (line := self._keeper.stdout.readline())):
                 log = os.pread(self._log, 2**20, 0).decode(errors="replace")[-2000:]
                 self.stop()
@@ -96,7 +91,7 @@ class PrivateRay:
             shutil.rmtree(self._folder, ignore_errors=True)
 
 
-def keep(folder: str, driver: int) -> None:
+def keep(folder: str, driver: str) -> None:
     """Be the keeper: start a head, print its address, and remove all trace of it when the driver is gone."""
     import psutil
 
@@ -106,14 +101,14 @@ def keep(folder: str, driver: int) -> None:
         import ray
         from ray._private.node import Node
 
-        # Even with statistics and the dashboard off, Ray's API server asks cloud metadata addresses who they are.
+        # Even with statistics and the dashboard off, Ray's API server asks cloud metadata addresses.
         # Nothing here needs it, nor the autoscaler's monitor.
         with mock.patch.object(Node, "start_api_server"), mock.patch.object(Node, "start_monitor"):
             ray.init("local", include_dashboard=False, logging_level=logging.ERROR, _temp_dir=folder)
         print(json.dumps(ray.get_runtime_context().gcs_address), file=answer, flush=True)
         servers = psutil.Process().children()
         # The driver's forks may hold the pipe open, so its end isn't the only sign.
-        while os.getppid() == driver and not select.select([sys.stdin], [], [], 0.5)[0]:
+        while os.getppid() == int(driver) and not select.select([sys.stdin], [], [], 0.5)[0]:
             if any(server.status() == psutil.STATUS_ZOMBIE for server in servers):
                 break
     except Exception:

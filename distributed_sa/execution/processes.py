@@ -1,7 +1,7 @@
 """Finds and kills the processes that an oracle started, wherever they went.
 
 They are known by a mark: a random value of the limit on file locks, which Linux no longer enforces. Children
-inherit it, and unlike parentage, the session or the environment it survives `setsid`, daemonizing and `env -i`.
+inherit it, and unlike parentage, session or environment it survives daemonizing, `setsid` and `env -i`.
 Other systems have no marks, and there only process groups are killed.
 
 Run as a script, this file kills what bears a mark. So it imports nothing from the package.
@@ -106,4 +106,6 @@ if _LINUX:
     os.register_at_fork(after_in_child=_after_fork)
 
 if __name__ == "__main__":
+    # A moment for helpers that tidy up by themselves when their parent dies.
+    time.sleep(0.2)
     kill_marked({int(sys.argv[1])})

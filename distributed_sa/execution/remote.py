@@ -39,7 +39,7 @@ _SLOW_LAG = math.log(2.5)
 
 @dataclass(eq=False)
 class _Task:
-    """Spans that `runners` workers are at. The first answer counts. `greeting` shows that a worker was alive."""
+    """Spans that `runners` workers are at; the first answer counts. `greeting` shows a worker was alive."""
 
     spans: list[Span]
     began: float
@@ -76,6 +76,11 @@ class RayExecutor:
 
     def usage(self) -> Usage:
         return self._meter.usage()
+
+    def reset_usage(self) -> None:
+        self.spare_calls -= self._meter.repeated_calls - self._charged
+        self._charged = 0
+        self._meter.reset()
 
     def _hand_out(self) -> None:
         backlog, idle, workers = self._backlog, self._pool.idle, self._pool.size

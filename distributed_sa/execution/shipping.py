@@ -24,7 +24,7 @@ _MOST_BYTES = 20 * 2**20
 
 
 def pack(setup: Any, pickler: Any) -> bytes:
-    """Pickle with a cloudpickle module. What was loaded from a file that no import would find goes by value."""
+    """Pickle with a cloudpickle module. A module that no import would find goes by value."""
     strays = [module for module, _, root in _own_modules() if root is None]
     strays = [
         each for each in strays if each.__name__ not in pickler.cloudpickle.list_registry_pickle_by_value()
@@ -48,14 +48,14 @@ def unpack(setup: bytes) -> Any:
         return pickle.loads(setup)
     except Exception:
         raise InputError(
-            "A worker could not load fun or grad. Every node needs the same Python and the packages that they "
-            f"import.\n{traceback.format_exc()}"
+            "A worker could not load fun or grad. Every node needs the same Python, and the packages "
+            f"that they import.\n{traceback.format_exc()}"
         ) from None
 
 
 @dataclass(frozen=True)
 class Surroundings:
-    """The driver's working folder and import path, and the modules in those of its folders that are the user's.
+    """The driver's working folder and import path, and the user's own modules on that path.
 
     `variables` are changes to the environment, with None for a variable to remove.
     """
@@ -67,7 +67,7 @@ class Surroundings:
 
     @contextmanager
     def adopted(self) -> Iterator[None]:
-        """Make them this process's. A folder is used in place where it holds the same modules, data and all."""
+        """Make them this process's. A folder that holds the same modules here is used, data and all."""
         set_variables(self.variables)
         with suppress(OSError):
             os.chdir(self.folder)
@@ -100,8 +100,10 @@ def local_surroundings(variables: dict[str, str | None]) -> Surroundings:
 
 
 def portable_surroundings() -> Surroundings:
-    """Return what workers on any machine need: the user's loaded modules and, within limits, those beside them,
-    which the oracle may import only when it is called."""
+    """Return what workers on any machine need.
+
+    That is the user's loaded modules and, within limits, those beside them, which a call may yet import.
+    """
     sources: dict[str, dict[str, bytes]] = {root: {} for root in _import_path() if not _installed(root)}
     loaded = [(root, file) for _, file, root in _own_modules() if root in sources]
     beside = ((root, file) for root in sources for file in _module_files(Path(root)))
@@ -126,7 +128,7 @@ def _installed(path: str) -> bool:
 
 
 def _own_modules() -> Iterator[tuple[ModuleType, Path, str | None]]:
-    """Yield the loaded modules that are not installed, with their file and the import folder that holds them."""
+    """Yield the loaded modules that are not installed, each with its file and its import folder."""
     roots = _import_path()
     for name, module in list(sys.modules.items()):
         if not isinstance(module, ModuleType) or name.partition(".")[0] in (

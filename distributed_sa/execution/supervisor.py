@@ -34,6 +34,9 @@ _START = (
 class SupervisedHost:
     """Runs a pickled `Setup` in a subprocess, and replaces that when a call hangs or crashes."""
 
+    _pipe: Connection
+    _batches: Sequence[Batch]
+
     def __init__(self, setup: bytes, timeout: float, threads: int, mark: int) -> None:
         self._setup, self._timeout, self._threads = setup, timeout, threads
         self._mark = mark
@@ -74,7 +77,7 @@ class SupervisedHost:
         self._file.close()
 
     def _start(self) -> None:
-        self._batches: Sequence[Batch] = ()
+        self._batches = ()
         _CALL.pack_into(self._call, 0, 0.0, 0, 0)
         ours, theirs = socket.socketpair()
         self._pipe = Connection(ours.detach())

@@ -40,7 +40,7 @@ class _Job:
 class Evaluator:
     """Owns the oracle and the streams of one worker.
 
-    The oracle's calls run inside `threads()`. If set, `watch` hears of each call's unit as it starts, and gets
+    The oracle's calls run inside `threads()`. If set, `watch` hears of each call's unit as it starts, and
     None when the calls pause. With `self_timed`, a TimeoutError means that the oracle cut its own call short.
     """
 
@@ -62,8 +62,8 @@ class Evaluator:
     def evaluate(self, seed: int, batch: Batch, start: int, stop: int, deadline: float = inf) -> list[Piece]:
         """Work through units `start` to `stop - 1`, pausing after the call in which `deadline` passes.
 
-        Return the piece that was done, if any, and then the fatal one, if any. A failure under 'shorten' leaves
-        NaN in the moments.
+        Return the piece that was done, if any, and then the fatal one, if any. A failure under 'shorten'
+        leaves NaN in the moments.
         """
         if seed != self._streams.seed:
             self._streams = Streams(seed)

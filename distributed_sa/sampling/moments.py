@@ -76,7 +76,7 @@ def aligned_blocks(start: int, stop: int) -> Iterator[tuple[int, int]]:
 
 
 class Tree:
-    """The finished nodes of a batch's tree, keyed by (first leaf, number of leaves). Siblings merge at once."""
+    """The finished nodes of a batch's tree, keyed by (first leaf, leaves). Siblings merge at once."""
 
     def __init__(self) -> None:
         self.nodes: dict[tuple[int, int], Moments] = {}

@@ -15,8 +15,8 @@ from .streams import Streams
 class Piece:
     """What came of units `start` to `stop - 1` of a batch.
 
-    Whole leaves come back as tree `nodes`. A leaf shared with another worker has its answers in `cells`: runs of
-    units, keyed by the first, with axes (unit, row, entry). A `fatal` piece is one unit that was given up.
+    Whole leaves come back as tree `nodes`. A leaf shared with another worker has its answers in `cells`:
+    runs of units, keyed by the first, with axes (unit, row, entry). A `fatal` piece is a unit given up.
     """
 
     start: int
@@ -40,8 +40,8 @@ def reduce_leaves(
 ) -> list[tuple[int, int, Moments]]:
     """Return the tree nodes (first leaf, leaves, moments) of the answers to whole leaves from `first` on.
 
-    `answers` has axes (unit, row, entry), and `along` holds the leaves' smoothing directions. Leaves of several
-    rows come one at a time.
+    `answers` has axes (unit, row, entry), and `along` holds the leaves' smoothing directions. Leaves of
+    several rows come one at a time.
     """
     units, rows, entries = answers.shape
     leaves = units // layout.parts

@@ -1,0 +1,88 @@
+"""Draws a few rounds through a real executor."""
+
+import subprocess
+import sys
+import time
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+import psutil
+
+from distributed_sa import Workers
+from distributed_sa.execution import open_executor
+from distributed_sa.problem import define_problem
+from distributed_sa.sampling.batch import Batch
+from distributed_sa.sampling.failures import FailurePolicy
+from distributed_sa.sampling.sampler import Ledger, Sampler
+
+SEED = 11
+X = np.array([[0.5, -1.25]])
+
+
+@contextmanager
+def sampling(fun, workers, *, grad=None, vectorized=False, address=None, **policy):
+    """Yield a sampler and its executor."""
+    problem = define_problem(fun, X[0], grad=grad, vectorized=vectorized)
+    workers = workers if isinstance(workers, Workers) else Workers(count=workers)
+    with open_executor(problem.oracle, workers, address, FailurePolicy(**policy)) as executor:
+        yield Sampler(problem, SEED, 10**9, executor.run, Ledger()), executor
+
+
+def draw(sampler, size, oracle="fun"):
+    return sampler.draw(Batch(oracle, X, sampler.fresh(size), size))[0]
+
+
+def bits(moments):
+    return moments.count, moments.mean.tobytes(), moments.scatter.tobytes()
+
+
+def noise(x, rng):
+    return x[0] + rng.normal()
+
+
+def undisturbed(*sizes):
+    """Return the bits of rounds of `noise`."""
+    with sampling(noise, 0) as (sampler, _):
+        return [bits(draw(sampler, size)) for size in sizes]
+
+
+def sample_of(rng):
+    return rng.bit_generator.seed_seq.sample
+
+
+def first_time(folder, name):
+    """Return True in just one of all the processes that ask."""
+    try:
+        Path(folder, str(name)).touch(exist_ok=False)
+    except FileExistsError:
+        return False
+    return True
+
+
+def start_daemon(folder):
+    """Leave an orphan in a session of its own, with an empty environment, and note its process id."""
+    script = "import os, time\nif pid := os.fork(): print(pid)\nelse: os.close(1); time.sleep(300)"
+    started = subprocess.run(
+        [sys.executable, "-Sc", script], env={}, start_new_session=True, stdout=subprocess.PIPE
+    )
+    Path(folder, f"pid-{int(started.stdout)}").touch()
+
+
+def noted(folder):
+    return [int(file.name[4:]) for file in Path(folder).glob("pid-*")]
+
+
+def survivors(pids, seconds=20):
+    """Return those of the processes that still run after a while."""
+
+    def runs(pid):
+        try:
+            return psutil.Process(pid).status() != psutil.STATUS_ZOMBIE
+        except psutil.NoSuchProcess:
+            return False
+
+    deadline = time.monotonic() + seconds
+    while (pids := [pid for pid in pids if runs(pid)]) and time.monotonic() < deadline:
+        time.sleep(0.05)
+    return pids
