@@ -12,6 +12,7 @@ from contextlib import suppress
 
 MARK = "DISTRIBUTED_SA_SCRATCH"
 """The variable that holds a call's folder. Descendants inherit it, so it finds those that left the group."""
+_RLIMIT_LOCKS = 10
 
 
 def kill_group(group: int) -> None:
@@ -37,6 +38,12 @@ def kill_marked(folder: str) -> None:
 
 
 def _watch(folder: str) -> None:
+    if sys.platform == "linux":
+        import resource
+
+        # Drop the mark by which a worker's processes are killed (execution/processes.py): this one has
+        # files to remove first, and ends by itself.
+        resource.setrlimit(_RLIMIT_LOCKS, (resource.getrlimit(_RLIMIT_LOCKS)[1],) * 2)
     # Ray kills a worker's children with it, so the guard must not be one.
     if os.fork():
         os._exit(0)

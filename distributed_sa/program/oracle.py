@@ -125,11 +125,10 @@ class Program:
         entries = [repr(entry) for entry in point.tolist()]
         values = {name: [entries[at] for at in where] for name, where in self._locate(point.size).items()}
         values |= self._fixed | {"seed": [str(program_seed(rng, self._seed_bits))]}
-        if self._workspace is None:
-            self._workspace = Workspace(self._inputs.bundle)
-        call = Call(self._workspace, fill_arguments(self._inputs.command, values), self._output, self._limit)
+        workspace = self._workspace = self._workspace or Workspace(self._inputs.bundle)
+        call = Call(workspace, fill_arguments(self._inputs.command, values), self._output, self._limit)
         try:
-            self._inputs.lay_out(call.folder, self._workspace.files, values)
+            self._inputs.lay_out(call.folder, workspace.files, values)
             env = {name: fill(text, values) for name, text in self._env.items()}
             printed = call.run(fill(self._stdin, values), env, self._timeout)
             answer = read_answer(printed, point.size if self._gradient else 1, self._label)

@@ -12,13 +12,13 @@ import numpy as np
 import psutil
 import pytest
 
-from distributed_sa import InputError, OracleError, Program
+from distributed_sa import InputError, OracleError, Program, minimize
 
 X = np.array([0.1 + 0.2, -1e-300 / 3])
 HANG = 'sleep 600 & echo $! >"$1"; setsid sleep 600 & echo $! >>"$1"; echo $$ >>"$1"; echo "$2"; wait'
 
 
-@pytest.fixture(autouse=True)
+@pytest.fixture
 def scratch(tmp_path, monkeypatch):
     """The system's temporary folder, for this test alone."""
     folder = tmp_path / "scratch"
@@ -29,7 +29,7 @@ def scratch(tmp_path, monkeypatch):
 
 
 @pytest.fixture
-def job(tmp_path, monkeypatch):
+def job(tmp_path, scratch, monkeypatch):
     folder = tmp_path / "a job's folder"
     folder.mkdir()
     monkeypatch.chdir(folder)
@@ -190,6 +190,28 @@ def test_nothing_outlives_an_owner_that_is_killed(job, scratch):
         assert eventually(lambda: pids.exists() and len(running(pids)) == 3)
         owner.kill()
     assert eventually(lambda: not running(pids) and not list(scratch.iterdir()))
+
+
+def test_a_wrapped_program_leaves_no_scratch_on_a_worker(shared_ray, job):
+    program = Program([script('pwd >"$1"; echo 0'), str(job / "where"), "{{x}}"])
+    minimize(lambda x, rng: program(x, rng) + x[0] ** 2, [2.0], budget=50, seed=0, workers=1)
+    workspace = Path((job / "where").read_text().strip()).parent
+    assert eventually(lambda: not workspace.exists())
+
+
+def test_a_hang_and_a_killed_actor_change_no_bit_and_leave_nothing(shared_ray, job):
+    faults = f"""
+        if mkdir "$1.hang"; then {HANG}; fi
+        if mkdir "$1.kill"; then sleep 600 & echo $! >>"$1"; kill -9 $PPID; wait; fi
+        awk -v x="$2" -v seed="$3" 'BEGIN {{ printf "%.17g", (x - seed / 2147483647) ^ 2 }}'
+    """
+    program = Program([script(faults), str(job / "pids"), "{{x}}", "{{seed}}"], keep_in="failed")
+    disturbed = minimize(program, [2.0], budget=100, seed=3, workers=1, timeout=3)
+    calm = minimize(program, [2.0], budget=100, seed=3, workers=0)
+    assert "worker died" in disturbed.failures["kind"].to_pylist()
+    assert list((job / "failed").iterdir())
+    assert (disturbed.x.tolist(), disturbed.fun) == (calm.x.tolist(), calm.fun)
+    assert eventually(lambda: not running(job / "pids"))
 
 
 @pytest.mark.parametrize(
