@@ -53,8 +53,8 @@ def solve(job: Job, folder: Path, pool: Mapping[str, Any], **flags: Any) -> Exit
     except OracleError as error:
         if holds_run(folder):
             if load_failures(folder):
-                error.add_note(f"To debug the last failed call: distributed-sa replay {place} --pdb")
-            error.add_note(f"To go on once it is fixed: distributed-sa resume {place}")
+                error.add_note(f"  To debug the call: distributed-sa replay {place} --pdb")
+            error.add_note(f"  To go on:          distributed-sa resume {place}")
         raise
     except (KeyboardInterrupt, SystemExit) as stop:
         if not hasattr(stop, "result"):

@@ -31,7 +31,7 @@ def check_job(job: Job, workers: int | None, seconds: float) -> ExitCode:
     with _trial(problem, settings, seconds) as trial:
         for finding in check(trial, constraint_labels(job, len(problem.constraints.sizes))):
             verdicts.add(finding.verdict)
-            _show([(f"{finding.verdict:<8} {finding.topic}", finding.text)], 34)
+            _show([(f"{finding.verdict:<8} {finding.topic}", finding.text)], 38)
         times = costs.describe_time(
             costs.busy_workers(settings.budget), costs.call_seconds(trial), counts[:1]
         )

@@ -39,8 +39,8 @@ def _check_oracle(trial: Trial, oracle: OracleName) -> Iterator[Finding]:
 
     topic = f"noise of {oracle}"
     if noise == 0:
-        advice = "If it is random, it must draw from rng (a program: from {{seed}}), not from a fixed seed"
-        yield Finding(topic, Verdict.WARNING, f"none in {len(answers)} samples. {advice}")
+        advice = "If there should be, draw it from rng (a program: from {{seed}}), not from a fixed seed"
+        yield Finding(topic, Verdict.WARNING, f"none in {len(answers)} samples at the start. {advice}")
     elif trial.problem.oracle.vectorized and _rows_alike(trial, oracle, noise, answers):
         yield Finding(topic, Verdict.WRONG, "all rows of one call share a draw, but each needs its own")
     else:

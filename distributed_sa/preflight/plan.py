@@ -68,8 +68,9 @@ def describe_time(clock: Clock, seconds_per_call: float, counts: list[int]) -> I
     yield "one call", f"{seconds_per_call:.3g} s on this machine"
     for workers in counts:
         seconds = clock(seconds_per_call, max(workers, 1))
-        hours = f"{seconds / 3600:,.3g} hours"
-        text = hours if seconds >= 3600 else f"{duration(seconds)} ({hours})"
+        hours = seconds / 3600
+        text = f"{hours:,.0f} hours" if 100 <= hours < 1e9 else f"{hours:.3g} hours"
+        text = text if hours >= 1 else f"{duration(seconds)} ({text})"
         yield f"on {counted(workers, 'worker')}" if workers else "in one process", text
 
 

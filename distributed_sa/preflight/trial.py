@@ -15,6 +15,7 @@ from ..sampling.sampler import Ledger, Sampler
 
 OracleName = Literal["fun", "grad"]
 _MOST_SAMPLES = 32
+_TIMED_CALLS = 128
 _TIMED_ENTRIES = 2**16
 
 
@@ -71,7 +72,7 @@ class Trial:
     def seconds_per_call(self, oracle: OracleName) -> float:
         """Return the time of a call in a run. A quick oracle is timed again, in bulk."""
         mean = self.mean_seconds(oracle)
-        size = int(min(0.2 / mean, _TIMED_ENTRIES))
+        size = int(min(0.2 / mean, _TIMED_CALLS))
         if self.problem.oracle.vectorized and mean < 1:
             size = max(size, 32, _TIMED_ENTRIES // self.problem.x0.size if mean < 0.002 else 0)
         if size < 32:
