@@ -91,6 +91,11 @@ class Assessment:
     def noise(self) -> float:
         return sqrt(self.frame.power(self.gradient.covariance))
 
+    @property
+    def error(self) -> float:
+        """The likely true norm of the scaled gradient along the face."""
+        return float(np.hypot(self.signal, self.noise))
+
     def optimality(self, resolution: float) -> Optimality:
         """Return the same in the user's units, with each scaled derivative off by `resolution` besides."""
         scale, face, covariance = self.here.scale, self.frame.face, self.gradient.covariance

@@ -17,7 +17,7 @@ from .geometry.probing import Region
 from .geometry.restoration import restore
 from .geometry.trial import propose
 from .inference import Unsupported, fitted_curvature, probed_curvature, require_support, standard_errors
-from .pooling import Estimate, independent
+from .pooling import Estimate, Spread, independent
 from .schedule import Schedule, Standing
 from .state import AdaptiveState
 from .trackers.base import Tracker
@@ -52,8 +52,8 @@ class Conclusion:
             here = self._make_feasible(state, here)
             ending = ending if here.feasible else Status.INFEASIBLE
         if not self._region.movable.size:
-            state.spread = independent(0 * here.x)
-            state.gradient = Estimate(0 * here.x, state.spread)
+            state.gradient = Estimate(0 * here.x, independent(0 * here.x))
+            state.spread = Spread(state.gradient.covariance, 0.0)
         standing = None if state.gradient is None else Standing(state, here, self._tracker)
         if standing is not None and finishing and here.feasible:
             stationary = self._is_stationary(standing)
@@ -199,18 +199,23 @@ class Conclusion:
             (standing.resolution / assessment.here.scale) ** 2
         )
         spent = self._schedule.budget - self._sampler.remaining
-        calls = min(
-            self._available(), max(spent // 20, 2 * tracker.least_calls * (assessment.here.x.size + 1))
-        )
+        dimension = assessment.split.face.dimension
+        # A run that stopped early spends in proportion.
+        least = 2 * tracker.least_calls * (assessment.here.x.size + 1)
+        calls = min(self._available(), max(spent // 8, least))
         curvature = None
         if isinstance(tracker, WideTracker):
-            covariance = covariance + tracker.bias(state, assessment.here, calls, self._sampler)
-            if np.isnan(covariance).any():
-                raise Unsupported("The bias of the wide differences could not be measured. Raise the budget.")
-            if assessment.split.face.dimension:
-                curvature = fitted_curvature(state, standing, tracker)
-        elif assessment.split.face.dimension:
+            if not 0 < tracker.closing_calls(state, dimension) or calls < tracker.least_closing_calls:
+                raise Unsupported(
+                    "Fitting the whole curvature would take too many calls for this many variables."
+                )
+            if (closed := tracker.close(state, assessment.here, calls, self._sampler)) is None:
+                raise Unsupported("The oracle failed at points beside the solution.")
+            covariance = covariance + np.outer(closed[1], closed[1])
+            curvature = fitted_curvature(assessment, closed[0]) if dimension else None
+        elif dimension:
             assert isinstance(tracker, PairedTracker)
+            calls = min(calls, max(tracker.closing_calls(state, dimension), least))
             curvature = probed_curvature(state, standing, tracker, self._region, calls, self._sampler)
         return standard_errors(assessment, covariance, curvature)
 

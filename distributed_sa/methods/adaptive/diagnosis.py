@@ -1,6 +1,6 @@
 """What kind of oracle this is, read from high-order differences along one line under common random numbers."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import StrEnum
 from math import comb
 
@@ -40,6 +40,7 @@ class Diagnosis:
     grain: float = EPSILON
     width: float = 1e-7
     calls: int = 0
+    rough_samples: int = 0
 
 
 def _difference(order: int, points: list[int]) -> Array:
@@ -48,17 +49,19 @@ def _difference(order: int, points: list[int]) -> Array:
     return row / np.sqrt(comb(2 * order, order))
 
 
-def line_batch(oracle: str, x: Array, move: Array, first: int, size: int) -> Batch:
+def line_batch(of_values: bool, x: Array, move: Array, first: int, size: int) -> Batch:
     """Return the batch whose statistics `diagnose` reads."""
     close, spread = [0, 2, 3, 4], [0, 5, 6, 7, 8, 9]
     rows = [_difference(0, [0]), _difference(1, [0, 1]), _difference(1, close), _difference(3, close)]
     rows += [_difference(order, spread) for order in (1, 2, 5)]
     points = x + _OFFSETS[:, None] * move
-    return Batch("grad" if oracle == "grad" else "fun", points, first, size, sparse.csr_array(np.array(rows)))
+    return Batch("fun" if of_values else "grad", points, first, size, sparse.csr_array(np.array(rows)))
 
 
-def diagnose(moments: Moments, of_values: bool, calls: int) -> Diagnosis:
+def diagnose(moments: Moments, of_values: bool, reach: float, last: Diagnosis, calls: int) -> Diagnosis:
     """Classify the oracle. A smooth one's high differences vanish next to its first; a rough one's don't."""
+    if not np.isfinite(moments.mean + moments.scatter).all():
+        return replace(last, calls=calls)
     means = np.linalg.norm(moments.mean.reshape(7, -1), axis=1)
     deviations = np.sqrt(moments.variance.reshape(7, -1).sum(axis=1))
     level, repeat, close_slope, close_rest, slope, bend, rest = np.hypot(means, deviations).tolist()
@@ -67,7 +70,9 @@ def diagnose(moments: Moments, of_values: bool, calls: int) -> Diagnosis:
     # Threads may add in any order, so the last digits need not repeat.
     repeatable = repeat <= 1e-6 * noise + rounding
     clean = close_rest <= max(rounding, 1e-5 * close_slope)
-    gentle = rest <= max(rounding, 1e-3 * slope_noise, 1e-4 * slope, 1e-2 * bend if clean else 0.0)
+    # Small jumps bias narrow differences of values, while in a gradient they only add noise.
+    allowed = max(1e-3 * slope_noise, 1e-4 * slope, 0.03 * bend) if of_values else 0.1 * slope
+    gentle = rest <= max(rounding, allowed)
     if clean and gentle and (slope + bend > rounding or not of_values):
         kind = Kind.SMOOTH
     elif close_rest > max(0.2 * noise, rounding) and noise > 0 and rest < 10 * close_rest:
@@ -76,13 +81,17 @@ def diagnose(moments: Moments, of_values: bool, calls: int) -> Diagnosis:
         kind = Kind.ROUNDED
     else:
         kind = Kind.KINKED
+    # A few samples can miss a kink, so only many more of them overturn one that was seen.
+    if kind is Kind.SMOOTH and moments.count < 3 * last.rough_samples:
+        return replace(last, calls=calls)
+    rough_samples = moments.count if kind is not Kind.SMOOTH and slope + bend > rounding else 0
     grain = EPSILON
     if level > 0 and (kind is Kind.ROUNDED or noise == 0):
         grain = max(EPSILON, (max(rest, close_rest) if kind is Kind.ROUNDED else close_rest) / level)
-    spacing = REACH / 5
+    spacing = reach / 5
     change = max(bend / spacing**2, slope / spacing, 1e-300)
     width = float(np.clip(2 * np.sqrt(grain * level / change), 1e-8, 1e-3))
-    return Diagnosis(kind, repeatable, grain, width, calls)
+    return Diagnosis(kind, repeatable and last.repeatable, grain, width, calls, rough_samples)
 
 
 UNREPEATABLE = (

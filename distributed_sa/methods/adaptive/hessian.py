@@ -14,81 +14,124 @@ FULL_VARIABLES = 30
 
 
 @dataclass(frozen=True)
-class Hessian:
-    """Entries and the variances of their errors, taken as independent. A variance of 0 means not measured."""
+class Curvatures:
+    """Measurements of u'Hv for paired columns u of `left` and v of `right`, with the variances `noise`."""
 
-    mean: Array
-    variance: Array
+    left: Matrix
+    right: Matrix
+    values: Array
+    noise: Array
+
+
+@dataclass(frozen=True)
+class Hessian:
+    """The upper triangle with its covariance, or the diagonal with its variances (0 where not yet measured)."""
+
+    size: int
+    entries: Array
+    covariance: Array
 
     @classmethod
     def unknown(cls, size: int) -> "Hessian":
-        shape = (size, size) if size <= FULL_VARIABLES else (size,)
-        return cls(np.zeros(shape), np.zeros(shape))
+        if size > FULL_VARIABLES:
+            return cls(size, np.zeros(size), np.zeros(size))
+        count = size * (size + 1) // 2
+        return cls(size, np.zeros(count), np.zeros((count, count)))
+
+    @property
+    def full(self) -> bool:
+        return self.covariance.ndim == 2
+
+    def matrix(self) -> Array:
+        """Return a full fit as a symmetric matrix."""
+        rows, columns = np.triu_indices(self.size)
+        matrix = np.zeros((self.size, self.size))
+        matrix[rows, columns] = matrix[columns, rows] = self.entries
+        return matrix
 
     def times(self, move: Array) -> Estimate:
         """Return the change of the gradient that the fit predicts along a move."""
-        if self.mean.ndim == 1:
-            return Estimate(self.mean * move, independent(self.variance * move**2))
-        return Estimate(self.mean @ move, independent(self.variance @ move**2))
+        if not self.full:
+            return Estimate(self.entries * move, independent(self.covariance * move**2))
+        design = self._design(np.eye(self.size), np.repeat(move[:, None], self.size, axis=1))
+        return Estimate(design @ self.entries, design @ self.covariance @ design.T)
 
-    def along(self, directions: Matrix) -> Array:
-        """Return u'Hu for each column u."""
-        if self.mean.ndim == 1:
-            return np.asarray((directions * directions).T @ self.mean)
-        return np.asarray((directions * (self.mean @ directions)).sum(axis=0))
+    def along(self, directions: Matrix) -> tuple[Array, Array]:
+        """Return u'Hu for each column u, and its standard error."""
+        design = self._design(directions, directions)
+        return design @ self.entries, np.sqrt(np.maximum(_predicted(design, self.covariance), 0.0))
 
     def aged(self, length: float) -> "Hessian":
         """Allow for the Hessian's own change over a step of this scaled length."""
-        drift = self.mean**2
-        variance = self.variance
-        if self.mean.ndim == 2:
-            sizes = np.abs(self.mean.diagonal()) + np.sqrt(variance.diagonal())
-            coupling = np.outer(sizes, sizes) * (1 - np.eye(sizes.size)) / sizes.size
-            variance, drift = np.where(variance > 0, variance, coupling), drift + coupling
-        return Hessian(self.mean, variance + (drift + variance) * (2 * length) ** 2)
+        drift = self.entries**2 + variances(self.covariance)
+        if self.full:
+            rows, columns = np.triu_indices(self.size)
+            sizes = np.abs(self.entries[rows == columns])
+            drift = np.diag(self.entries**2 + (rows != columns) * sizes[rows] * sizes[columns] / self.size**2)
+            drift += self.covariance
+        return Hessian(self.size, self.entries, self.covariance + drift * (2 * length) ** 2)
 
-    def update(self, left: Matrix, right: Matrix, values: Array, noise: Array, scale: Array) -> "Hessian":
-        """Take in measurements of u'Hv, for paired columns of `left` and `right`, with variances `noise`."""
-        left, right = sparse.csr_array(left), sparse.csr_array(right)
-        if self.mean.ndim == 1:
-            mean, variance = _update((left * right).T, self.mean, self.variance, values, noise, scale**-4.0)
-            return Hessian(mean, variance)
-        rows, columns = upper = np.triu_indices(scale.size)
-        both = left[rows] * right[columns] + left[columns] * right[rows]
-        design = (sparse.diags_array(np.where(rows == columns, 0.5, 1.0)) @ both).T
-        units = (scale[rows] * scale[columns]) ** -2.0
-        fitted = _update(design, self.mean[upper], self.variance[upper], values, noise, units)
-        mean, variance = np.zeros((2, scale.size, scale.size))
-        for matrix, entries in zip((mean, variance), fitted, strict=True):
-            matrix[rows, columns] = matrix[columns, rows] = entries
-        return Hessian(mean, variance)
+    def update(self, measured: Curvatures, scale: Array) -> "Hessian":
+        """Take in measurements. One that the fit can't explain first widens the entries that it bears on."""
+        design, noise = self._design(measured.left, measured.right), measured.noise
+        rows, columns = np.triu_indices(self.size) if self.full else (np.arange(self.size),) * 2
+        # Couplings are expected to be weaker than the diagonal.
+        units = np.where(rows == columns, 1.0, self.size**-2.0) / (scale[rows] * scale[columns]) ** 2
+        squares = design * design
+        reach = np.maximum(squares @ units, 1e-300)
+        surprise, covariance = measured.values - design @ self.entries, self.covariance
+        if self.full and not covariance.any():
+            common = (rows == columns) * np.sqrt(units)
+            level = np.median((surprise**2 + noise) / reach)
+            covariance = level * (np.diag(units) + 4 * np.outer(common, common))
+        predicted = _predicted(design, covariance)
+        excess = np.maximum(surprise**2 - 4 * (predicted + noise), 0.0)
+        excess += np.where(predicted > 0, 0.0, 25 * (noise + surprise**2))
+        widening = units * ((squares > 0).T @ (excess / reach))
+        if self.full:
+            change, covariance = _update_full(design, covariance + np.diag(widening), surprise, noise)
+        else:
+            change, covariance = _update_diagonal(design, covariance + widening, surprise, noise)
+        return Hessian(self.size, self.entries + change, covariance)
 
-    def floor(self, scale: Array) -> Array:
-        """Return, for each scaled variable, the curvature below which the fit can't tell it from zero."""
-        return np.asarray(np.sqrt(variances(self.variance)) * scale**2)
+    def _design(self, left: Matrix, right: Matrix) -> Matrix:
+        """Return the weights on the entries that give u'Hv, a row for each pair of columns."""
+        if not self.full:
+            return sparse.csr_array((sparse.csr_array(left) * sparse.csr_array(right)).T)
+        left, right = (each.toarray() if sparse.issparse(each) else each for each in (left, right))
+        rows, columns = np.triu_indices(self.size)
+        return (left[rows] * right[columns] + left[columns] * right[rows]).T * np.where(
+            rows == columns, 0.5, 1.0
+        )
 
 
-def _update(
-    design: Matrix, mean: Array, variance: Array, values: Array, noise: Array, units: Array
-) -> tuple[Array, Array]:
-    """One Kalman update that keeps only the variances. A surprise first widens the entries it bears on."""
-    design = sparse.csr_array(design)
-    squares = design * design
-    surprise = values - design @ mean
-    predicted = squares @ variance
-    excess = np.maximum(surprise**2 - 4 * (predicted + noise), 0.0)
-    excess += np.where(predicted > 0, 0.0, 100 * (noise + surprise**2))
-    variance = variance + units * ((squares > 0).T @ (excess / np.maximum(squares @ units, 1e-300)))
+def _predicted(design: Matrix, covariance: Array) -> Array:
+    """Return the variance of each measurement's prediction."""
+    if covariance.ndim == 2:
+        return np.asarray(((design @ covariance) * design).sum(axis=1))
+    return np.asarray((design * design) @ covariance)
+
+
+def _update_full(design: Array, covariance: Array, surprise: Array, noise: Array) -> tuple[Array, Array]:
+    """Return the Kalman update of the entries, and their new covariance in Joseph's form."""
+    shared = design @ covariance
+    system = shared @ design.T + np.diag(noise)
+    sizes = 1 / np.sqrt(np.where(system.diagonal() > 0, system.diagonal(), 1.0))
+    system = system * np.outer(sizes, sizes) + 1e-10 * np.eye(noise.size)
+    gain = np.linalg.solve(system, shared * sizes[:, None]).T * sizes
+    keep = np.eye(len(covariance)) - gain @ design
+    return gain @ surprise, keep @ covariance @ keep.T + (gain * noise) @ gain.T
+
+
+def _update_diagonal(design: Matrix, variance: Array, surprise: Array, noise: Array) -> tuple[Array, Array]:
+    """The same for independent entries: a measurement informs each as if the errors of the rest were noise."""
+    squares = sparse.coo_array(design * design)
     total = squares @ variance + noise
     sizes = sparse.diags_array(1 / np.sqrt(np.where(total > 0, total, 1.0)))
     weighted = sizes @ design
-    system = weighted @ sparse.diags_array(variance) @ weighted.T + sizes @ sparse.diags_array(noise) @ sizes
+    system = weighted @ sparse.diags_array(variance) @ weighted.T + sizes**2 @ sparse.diags_array(noise)
     system = sparse.csc_array(system + 1e-10 * sparse.eye_array(noise.size))
-    mean = mean + variance * (weighted.T @ np.atleast_1d(spsolve(system, sizes @ surprise)))
-    # Each measurement informs an entry as if the errors of the other entries in it were noise.
-    entries = squares.tocoo()
-    rest = np.maximum(
-        total[entries.row] - entries.data * variance[entries.col], 1e-12 * total[entries.row] + 1e-300
-    )
-    precision = np.bincount(entries.col, entries.data * variance[entries.col] / rest, mean.size)
-    return mean, variance / (1 + precision)
+    change = variance * (weighted.T @ np.atleast_1d(spsolve(system, sizes @ surprise)))
+    own = squares.data * variance[squares.col]
+    rest = np.maximum(total[squares.row] - own, 1e-12 * total[squares.row] + 1e-300)
+    return change, variance / (1 + np.bincount(squares.col, own / rest, variance.size))

@@ -1,5 +1,6 @@
 """Standard errors of the solution and its multipliers, by the sandwich formula on the binding constraints."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,12 +9,12 @@ from ...arrays import Array
 from ...sampling.sampler import Sampler
 from .assessment import Assessment
 from .geometry.probing import Region
+from .hessian import Hessian
 from .pooling import COVARIANCE_VARIABLES
 from .schedule import Standing
 from .state import AdaptiveState
 from .trackers.gradients import draw
 from .trackers.paired import PairedTracker
-from .trackers.wide import WideTracker
 
 _LEAST_SAMPLES = 10
 
@@ -24,11 +25,14 @@ class Unsupported(Exception):
 
 @dataclass(frozen=True)
 class Curvature:
-    """The Lagrangian's Hessian times the columns of `directions`, and the variances of those entries."""
+    """The Lagrangian's Hessian W times the columns of `directions`.
+
+    `doubt` takes mixtures of those columns, and gives the standard error of u'Wu for each mixture u.
+    """
 
     directions: Array
     images: Array
-    variances: Array
+    doubt: Callable[[Array], Array]
 
 
 def require_support(standing: Standing) -> None:
@@ -81,7 +85,7 @@ def probed_curvature(
         each[:entries].reshape(2, count, -1).transpose(0, 2, 1)
         for each in (answers[0].mean, answers[0].stderr ** 2)
     )
-    images = images + _bends(assessment, directions)
+    images = images + here.bends(assessment.split.multipliers, directions)
     turn = np.abs((directions * turns).sum(axis=0)) - 3 * np.sqrt(
         (directions**2 * turn_variances).sum(axis=0)
     )
@@ -89,17 +93,17 @@ def probed_curvature(
         raise Unsupported(
             "The curvature changes too much within the solution's uncertainty: the minimum is flat."
         )
-    return Curvature(directions, images, variances)
+    return Curvature(
+        directions, images, lambda mix: np.sqrt(((directions @ mix) ** 2 * (variances @ mix**2)).sum(axis=0))
+    )
 
 
-def fitted_curvature(state: AdaptiveState, standing: Standing, tracker: WideTracker) -> Curvature:
+def fitted_curvature(assessment: Assessment, hessian: Hessian) -> Curvature:
     """Read the curvature along the face from the regression."""
-    assessment, hessian = standing.assessment, state.hessian
-    if hessian is None or hessian.mean.ndim == 1 or tracker.block < assessment.split.face.free.sum():
-        raise Unsupported("With this many variables, only the diagonal of the curvature is fitted.")
-    directions = assessment.split.face.basis * assessment.here.scale[:, None]
-    images = hessian.mean @ directions + _bends(assessment, directions)
-    return Curvature(directions, images, hessian.aged(0.0).variance @ directions**2)
+    here = assessment.here
+    directions = assessment.split.face.basis * here.scale[:, None]
+    images = hessian.matrix() @ directions + here.bends(assessment.split.multipliers, directions)
+    return Curvature(directions, images, lambda mix: hessian.along(directions @ mix)[1])
 
 
 def standard_errors(
@@ -118,8 +122,7 @@ def standard_errors(
         units = 1 / np.sqrt(np.maximum(np.abs(reduced.diagonal()), 1e-300))
         levels, vectors = np.linalg.eigh(reduced * np.outer(units, units))
         vectors = vectors * units[:, None]
-        doubt = np.sqrt((((directions @ vectors) ** 2) * (curvature.variances @ vectors**2)).sum(axis=0))
-        if (levels <= np.maximum(4 * doubt, 1e-9)).any():
+        if (levels <= np.maximum(3 * curvature.doubt(vectors), 1e-9)).any():
             raise Unsupported(
                 "The curvature at the solution is not clearly positive in every free direction."
             )
@@ -139,7 +142,3 @@ def standard_errors(
             "An inequality or bound lies within two standard errors of the solution, so it may bind."
         )
     return x_stderr, deviation(assessment.response @ seen)
-
-
-def _bends(assessment: Assessment, directions: Array) -> Array:
-    return np.array([assessment.here.bend(assessment.split.multipliers, u) for u in directions.T]).T

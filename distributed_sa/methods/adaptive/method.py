@@ -2,8 +2,7 @@
 
 import warnings
 from copy import copy
-from dataclasses import replace
-from math import ceil, inf, nan
+from math import inf, nan
 from typing import Any
 
 import numpy as np
@@ -11,17 +10,17 @@ import numpy as np
 from ...arrays import Array
 from ...errors import InputError
 from ...problem import Problem
+from ...sampling.batch import Batch
 from ...sampling.sampler import Sampler
 from ...validation import settings_from
 from ..base import Outcome, Report, Status
-from . import diagnosis
 from .assessment import Assessment
 from .conclusion import Conclusion
-from .diagnosis import Diagnosis, Kind
+from .diagnosis import POINTS, REACH, UNREPEATABLE, Diagnosis, Kind, diagnose, line_batch
 from .geometry.linearization import Linearization
 from .geometry.probing import Region
 from .geometry.restoration import restore
-from .geometry.trial import Trial, propose
+from .geometry.trial import Trial, propose, stay
 from .hessian import FULL_VARIABLES
 from .options import AdaptiveOptions
 from .plateau import SEARCHES, search_plateau
@@ -36,7 +35,7 @@ from .trackers.wide import WideTracker
 
 _STUCK_STEPS = 4
 _LONGEST_RADIUS = 30.0
-_SHORTEST_RADIUS = 1e-13
+_SHORTEST_RADIUS = 1e-11
 _FAR = 1e12
 _NARROW_VARIABLES = 2000
 
@@ -57,7 +56,7 @@ class AdaptiveMethod:
         if self._of_values:
             smoothing = self.options.estimator == "gaussian"
             gradients = GaussianSmoothing() if smoothing else ForwardDifferences(self._region)
-        self._paired = PairedTracker(problem, gradients)
+        self._paired = PairedTracker(problem, gradients, budget)
         self._wide = WideTracker(problem, self._region, budget)
         self._known: Linearization | None = None
 
@@ -147,6 +146,9 @@ class AdaptiveMethod:
             self._first_visit(state, here, tracker, sampler)
             return None
         standing = self._standing(state, here)
+        if self._schedule.spendable(sampler, standing) < tracker.least_calls:
+            return Status.BUDGET_SPENT
+        closing = self._schedule.is_closing(standing, sampler)
         if self._on_plateau(state, standing) and here.feasible:
             lower = search_plateau(
                 state, self._region, here.scale, min(spendable, self._budget // 20 + 4), sampler
@@ -156,7 +158,10 @@ class AdaptiveMethod:
                 state.typical = np.maximum(state.typical, 2 * state.widths)  # type: ignore[operator]
             return None
 
-        trial = propose(here, state.gradient.mean, standing.metric, state.radius, state.penalty)
+        if isinstance(tracker, WideTracker) and state.hessian is None:
+            trial = stay(here, state.radius, state.penalty)
+        else:
+            trial = propose(here, state.gradient.mean, standing.metric, state.radius, state.penalty)
         frame = Assessment(trial.point, state.gradient).frame if trial.length else standing.assessment.frame
         size, least, most = self._schedule.plan(state, standing, tracker, sampler)
         visit = Visit(
@@ -167,43 +172,68 @@ class AdaptiveMethod:
             state.failed_steps += 1
             state.radius = (trial.length or state.radius) / 3
         else:
-            self._judge(state, trial, finding, standing)
+            self._judge(state, trial, finding, standing, closing)
+            if finding.suspect is not None:
+                self._examine(state, here.x, visit.move, finding.suspect, trial.length, sampler)
         return self._watch_feasibility(state, here, sampler)
 
     def _diagnose(self, state: AdaptiveState, scale: Array, sampler: Sampler) -> None:
         """Classify the oracle at the start, and again with more samples as the run grows."""
         spent, last = self._budget - sampler.remaining, state.diagnosis
-        size = max(3, spent // 1000, ceil(self.options.min_round_calls / diagnosis.POINTS))
-        calls = size * diagnosis.POINTS
-        if last is not None and (spent < 6 * max(last.calls, calls) or calls > self._budget / 50):
-            return
+        size = max(3, min(self._budget // 2000, 6), spent // 1000, self.options.min_round_calls // POINTS)
         if last is None:
             state.diagnosis = Diagnosis(Kind.KINKED if self._of_values else Kind.SMOOTH)
-            size = min(size, self._schedule.spendable(sampler) // (4 * diagnosis.POINTS))
-        if size < 2 or self._schedule.spendable(sampler) < 4 * size * diagnosis.POINTS:
+            size = min(size, self._schedule.spendable(sampler) // (4 * POINTS))
+        elif (
+            not 6 * max(last.calls, size * POINTS) <= spent <= self._budget / 2
+            or size * POINTS > self._budget / 50
+        ):
             return
-        move = self._region.line(state.x, diagnosis.REACH * scale, sampler.generator())
-        oracle = "fun" if self._of_values else "grad"
-        (moments,) = sampler.draw(diagnosis.line_batch(oracle, state.x, move, sampler.fresh(size), size))
+        if size >= 2:
+            move = self._region.line(state.x, REACH * scale, sampler.generator())
+            self._classify(
+                state, line_batch(self._of_values, state.x, move, sampler.fresh(size), size), REACH, sampler
+            )
+
+    def _examine(
+        self,
+        state: AdaptiveState,
+        x: Array,
+        move: Array,
+        samples: tuple[int, int],
+        length: float,
+        sampler: Sampler,
+    ) -> None:
+        """Classify the oracle along a step that looked rough, on the very samples that made it look so."""
+        assert state.diagnosis is not None
+        first, size = samples
         spent = self._budget - sampler.remaining
-        if not np.isfinite(moments.mean + moments.scatter).all():
-            state.diagnosis = replace(state.diagnosis, calls=spent)  # type: ignore[type-var]
+        if self.options.estimator != "auto" or spent < 2 * state.examined_at or spent > self._budget / 2:
             return
-        before = self._tracker(state)
-        state.diagnosis = diagnosis.diagnose(moments, self._of_values, spent)
-        if not state.diagnosis.repeatable and (last is None or last.repeatable):
-            warnings.warn(diagnosis.UNREPEATABLE.format(oracle=oracle), RuntimeWarning, stacklevel=2)
+        if size * POINTS <= min(self._budget / 20, self._schedule.spendable(sampler)):
+            state.examined_at, before = spent, state.diagnosis
+            self._classify(state, line_batch(self._of_values, x, move, first, size), length, sampler)
+            if state.diagnosis.kind is Kind.SMOOTH:
+                state.diagnosis = before
+
+    def _classify(self, state: AdaptiveState, batch: Batch, reach: float, sampler: Sampler) -> None:
+        last, before = state.diagnosis, self._tracker(state)
+        assert last is not None
+        (moments,) = sampler.draw(batch)
+        found = diagnose(moments, self._of_values, reach, last, self._budget - sampler.remaining)
+        if last.repeatable and not found.repeatable:
+            warnings.warn(UNREPEATABLE.format(oracle=batch.oracle), RuntimeWarning, stacklevel=2)
+        state.diagnosis = found
         if self._tracker(state) is not before:
             state.secants = state.hessian = None
-            self._jump(state, state.x)
 
     def _first_visit(
         self, state: AdaptiveState, here: Linearization, tracker: Tracker, sampler: Sampler
     ) -> None:
-        trial = Trial(here, 0.0, state.radius, 0.0, 0.0, state.penalty, np.zeros(here.values.size))
+        trial = stay(here, state.radius, state.penalty)
         frame = Frame(here.scale, here.stationarity(0 * here.x).face)
         most = self._schedule.spendable(sampler)
-        size = max(2, state.batch_size, min(4, most // (20 * tracker.least_calls)))
+        size = max(state.batch_size, self._schedule.steady_size(tracker))
         most = max(most // 4, tracker.least_calls)
         visit = Visit(here, trial, None, frame, 0.0, inf, size, self.options.min_round_calls, most)
         finding = tracker.visit(state, visit, sampler)
@@ -212,31 +242,44 @@ class AdaptiveMethod:
             if tracker.carries_exactly or state.failed_steps > 6:
                 raise sampler.no_shorter_step()
             return
-        if state.largest_batch == 0:
-            assert state.spread is not None
-            state.typical = typical_scale(
-                self._problem, np.sqrt(finding.there.mean**2 + variances(state.spread))
-            )
+        if state.batch_size == 0:
+            effects = np.sqrt(finding.there.mean**2 + variances(finding.spread.covariance))
+            state.typical = typical_scale(self._problem, effects)
             if state.widths is not None:
                 state.widths = state.widths * scale_at(self._problem, state.typical, state.x) / here.scale
         self._record(state, finding, moved=True)
 
-    def _judge(self, state: AdaptiveState, trial: Trial, finding: Finding, standing: Standing) -> None:
+    def _judge(
+        self, state: AdaptiveState, trial: Trial, finding: Finding, standing: Standing, closing: bool
+    ) -> None:
         """Accept the step unless the penalty function clearly fell too little, and adapt the radius."""
         slack = finding.rise_stderr + standing.floor * trial.length
         fall, predicted = trial.penalty * trial.gain - finding.rise, trial.predicted
         accepted = fall + 1.5 * slack >= 0.05 * predicted
+        if accepted and closing and standing.signal_to_noise < 3 and standing.near_feasible:
+            # No calls are left to make up for the precision that a move costs.
+            errors = (
+                Assessment(trial.point, finding.there),
+                Assessment(standing.assessment.here, finding.here),
+            )
+            accepted = errors[0].error <= errors[1].error
         state.penalty, state.radius = trial.penalty, trial.radius
-        if not accepted:
+        if trial.length == 0:
+            if standing.signal_to_noise > 10 and not standing.resolved:
+                state.radius /= 10
+        elif not accepted:
             state.radius = trial.length / 4
         elif fall + slack < 0.25 * predicted:
             state.radius = trial.length / 2
         elif fall + slack >= 0.6 * predicted:
             # Noise alone must not carry the point ever farther.
             reach = _LONGEST_RADIUS if standing.signal_to_noise > 2 or trial.gain > 1e-6 else 0.5
-            state.radius = max(state.radius, min(3 * trial.length, reach))
-        if trial.length == 0:
-            state.radius = max(state.radius, _SHORTEST_RADIUS / 2)
+            move = trial.point.x - state.x
+            # The scale may have grown along the step, which must not count twice.
+            length = min(
+                trial.length, np.abs(move / scale_at(self._problem, state.typical, trial.point.x)).max()
+            )
+            state.radius = max(min(3 * length, reach), state.radius * length / trial.length)
         if accepted:
             state.x = trial.point.x
         self._record(state, finding, accepted)
@@ -244,13 +287,13 @@ class AdaptiveMethod:
     @staticmethod
     def _record(state: AdaptiveState, finding: Finding, moved: bool) -> None:
         state.gradient = finding.there if moved else finding.here
-        state.batch_size, state.largest_batch = finding.size, max(state.largest_batch, finding.size)
+        state.batch_size, state.samples = finding.size, state.samples + finding.size
         if moved:
-            state.fun, state.fun_stderr = finding.fun, finding.fun_stderr
+            state.spread, state.fun, state.fun_stderr = finding.spread, finding.fun, finding.fun_stderr
 
     def _jump(self, state: AdaptiveState, x: Array) -> None:
         """Move to a point that the pool can't be carried to."""
-        state.x, state.gradient, state.spread, state.spread_samples = x, None, None, 0.0
+        state.x, state.gradient, state.spread, state.samples = x, None, None, 0
         state.radius, state.stuck_steps = self.options.initial_radius, 0
 
     def _on_plateau(self, state: AdaptiveState, standing: Standing) -> bool:

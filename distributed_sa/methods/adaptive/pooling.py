@@ -40,6 +40,14 @@ class Estimate:
         )
 
 
+@dataclass(frozen=True)
+class Spread:
+    """The covariance of one sample's gradient, and the degrees of freedom behind it."""
+
+    covariance: Array
+    samples: float
+
+
 def variances(covariance: Array) -> Array:
     """Return the diagonal of a covariance in either form."""
     return covariance if covariance.ndim == 1 else np.diagonal(covariance)

@@ -22,7 +22,8 @@ def typical_scale(problem: Problem, effects: Array | None = None) -> Array:
         level = np.median((scale * effects)[seen & given if (seen & given).any() else seen])
         guess = np.divide(level, effects, out=scale.copy(), where=seen)
         low = np.where(given, np.minimum(sizes, common), 1e-4 * common)
-        high = np.where(given, np.maximum(sizes, common), 1e4 * common)
+        # A weak effect at a zero start may be chance, and too large a scale does more harm than too small a one.
+        high = np.maximum(np.where(given, sizes, sizes.max()), common)
         scale = np.clip(guess, low, high)
         scale[np.abs(np.log(scale / common)) < np.log(np.where(given, 5, 20))] = common
     return _within_range(problem, scale)

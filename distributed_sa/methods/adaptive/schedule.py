@@ -31,14 +31,15 @@ class Standing:
         self.resolution = tracker.resolution(state, here.scale, curvature)
         self.floor = 1e-10 * (slope + curvature) + self.resolution * sqrt(assessment.frame.face.dimension)
         frame = assessment.frame
-        self.sample_noise = sqrt(frame.power(state.spread))
-        self.pooled = (
-            (self.sample_noise / assessment.noise) ** 2
-            if assessment.noise > 0
-            else float(state.largest_batch)
-        )
+        self.closing_calls = tracker.closing_calls(state, frame.face.dimension)
+        self.pooled = float(state.samples)
+        """The number of samples at this point that the pool is worth."""
+        if assessment.noise > 0:
+            self.pooled = min(self.pooled, frame.power(state.spread.covariance) / assessment.noise**2)
         self.signal_to_noise = assessment.signal / assessment.noise if assessment.noise > 0 else inf
-        self.flat = slope + sqrt(frame.total(state.spread)) <= 10 * tracker.resolution(state, here.scale, 0.0)
+        self.flat = slope + sqrt(frame.total(state.spread.covariance)) <= 10 * tracker.resolution(
+            state, here.scale, 0.0
+        )
 
     @cached_property
     def optimality(self) -> Optimality:
@@ -62,20 +63,25 @@ class Schedule:
         self.value_calls = (
             0 if problem.oracle.fun is None else min(max(budget // 50, min(budget // 10, 30), 2), budget)
         )
-        self.curvature_calls = budget // 50
+
         self._confirming = max(
             2, min(_CONFIRMING_SAMPLES, budget // (20 * (1 if problem.oracle.grad else 2 * problem.x0.size)))
         )
 
-    def spendable(self, sampler: Sampler) -> int:
+    def spendable(self, sampler: Sampler, standing: Standing | None = None) -> int:
         """Return the calls left for steps, after those held back for the conclusion."""
-        return sampler.remaining - self.spare_calls - self.value_calls - self.curvature_calls
+        held = self.spare_calls + self.value_calls + (0 if standing is None else standing.closing_calls)
+        return sampler.remaining - held
+
+    def steady_size(self, tracker: Tracker) -> int:
+        """Return a batch size that shows the noise well enough to judge a step, if the budget can pay for it."""
+        return max(2, min(12, self.budget // (40 * tracker.least_calls)))
 
     def plan(
         self, state: AdaptiveState, standing: Standing, tracker: Tracker, sampler: Sampler
     ) -> tuple[int, int, int]:
         """Return how many samples the next round should add, and the fewest and the most calls it may cost."""
-        spendable, spent = self.spendable(sampler), self.budget - sampler.remaining
+        spendable, spent = self.spendable(sampler, standing), self.budget - sampler.remaining
         size, least = standing.pooled * state.leak, self._least_calls
         if standing.resolved:
             size = self._confirming
@@ -86,15 +92,22 @@ class Schedule:
                 size = min(size, standing.pooled * (state.leak + max(min(needed, 1e9) ** 2 - 1, 0.1)))
         elif standing.signal_to_noise > 10:
             size = 0
+        if standing.assessment.noise > standing.floor:
+            size = max(size, self.steady_size(tracker))
         if standing.signal_to_noise < 10 and not standing.resolved:
             # Steady growth bounds the number of rounds, whatever the tests above say.
             least = max(least, spent // 40)
-        if tracker.carries_exactly:
-            # The last calls go to a few short steps that settle on the final pool.
-            most = int(spendable * (0.75 if spendable > self.budget / 25 else 0.3))
+        if not tracker.carries_exactly:
+            most = spendable if spendable < self.budget / 6 else self.budget // 8
+        elif self.is_closing(standing, sampler):
+            most = spendable if state.leak > 0.1 else spendable // 3
         else:
-            most = spendable if spendable < self.budget / 5 else int(spendable * 0.6)
+            most = int(spendable * 0.75)
         return ceil(min(size, self.budget)), least, max(most, tracker.least_calls)
+
+    def is_closing(self, standing: Standing, sampler: Sampler) -> bool:
+        """Tell whether the last calls have come, which go to a few short steps that settle on the pool."""
+        return self.spendable(sampler, standing) < self.budget / 25
 
     def is_settled(self, state: AdaptiveState, standing: Standing) -> bool:
         """Tell whether the run can stop before its budget: it has met `tol`, or has nothing left to resolve."""
@@ -107,7 +120,7 @@ class Schedule:
 
     def is_spent(self, standing: Standing, tracker: Tracker, sampler: Sampler) -> bool:
         """Tell whether too few calls are left to matter."""
-        spendable = self.spendable(sampler)
+        spendable = self.spendable(sampler, standing)
         return spendable < tracker.least_calls or (
-            spendable < self.budget / 25 and standing.signal_to_noise < 0.2
+            self.is_closing(standing, sampler) and standing.signal_to_noise < 0.2
         )

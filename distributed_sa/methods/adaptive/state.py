@@ -6,7 +6,7 @@ from math import nan
 from ...arrays import Array
 from .diagnosis import Diagnosis
 from .hessian import Hessian
-from .pooling import Estimate
+from .pooling import Estimate, Spread
 from .secants import Secants
 
 
@@ -19,14 +19,15 @@ class AdaptiveState:
     radius: float
     penalty: float = 0.0
     diagnosis: Diagnosis | None = None
+    examined_at: int = 0
 
     gradient: Estimate | None = None
     """The gradient at x, pooled over the run."""
-    spread: Array | None = None
-    """The covariance of one sample's gradient."""
-    spread_samples: float = 0.0
+    spread: Spread | None = None
+    samples: int = 0
+    """All that went into the pool, however much of them it has lost since."""
     batch_size: int = 0
-    largest_batch: int = 0
+
     leak: float = 0.0
     """The share of the pooled precision that the last step lost."""
     fun: float = nan

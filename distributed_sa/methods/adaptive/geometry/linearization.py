@@ -110,6 +110,10 @@ class Linearization:
         face = self.programs.face(rows, ~held)
         return Stationarity(face, self.weights * face.multipliers(scaled), face.project(scaled))
 
+    def bends(self, multipliers: Array, directions: Array) -> Array:
+        """Return `bend` for each column."""
+        return np.array([self.bend(multipliers, direction) for direction in directions.T]).T
+
     def bend(self, multipliers: Array, direction: Array) -> Array:
         """Return the Hessian of λ'c times a direction, from a difference of Jacobians inside the bounds."""
         constraints = self.problem.constraints

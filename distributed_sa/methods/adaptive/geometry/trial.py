@@ -16,6 +16,7 @@ from .quadratic import Limits, Solution, is_small
 
 _STEERING = 0.5
 _SETTLED = 1e-13
+_NO_MOVE = 1e-11
 _CORRECTIONS = 12
 
 
@@ -56,13 +57,15 @@ def normal_step(here: Linearization, radius: float) -> Array:
 def propose(here: Linearization, gradient: Array, metric: Any, radius: float, penalty: float) -> Trial:
     """Return the next trial point. The radius shrinks, at no oracle cost, until the constraints follow it."""
     scaled, violation = gradient * here.scale, here.violation(here.values)
-    while radius > 1e-14:
+    while True:
         normal = normal_step(here, radius)
         slope = scaled + metric @ normal if normal.any() else scaled
         solution = here.programs.descend(slope, metric, _around(here, normal), radius)
         solution = solution or Solution(0 * normal, np.zeros(here.values.size), 0 * normal)
         step = normal + solution.step
         length = float(np.abs(step).max())
+        if length < _NO_MOVE:
+            break
         linear = here.values + here.matrix @ step / here.weights
         x = _correct(here, step, linear, solution)
         there = Linearization(here.problem, x, here.scale)
@@ -78,6 +81,11 @@ def propose(here: Linearization, gradient: Array, metric: Any, radius: float, pe
                 penalty = max(penalty, rise / ((1 - _STEERING) * gain))
             return Trial(there, length, radius, rise, gain, penalty, here.weights * multipliers)
         radius = min(radius, length) / 3
+    return stay(here, radius, penalty)
+
+
+def stay(here: Linearization, radius: float, penalty: float) -> Trial:
+    """Return the trial that doesn't move."""
     return Trial(here, 0.0, radius, 0.0, 0.0, penalty, np.zeros(here.values.size))
 
 

@@ -14,7 +14,7 @@ from ....sampling.moments import Moments
 from ....sampling.sampler import Sampler
 from ..geometry.linearization import Linearization, Stationarity
 from ..geometry.trial import Trial
-from ..pooling import Estimate, Frame
+from ..pooling import Estimate, Frame, Spread, variances
 from ..state import AdaptiveState
 
 
@@ -53,8 +53,11 @@ class Finding:
     rise: float
     rise_stderr: float
     size: int
+    spread: Spread
     fun: float = nan
     fun_stderr: float = nan
+    suspect: tuple[int, int] | None = None
+    """The first number and the count of samples whose values didn't follow their gradients over the step."""
 
 
 class Tracker(Protocol):
@@ -72,6 +75,9 @@ class Tracker(Protocol):
     def resolution(self, state: AdaptiveState, scale: Array, curvature: float) -> float:
         """Return the error, in each scaled partial derivative, that no number of samples removes."""
 
+    def closing_calls(self, state: AdaptiveState, dimension: int) -> int:
+        """Return the calls to hold back for the curvature at the solution: 0 if they can't be spared."""
+
     def describe(self, state: AdaptiveState) -> str:
         """Return a phrase that says how gradients are had."""
 
@@ -87,13 +93,17 @@ def estimate(moments: Moments, entries: slice) -> Estimate:
     return Estimate(moments.mean[entries], part(moments, entries) / moments.count)
 
 
-def steady_spread(state: AdaptiveState, spread: Array, count: int, length: float) -> Array:
-    """Average a covariance from few samples with the last one, if that was seen nearby, and store it."""
-    old = min(state.spread_samples, 8.0) * exp(-length / 0.1)
-    if state.spread is not None and old > 0.1:
-        spread = (old * state.spread + (count - 1) * spread) / (old + count - 1)
-    state.spread, state.spread_samples = spread, old + count - 1
-    return spread
+def steady_spread(state: AdaptiveState, covariance: Array, count: int, length: float) -> Spread:
+    """Average a covariance from few samples with the last one, if that was seen nearby."""
+    last = state.spread
+    if last is None:
+        return Spread(covariance, count - 1.0)
+    # Discrete outputs often agree in a few samples, so the last covariance never drops out altogether. Noise
+    # that really falls with the distance to the solution is followed at up to a factor of 30 a step.
+    old = max(min(last.samples, 8.0) * exp(-length / 0.1), 0.5 if count < 6 else 0.0)
+    ratio = float(np.median(variances(covariance) / np.maximum(variances(last.covariance), 1e-150)))
+    shrunk = last.covariance * (min(1.0, 30 * ratio) if ratio > 1e-10 else 1.0)
+    return Spread((old * shrunk + (count - 1) * covariance) / (old + count - 1), old + count - 1)
 
 
 def value_size(problem: Problem, calls: int) -> int:
@@ -111,6 +121,8 @@ def checked_rise(state: AdaptiveState, visit: Visit, rise: float, values: Moment
     """Return the rise that gradients gave, unless values show clearly that a long step went uphill."""
     if state.gradient is None or state.spread is None or visit.trial.length < 0.05:
         return rise
-    expected = Estimate(state.gradient.mean, state.gradient.covariance + state.spread / values.count)
+    expected = Estimate(
+        state.gradient.mean, state.gradient.covariance + state.spread.covariance / values.count
+    )
     noise = max(float(values.stderr[1]), np.sqrt(expected.variance_along(visit.move)))
     return float(values.mean[1]) if values.mean[1] > rise + 4 * noise + 1e-12 * abs(values.mean[0]) else rise

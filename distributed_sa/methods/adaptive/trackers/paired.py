@@ -30,9 +30,9 @@ _COMBINATIONS = np.array([[1.0, 0.0, 0.0], [1.0, -1.0, 0.0], [0.0, -1.0, 1.0]])
 class PairedTracker:
     carries_exactly = True
 
-    def __init__(self, problem: Problem, gradients: Gradients) -> None:
+    def __init__(self, problem: Problem, gradients: Gradients, budget: int) -> None:
         self.gradients = gradients
-        self._problem = problem
+        self._problem, self._budget = problem, budget
         self._from_oracle = isinstance(gradients, OracleGradients)
         ends = 3 if self._from_oracle else 2
         self.least_calls = ends * gradients.least_size * gradients.calls + 2 * value_size(problem, 0)
@@ -51,6 +51,14 @@ class PairedTracker:
             return 0.0
         rounding = state.diagnosis.grain * abs(np.nan_to_num(state.fun))
         return float(rounding / state.diagnosis.width + curvature * state.diagnosis.width)
+
+    def closing_calls(self, state: AdaptiveState, dimension: int) -> int:
+        if not 0 < dimension <= state.x.size <= COVARIANCE_VARIABLES:
+            return 0
+        cost = (2 * dimension + 1) * self.gradients.calls
+        least = cost * max(2 * self.gradients.least_size, ceil(2 * state.pair_need))
+        wanted = max(least, cost * ceil(10 * state.pair_need), self._budget // 200)
+        return min(wanted, self._budget // 10) if least <= self._budget // 10 else 0
 
     def describe(self, state: AdaptiveState) -> str:
         if self._from_oracle:
@@ -82,10 +90,9 @@ class PairedTracker:
             state, visit, ends, fresh_cost, visit.most - 2 * values, directions is not None
         )
 
+        first = sampler.fresh(pairs)
         points = np.array([target, visit.here.x, (target + visit.here.x) / 2][:ends])
-        requests = [
-            self.gradients.request(points, _COMBINATIONS[:ends, :ends], widths, sampler.fresh(pairs), pairs)
-        ]
+        requests = [self.gradients.request(points, _COMBINATIONS[:ends, :ends], widths, first, pairs)]
         if fresh and directions is not None:
             assert isinstance(self.gradients, ForwardDifferences)
             requests.append(self.gradients.along(target, directions, widths, sampler.fresh(fresh), fresh))
@@ -105,7 +112,8 @@ class PairedTracker:
             count += fresh
             spread = ((pairs - 1) * spread + (fresh - 1) * part(answers[1], gradient)) / (count - 2)
             mean = (pairs * mean + fresh * answers[1].mean[gradient]) / count
-        seen = Estimate(mean, steady_spread(state, spread, count, visit.trial.length) / count)
+        steady = steady_spread(state, spread, count, visit.trial.length)
+        seen = Estimate(mean, steady.covariance / count)
         if fresh and directions is not None:
             seen = frame.blend(seen, estimate(answers[1], gradient), face_only=True)
         level = answers[-1] if values else pair if isinstance(self.gradients, ForwardDifferences) else None
@@ -116,7 +124,7 @@ class PairedTracker:
         if prior is None or ends == 1:
             state.leak = 0.0
             pooled = seen if prior is None else frame.blend(frame.doubt(prior, seen, 4), seen)
-            return Finding(pooled, pooled, 0.0, 0.0, pairs + fresh, fun, fun_stderr)
+            return Finding(pooled, pooled, 0.0, 0.0, pairs + fresh, steady, fun, fun_stderr)
         change = estimate(pair, slice(n, 2 * n))
         self._learn(state, visit, change, pairs)
         carried = prior + change
@@ -125,9 +133,24 @@ class PairedTracker:
         if values:
             rise = checked_rise(state, visit, rise, answers[-1])
         there = frame.blend(frame.doubt(carried, seen, 4), seen)
-        return Finding(
-            there, frame.blend(prior, seen - change), rise, rise_stderr, pairs + fresh, fun, fun_stderr
-        )
+        back = frame.blend(prior, seen - change)
+        suspect = (first, pairs) if self._looks_rough(state, visit, pair) else None
+        return Finding(there, back, rise, rise_stderr, pairs + fresh, steady, fun, fun_stderr, suspect)
+
+    def _looks_rough(self, state: AdaptiveState, visit: Visit, pair: Moments) -> bool:
+        """Tell whether the samples' rises miss the trapezoid rule by more than a smooth function's would."""
+        if (
+            not isinstance(self.gradients, ForwardDifferences)
+            or pair.scatter.ndim == 1
+            or visit.trial.length < 1e-3
+        ):
+            return False
+        move, n = visit.move, visit.move.size
+        bend = np.concatenate([np.zeros(n), move / 2, [0.0, 0.0]])
+        miss = bend + np.concatenate([-move, np.zeros(n), [0.0, 1.0]])
+        bent, missed = ((row @ pair.mean) ** 2 + row @ pair.spread @ row for row in (bend, miss))
+        rounding = 10 * n * self.resolution(state, visit.here.scale, 0.0) * visit.trial.length
+        return bool(missed > 0.05 * bent + rounding**2 + (1e-5 * move @ pair.mean[:n]) ** 2)
 
     def _tangents(self, visit: Visit, widths: Array) -> Array | None:
         """Return directions along the face, if differences along them alone save calls."""
@@ -147,7 +170,11 @@ class PairedTracker:
         wanted = _PAIR_SHARE * visit.size * (3 if along_face else 1)
         if ends > 1 and state.spread is not None:
             # This size makes one more call worth the same in either batch.
-            ratio = state.pair_noise * visit.trial.length**2 / max(visit.frame.power(state.spread), 1e-300)
+            ratio = (
+                state.pair_noise
+                * visit.trial.length**2
+                / max(visit.frame.power(state.spread.covariance), 1e-300)
+            )
             carrying = visit.pooled * sqrt(ratio * fresh_cost / pair_cost)
             wanted = max(wanted, min(max(carrying, state.pair_need), max(visit.pooled, 8) / 2))
         pairs = max(least, min(ceil(wanted), calls // (2 * pair_cost)))
@@ -177,9 +204,11 @@ class PairedTracker:
             change.mean + trial.point.jacobian.T @ trial.multipliers - here.jacobian.T @ trial.multipliers
         )
         noise = frame.total(change.covariance)
-        state.pair_noise = frame.power(change.covariance) * pairs / trial.length**2
+        # Rare large differences go unseen in a small batch, so what was seen before fades slowly.
+        state.pair_noise = max(frame.power(change.covariance) * pairs / trial.length**2, state.pair_noise / 3)
         square = float(np.sum((turned * here.scale) ** 2))
-        state.pair_need = 4 * noise * pairs / max(square - noise, square / 4, 1e-300)
+        need = 4 * noise * pairs / max(square - noise, square / 4, 1e-300)
+        state.pair_need = max(need, (need + state.pair_need) / 2)
         noise += turned.size * self.resolution(state, here.scale, 0.0) ** 2
         if trial.length > 1e-12:
             expected = visit.metric @ (visit.move / here.scale) / here.scale

@@ -4,14 +4,15 @@ Kinks, steps, rounding and unshared noise all spoil a narrow difference. Each va
 steered so that its curvature stays visible above the noise, and narrows only as the samples grow.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import ceil, nan, sqrt
 from typing import Any
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg import null_space
 
-from ....arrays import Array, Mask, Matrix
+from ....arrays import Array, Mask
 from ....problem import Problem
 from ....sampling.batch import Batch
 from ....sampling.moments import Moments
@@ -20,8 +21,8 @@ from ..diagnosis import Kind
 from ..geometry.linearization import Linearization, Stationarity
 from ..geometry.probing import Region
 from ..geometry.quadratic import is_small
-from ..hessian import Hessian
-from ..pooling import COVARIANCE_VARIABLES, Estimate, variances
+from ..hessian import FULL_VARIABLES, Curvatures, Hessian
+from ..pooling import COVARIANCE_VARIABLES, Estimate, Spread, independent, variances
 from ..secants import Diagonal
 from ..state import AdaptiveState
 from .base import Finding, Visit, checked_rise, part, steady_spread, value_batch, value_size
@@ -32,19 +33,17 @@ FIRST_WIDTH = 0.2
 _CROSSED_DIRECTIONS = 15
 _POINT_ENTRIES = 4_000_000
 _BALANCE = 1.0
+_CAUTION = 0.7
 
 
 @dataclass(frozen=True)
 class _Reading:
-    """One round's evidence: the gradient, and measurements of u'Hv for paired columns of `left` and `right`."""
+    """One round's evidence: the gradient with the covariance of one sample's, and curvatures."""
 
     mean: Array
     spread: Array
     size: int
-    left: Matrix
-    right: Matrix
-    curvatures: Array
-    noise: Array
+    curvatures: Curvatures
     width_noise: Array
     """The standard error of the curvature along each direction of the stencil."""
     values: Moments | None
@@ -61,40 +60,31 @@ class WideTracker:
         # With too few calls for many whole gradients, each round probes a random block of the variables.
         self.block = min(movable, max(budget // 60, 6), max(_POINT_ENTRIES // (2 * n), 6))
         self.least_calls = 2 * (point_count(self.block, crossed=False) + 1) + 2 * value_size(problem, 0)
+        self.least_closing_calls = 4 * (
+            2 * movable + (0 if self._from_oracle else point_count(movable, crossed=True))
+        )
 
     def metric(self, state: AdaptiveState, here: Linearization, split: Stationarity) -> Any:
         assert state.gradient is not None
         hessian, scale = state.hessian or Hessian.unknown(here.x.size), here.scale
-        floor = hessian.floor(scale)
-        slope = float(np.abs(state.gradient.mean * scale).max())
-        least = 1e-8 * max(slope, float(np.abs(variances(hessian.mean) * scale**2).max())) or 1.0
-        if hessian.mean.ndim == 1:
-            own = hessian.mean * scale**2
+        least = 1e-8 * float(np.abs(state.gradient.mean * scale).max())
+        if not hessian.full:
+            own, seen = hessian.entries * scale**2, hessian.covariance > 0
             if (probe := split.residual).any():
                 own = own + probe @ (here.bend(split.multipliers, probe * scale) * scale) / (probe @ probe)
-            seen = hessian.variance > 0
-            own = np.maximum(np.abs(own), floor + least)
-            own = np.where(seen, own, np.median(own[seen]) if seen.any() else least)
+            own = _positive(own, np.sqrt(hessian.covariance) * scale**2, least)
+            own = np.where(seen, own, np.median(own[seen] if seen.any() else own))
             return np.diag(own) if is_small(here.matrix) else Diagonal(own)
-        whole = self.lagrangian_hessian(hessian, here, split) * np.outer(scale, scale)
+        bend = here.bends(split.multipliers, np.eye(scale.size))
+        whole = (hessian.matrix() + (bend + bend.T) / 2) * np.outer(scale, scale)
+        # Made positive along and across the face apart, so that Newton's step along it stays intact.
         along = split.face.basis
-        across = (
-            np.linalg.svd(along, full_matrices=True)[0][:, along.shape[1] :]
-            if along.size
-            else np.eye(scale.size)
+        across = null_space(along.T) if along.size else np.eye(scale.size)
+        axes = np.hstack([basis @ np.linalg.eigh(basis.T @ whole @ basis)[1] for basis in (along, across)])
+        levels = _positive(
+            (axes * (whole @ axes)).sum(axis=0), hessian.along(axes * scale[:, None])[1], least
         )
-        metric = np.zeros_like(whole)
-        for basis in (along, across):
-            values, vectors = np.linalg.eigh(basis.T @ whole @ basis)
-            vectors = basis @ vectors
-            metric += (vectors * np.maximum(np.abs(values), floor @ vectors**2 + least)) @ vectors.T
-        return metric
-
-    @staticmethod
-    def lagrangian_hessian(hessian: Hessian, here: Linearization, split: Stationarity) -> Array:
-        """Add the constraints' exact curvature to a full fit of the objective's."""
-        bend = np.array([here.bend(split.multipliers, axis) for axis in np.eye(here.x.size)])
-        return np.asarray(hessian.mean + (bend + bend.T) / 2)
+        return (axes * levels) @ axes.T
 
     def resolution(self, state: AdaptiveState, scale: Array, curvature: float) -> float:
         if self._from_oracle or state.diagnosis is None or state.widths is None:
@@ -132,23 +122,23 @@ class WideTracker:
             return None
 
         before = (state.hessian or Hessian.unknown(scale.size)).aged(length)
-        hessian = before.update(reading.left, reading.right, reading.curvatures, reading.noise, scale)
+        hessian = before.update(reading.curvatures, scale)
         change = hessian.times(move)
-        change = Estimate(
-            change.mean, change.covariance + self._like(change, (length / 2 * change.mean) ** 2)
-        )
+        change = Estimate(change.mean, change.covariance + independent((length / 2 * change.mean) ** 2))
         prior, mean = state.gradient, reading.mean
         if only is None:
-            spread = steady_spread(state, reading.spread, reading.size, length)
+            steady = steady_spread(state, reading.spread, reading.size, length)
+            spread = steady.covariance
         else:
             spread = reading.spread
             if prior is None:
                 # Nothing is known of the other variables, beyond that they may be like these.
                 size = float(np.mean(((mean**2 + variances(spread)) * scale**2)[only]))
-                prior = Estimate(0 * mean, self._like(change, 100 * size / scale**2))
+                prior = Estimate(0 * mean, independent(100 * size / scale**2))
             known = prior.mean + change.mean
             mean = mean + known - lift(stencil.directions, widths) @ (stencil.directions.T @ known)
-            state.spread = self._like(change, float(np.mean((variances(spread) * scale**2)[only])) / scale**2)
+            level = float(np.mean((variances(spread) * scale**2)[only]))
+            steady = Spread(independent(level / scale**2), reading.size - 1.0)
         seen = Estimate(mean, spread / reading.size)
 
         rise, rise_stderr, there, back = 0.0, 0.0, seen, seen
@@ -159,40 +149,63 @@ class WideTracker:
             back = frame.blend(prior, frame.doubt(seen - change, prior, 2), only=only) if length else there
         if prior is not None and length:
             rise, rise_stderr = self._rise(state, visit, prior, seen, reading.values)
-            if (
-                not (stencil.crossed or self._from_oracle)
-                and hessian.mean.ndim == 2
-                and visit.signal_to_noise > 3
-            ):
-                hessian = self._with_secant(hessian.aged(0.0), stencil, seen - prior, visit)
+            if not (stencil.crossed or self._from_oracle) and hessian.full and visit.signal_to_noise > 1.3:
+                hessian = self._with_secant(hessian, stencil, seen - prior, visit)
         state.hessian = hessian
         state.widths = self._steer(state, stencil, reading, widths, scale)
         fun, fun_stderr = (
             (nan, nan) if reading.values is None else (reading.values.mean[0], reading.values.stderr[0])
         )
-        return Finding(there, back, rise, rise_stderr, reading.size, float(fun), float(fun_stderr))
+        return Finding(there, back, rise, rise_stderr, reading.size, steady, float(fun), float(fun_stderr))
 
-    def bias(self, state: AdaptiveState, here: Linearization, calls: int, sampler: Sampler) -> Array:
-        """Return bb' for the bias b that the widths put in the gradient, from slopes at twice the width."""
-        if self._from_oracle or state.widths is None:
-            return np.zeros((here.x.size,) * 2)
-        outer = place(self._region, here.x, self._region.directions(here.x, 2 * state.widths), crossed=False)
-        count = outer.second.size
-        slopes = outer.fit()[:count]
-        points = np.vstack([outer.points, (outer.points + here.x) / 2])
-        size = calls // len(points)
-        if size < 1:
-            return np.full((here.x.size,) * 2, nan)
-        # The bias grows as the square of the width.
-        contrasts = sparse.csr_array(sparse.hstack([slopes, -2 * slopes]) / 3)
-        (moments,) = sampler.draw(Batch("fun", points, sampler.fresh(size), size, contrasts))
-        clear = np.sign(moments.mean) * np.sqrt(np.maximum(moments.mean**2 - moments.stderr**2, 0.0))
-        bias = lift(outer.directions, here.scale) @ clear
-        return np.outer(bias, bias)
+    def closing_calls(self, state: AdaptiveState, dimension: int) -> int:
+        count = self._region.movable.size
+        fits = (self._from_oracle or count <= _CROSSED_DIRECTIONS) and state.x.size <= FULL_VARIABLES
+        return self._budget // 12 if fits and self._budget // 12 >= self.least_closing_calls else 0
 
-    @staticmethod
-    def _like(other: Estimate, entries: Array) -> Array:
-        return np.diag(entries) if other.covariance.ndim == 2 else entries
+    def close(
+        self, state: AdaptiveState, here: Linearization, calls: int, sampler: Sampler
+    ) -> tuple[Hessian, Array] | None:
+        """Probe at twice the widths. Return the Hessian, and the bias that the usual widths put in the gradient."""
+        assert state.widths is not None
+        assert state.hessian is not None
+        directions = self._region.directions(here.x, 2 * state.widths)
+        stencil = place(
+            self._region, here.x, directions, crossed=not self._from_oracle and directions.shape[1] > 1
+        )
+        count, bias = stencil.second.size, np.zeros(here.x.size)
+        if self._from_oracle:
+            if (answers := draw(sampler, [_probe_request(stencil, calls // (2 * count), sampler)])) is None:
+                return None
+            measured = _probe_curvatures(stencil, answers[0], here.scale)
+        else:
+            axial = replace(stencil, points=stencil.points[: 1 + 2 * count], crossed=False)
+            points = np.vstack([stencil.points, (axial.points[1:] + here.x) / 2])
+            slopes, size = axial.fit()[:count].toarray(), calls // len(points)
+            # A slope's bias grows as the square of the width, so it is a third of this difference.
+            on_bias = np.zeros((count, len(points)))
+            on_bias[:, : 1 + 2 * count] += slopes / 3
+            on_bias[:, [0, *range(len(stencil.points), len(points))]] -= 2 * slopes / 3
+            on_curvatures = np.pad(stencil.fit()[count:].toarray(), ((0, 0), (0, 2 * count)))
+            contrasts = sparse.csr_array(np.vstack([on_bias, on_curvatures]))
+            if (
+                answers := draw(
+                    sampler, [Request((Batch("fun", points, sampler.fresh(size), size, contrasts),))]
+                )
+            ) is None:
+                return None
+            mean, noise = answers[0].mean, answers[0].stderr ** 2
+            clear = np.sign(mean[:count]) * np.sqrt(np.maximum(mean**2 - noise, 0.0)[:count])
+            bias = lift(stencil.directions, here.scale) @ clear
+            measured = self._fitted_curvatures(state, stencil, mean[count:], noise[count:])
+        return state.hessian.update(measured, here.scale), bias
+
+    def _fitted_curvatures(
+        self, state: AdaptiveState, stencil: Stencil, values: Array, noise: Array
+    ) -> Curvatures:
+        rows, columns = stencil.pairs
+        noise = noise + 6 * self._grain(state) ** 2
+        return Curvatures(stencil.directions[:, rows], stencil.directions[:, columns], values, noise)
 
     @staticmethod
     def _grain(state: AdaptiveState) -> float:
@@ -250,17 +263,14 @@ class WideTracker:
         weights = lift(stencil.directions, visit.here.scale)
         spread = _steadied(part(moments, slopes), size)
         spread = weights @ (weights @ spread).T if spread.ndim == 2 else (weights * weights) @ spread
-        noise = _steadied(moments.variance[2 + count :], size) / size + 6 * self._grain(state) ** 2
-        rows, columns = stencil.pairs
+        noise = _steadied(moments.variance[2 + count :], size) / size
+        curvatures = self._fitted_curvatures(state, stencil, moments.mean[2 + count :], noise)
         return _Reading(
             weights @ moments.mean[slopes],
             spread,
             size,
-            stencil.directions[:, rows],
-            stencil.directions[:, columns],
-            moments.mean[2 + count :],
-            noise,
-            np.sqrt(noise[:count]),
+            curvatures,
+            np.sqrt(curvatures.noise[:count]),
             Moments(size, moments.mean[:2], moments.variance[:2] * (size - 1)),
         )
 
@@ -272,27 +282,19 @@ class WideTracker:
         values = value_size(self._problem, calls)
         probes = max(2, calls // (8 * 2 * count))
         size = max(2, min(calls, visit.most - 2 * values - 2 * count * probes))
-        spans = sparse.diags_array(1 / (1 - stencil.second))
-        contrasts = sparse.csr_array(sparse.hstack([spans, -spans]))
-        batches = [
-            Batch("grad", stencil.points[:1], sampler.fresh(size), size, covariance=True),
-            Batch("grad", stencil.points[1:], sampler.fresh(probes), probes, contrasts),
-            *([value_batch(visit, values, sampler)] if values else []),
+        requests = [
+            Request((Batch("grad", stencil.points[:1], sampler.fresh(size), size, covariance=True),)),
+            _probe_request(stencil, probes, sampler),
+            *([Request((value_batch(visit, values, sampler),))] if values else []),
         ]
-        if (answers := draw(sampler, [Request((batch,)) for batch in batches])) is None:
+        if (answers := draw(sampler, requests)) is None:
             return None
-        units = np.tile(scale**2, count)
-        noise = _steadied(answers[1].variance * units, probes) / units / probes
+        curvatures = _probe_curvatures(stencil, answers[1], scale)
+        along = np.sqrt(
+            (curvatures.noise.reshape(count, n) * stencil.directions.T.toarray() ** 2).sum(axis=1)
+        )
         return _Reading(
-            answers[0].mean,
-            answers[0].spread,
-            size,
-            sparse.hstack([sparse.eye_array(n)] * count),
-            stencil.directions[:, np.repeat(np.arange(count), n)],
-            answers[1].mean,
-            noise,
-            np.sqrt((noise.reshape(count, n) * stencil.directions.T.toarray() ** 2).sum(axis=1)),
-            answers[2] if values else None,
+            answers[0].mean, answers[0].spread, size, curvatures, along, answers[2] if values else None
         )
 
     def _rise(
@@ -322,7 +324,7 @@ class WideTracker:
             values**2
         )
         moves = np.repeat(visit.move[:, None], values.size, axis=1)
-        return hessian.update(directions, moves, values, noise, visit.here.scale)
+        return hessian.update(Curvatures(directions, moves, values, noise), visit.here.scale)
 
     def _steer(
         self, state: AdaptiveState, stencil: Stencil, reading: _Reading, widths: Array, scale: Array
@@ -336,7 +338,7 @@ class WideTracker:
         scaled = abs(sparse.csc_array(sparse.diags_array(1 / scale) @ stencil.directions))
         used = scaled.max(axis=0).toarray()
         noise = reading.width_noise / 2
-        visible = np.maximum(np.abs(state.hessian.along(stencil.directions)), noise) / np.maximum(
+        visible = np.maximum(np.abs(state.hessian.along(stencil.directions)[0]), noise) / np.maximum(
             noise, 1e-300
         )
         wanted = np.full(used.size, 5.0) if self._from_oracle else np.clip(_BALANCE / used, 3.0, 100.0)
@@ -348,6 +350,28 @@ class WideTracker:
         return np.clip(
             np.maximum(steered, widths / 2), least, np.maximum(np.maximum(scale, state.typical) / 2, least)
         )
+
+
+def _probe_request(stencil: Stencil, size: int, sampler: Sampler) -> Request:
+    """Ask for Hu along each direction u, as the difference of the gradients at its two points."""
+    spans = sparse.diags_array(1 / (1 - stencil.second))
+    contrasts = sparse.csr_array(sparse.hstack([spans, -spans]))
+    return Request((Batch("grad", stencil.points[1:], sampler.fresh(size), size, contrasts),))
+
+
+def _probe_curvatures(stencil: Stencil, moments: Moments, scale: Array) -> Curvatures:
+    count, units = stencil.second.size, np.tile(scale**2, stencil.second.size)
+    noise = _steadied(moments.variance * units, moments.count) / units / moments.count
+    axes = sparse.hstack([sparse.eye_array(scale.size)] * count)
+    return Curvatures(
+        axes, stencil.directions[:, np.repeat(np.arange(count), scale.size)], moments.mean, noise
+    )
+
+
+def _positive(curvatures: Array, doubts: Array, least: float) -> Array:
+    """Return curvatures to step by: their sizes, raised where the fit can't tell them from zero."""
+    levels = np.hypot(curvatures, doubts * _CAUTION)
+    return np.maximum(levels, max(least, 1e-10 * levels.max()) or 1.0)
 
 
 def _steadied(spread: Array, count: int) -> Array:
