@@ -196,9 +196,10 @@ class _Run:
     def _execute(self, work: Round) -> None:
         """Run a round for the sampler, past the journal and the display."""
         assert self._executor is not None
-        self._round_calls = 0
         if self._folder is not None:
             self._folder.begin_round(work, self._ledger.rounds)
+        if self._display is not None:
+            self._round_calls = sum(_calls_in(work, *known) for known in work.finished())
         work.on_piece = partial(self._take_piece, work)
         try:
             self._executor.run(work)
@@ -219,9 +220,7 @@ class _Run:
                     self._record.round_failures = work.failures
                 self._save_if_due()
             if self._display is not None:
-                self._round_calls += (
-                    work.batches[index].calls * (piece.stop - piece.start) / work.layouts[index].units
-                )
+                self._round_calls += _calls_in(work, index, piece)
                 self._display.count(self._calls + round(self._round_calls))
 
     def _save_if_due(self) -> None:
@@ -286,3 +285,7 @@ class _Run:
             history=record.history.table(),
             failures=failure_table(record.failures),
         )
+
+
+def _calls_in(work: Round, index: int, piece: Piece) -> float:
+    return work.batches[index].calls * (piece.stop - piece.start) / work.layouts[index].units

@@ -130,7 +130,10 @@ def workforce(usage: Usage) -> str:
 
 def remarks(result: "Result") -> list[str]:
     """Return all that the method and the executor have to say, each thing once."""
-    said = [result.stderr_note, *result.notes, *result.usage.advice()]
+    withheld = result.stderr_note
+    if withheld and "standard error" not in withheld.lower():
+        withheld = f"Standard errors are withheld. {withheld}"
+    said = [withheld, *result.notes, *result.usage.advice()]
     return [remark for remark in dict.fromkeys(said) if remark]
 
 

@@ -50,7 +50,7 @@ def linear_axis(values: Array, start: float, stop: float, margin: float = 0.06) 
 def log_axis(values: Array, start: float, stop: float, *, whole_decades: bool = True) -> Axis:
     """Return a log axis, with a line of its own for zero, or a linear one where the range is narrow."""
     positive = values[values > 0]
-    if positive.size == 0 or (positive.size == values.size and positive.max() / 10 < positive.min()):
+    if positive.size == 0 or positive.max() / 10 < positive.min():
         return linear_axis(values, start, stop, 0.06 if whole_decades else 0.0)
     low, high = math.log10(positive.min()), math.log10(positive.max())
     stride = max(1, math.ceil((high - low + 1) / _MOST_TICKS))
