@@ -16,6 +16,7 @@ from ..runs.folder import refuse_clutter
 from ..runs.manifest import holds_run, read_manifest
 from ..settings import run_settings
 from .jobfile import Job, read_job
+from .schema import Table
 
 _CODE = ("fun", "grad", "jac", "factory", "setup", "callback")
 
@@ -46,7 +47,7 @@ class Order:
         """
         here, spec = self.job.folder, self.job.spec
         names, overrides = [], []
-        for key, text in _strings(spec.model_dump(include={"problem", "constraints", "run"})):
+        for key, text in _mentions(self.job):
             names += [] if key == "run_dir" else [text.rpartition(":")[0] if key in _CODE else text]
         names = [name for name in names if name.startswith("../")]
         for key, name in spec.data.items():
@@ -96,7 +97,7 @@ def take_order(
         | {key: flags[key] for key in ("seed", "budget") if key in flags},
         workers=Workers(**job.spec.workers.given() | {k: v for k, v in pool.items() if v is not None}),
     )
-    for key, text in _strings(job.spec.model_dump(include={"problem", "constraints", "run"})):
+    for key, text in _mentions(job):
         if key in _CODE and (source := text.rpartition(":")[0]).endswith(".py"):
             existing(job.folder, source, f"The file of {key}")
     for key, name in job.spec.data.items():
@@ -105,13 +106,17 @@ def take_order(
     return order
 
 
-def _strings(value: Any, key: str = "") -> Iterator[tuple[str, str]]:
-    """Yield each string in nested tables and lists, with its key."""
-    if isinstance(value, str):
-        yield key, value
-    elif isinstance(value, dict):
-        for name, item in value.items():
-            yield from _strings(item, name)
-    elif isinstance(value, list):
-        for item in value:
-            yield from _strings(item, key)
+def _mentions(job: Job) -> Iterator[tuple[str, str]]:
+    """Yield each string of the job that may name a file, with its key."""
+
+    def strings(key: str, value: Any) -> Iterator[tuple[str, str]]:
+        if isinstance(value, str):
+            yield key, value
+        elif isinstance(value, Table):
+            for name, item in value.given().items():
+                yield from strings(name, item)
+        elif isinstance(value, list | dict):
+            for item in value.values() if isinstance(value, dict) else value:
+                yield from strings(key, item)
+
+    return strings("", [job.spec.problem, job.spec.constraints, job.spec.run])

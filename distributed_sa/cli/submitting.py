@@ -108,8 +108,10 @@ def _describe(job: Submission, state: State) -> str:
 
 def status(folder: Path) -> None:
     job = load_record(folder)
-    print(_describe(job, job.state()))
-    print(*(f"  {line}" for line in job.log().splitlines()[-5:]), sep="\n")
+    state = job.state()
+    print(_describe(job, state), *(f"  {line}" for line in job.log().splitlines()[-5:]), sep="\n")
+    if state.ended and isinstance(job, jobs_api.RayJob):
+        print(f"Its run folder is still on the cluster: {_command('fetch', folder)}")
 
 
 def follow(folder: Path, quiet: bool = False) -> int:

@@ -21,8 +21,8 @@ from ..execution.node import START_SECONDS, ray_node
 from .node import granted_resources
 from .submission import EXIT_CODE
 
-# The exit codes of `distributed-sa run` that this step gives in its place.
-_FAILED, _INTERRUPTED = 1, 130
+# The exit codes of `distributed-sa run`.
+_OWN_CODES, _FAILED, _INTERRUPTED = range(4), 1, 130
 
 
 class _Signals:
@@ -96,7 +96,8 @@ def _run(arguments: Sequence[str], signals: _Signals) -> int:
             f"The driver was killed by {signal.Signals(-code).name}. If it ran out of memory, raise "
             "--memory. Submit with --resume to go on."
         )
-    return _INTERRUPTED if code < 0 else code
+    # A signal that meets the driver as it starts up ends it with a code of Python's or Ray's.
+    return _INTERRUPTED if signals.seen and code not in _OWN_CODES else code
 
 
 def _requeue(most: int) -> bool:

@@ -89,8 +89,8 @@ class Run:
 
     @property
     def bits(self):
-        """Return all of the result and the history, less times and places."""
-        result = {key: value for key, value in self.result.items() if key not in ("usage", "failures")}
+        """Return all of the result and the history, less times, places and lost workers."""
+        result = {key: value for key, value in self.result.items() if key not in ("usage", "failed_calls")}
         columns = [name for name in self.history.column_names if "seconds" not in name]
         return json.dumps([result, self.history.select(columns).to_pydict()], indent=1).splitlines()
 

@@ -120,12 +120,12 @@ class Command:
 
 
 class Lab:
-    """The host `login`, which holds the bridge, and the hosts added to it."""
+    """A switch, the user's machine `login`, and the hosts that are added. All of them share /run."""
 
     def __init__(self, environment):
         names = "".join(f"{address} {name}\n" for name, address in ADDRESSES.items())
-        self.login = Host(
-            "login",
+        self._switch = Host(
+            "switch",
             environment,
             f"""
             mount -t tmpfs tmpfs /run
@@ -134,25 +134,25 @@ class Lab:
             mount --bind /run/hosts /etc/hosts
             mount --bind /run/nsswitch.conf /etc/nsswitch.conf
             ip link add name switch type bridge
-            ip address add {ADDRESSES["login"]}/24 dev switch
             ip link set switch up
             """,
         )
-        self.hosts = []
+        self._hosts = []
+        self.login = self.add("login")
 
     def add(self, name, hidden=None):
         """Add a host, from which the folder `hidden` looks empty."""
         setup = f"mount -t tmpfs tmpfs {shlex.quote(str(hidden))}" if hidden else ""
-        host = Host(name, self.login.environment, setup, inside=self.login.enter)
-        self.hosts.append(host)
+        host = Host(name, self._switch.environment, setup, inside=self._switch.enter)
+        self._hosts.append(host)
         # Only the network is entered here, so the host's process id means the same as outside.
         link = ["ip", "link", "add", name, "type", "veth", "peer", "name", "eth0", "netns", str(host.pid)]
-        subprocess.run(["nsenter", f"--target={self.login.pid}", "--net", *link], check=True)
-        self.login.run("ip", "link", "set", name, "master", "switch", "up")
+        subprocess.run(["nsenter", f"--target={self._switch.pid}", "--net", *link], check=True)
+        self._switch.run("ip", "link", "set", name, "master", "switch", "up")
         host.run("ip", "address", "add", f"{ADDRESSES[name]}/24", "dev", "eth0")
         host.run("ip", "link", "set", "eth0", "up")
         return host
 
     def close(self):
-        for host in (*self.hosts, self.login):
+        for host in (*self._hosts, self._switch):
             host.power_off()

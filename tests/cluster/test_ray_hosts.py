@@ -1,6 +1,7 @@
 """A Ray cluster started by hand, used from a machine that is no node and whose files no node can see."""
 
 import json
+import shutil
 import zipfile
 from pathlib import Path
 
@@ -46,8 +47,8 @@ class Cluster:
             command.until(lambda command=command: "block forever" in command.output, "Ray to start")
 
     def _give_token(self, host):
-        host.path(TOKEN).parent.mkdir(exist_ok=True)
-        host.path(TOKEN).write_text(self.hosts["head"].path(TOKEN).read_text())
+        host.path(TOKEN).parent.mkdir(mode=0o700)
+        shutil.copy(self.hosts["head"].path(TOKEN), host.path(TOKEN))
 
 
 @pytest.fixture(scope="module")
@@ -123,14 +124,19 @@ def test_a_run_keeps_its_bits_as_one_node_is_killed_one_is_cut_off_and_one_joins
     )
     command.until(lambda: job.is_under_way("node1", "node2"), "work on both nodes")
     cluster.hosts["node1"].power_off()
-    for hook in ("input", "output"):
-        chain = f"add chain inet cut {hook} {{ type filter hook {hook} priority 0; policy drop; }}"
-        cluster.hosts["node2"].run("nft", f"add table inet cut; {chain}")
-    assert command.code is None
+    for hook, link in (("input", "iifname"), ("output", "oifname")):
+        chain = f"add chain inet cut {hook} {{ type filter hook {hook} priority 0; }}"
+        cluster.hosts["node2"].run(
+            "nft", f"add table inet cut; {chain}; add rule inet cut {hook} {link} eth0 drop"
+        )
+    # The lost workers are asked for again, where an autoscaler would see it.
+    status = ["ray", "status", f"--address={HEAD}:6379"]
+    command.until(lambda: "{'CPU': 1.0}: 2+ pending" in cluster.hosts["head"].run(*status), "the demand")
     cluster.join("node3")
     job.release()
     command.finish(codes=[job.local.exit_code])
     run = Run(folder)
     assert run.bits == job.local.bits
     assert run.busy_nodes == {"node1", "node2", "node3"}
+    assert {node["node"] for node in run.result["usage"]["nodes"] if node["failures"]} == {"node1", "node2"}
     assert len(lab.login.processes()) == 2  # init and ps

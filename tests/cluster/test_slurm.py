@@ -73,6 +73,7 @@ def test_the_quickstart_has_its_local_bits_and_spares_a_job_on_the_same_nodes(la
     assert "is running" in lab.login.run("distributed-sa", "status", desk / "neighbour")
     assert "stopped" in lab.login.run("distributed-sa", "stop", desk / "neighbour")
     assert token not in neighbour.finish(codes=[130])
+    assert Run(desk / "neighbour").result["status"] == "interrupted"
     assert not [path for path in desk.rglob("*") if path.is_file() and token.encode() in path.read_bytes()]
     assert_nothing_is_left(nodes)
 
@@ -91,6 +92,7 @@ def test_a_job_that_is_preempted_and_then_meets_its_time_limit_resumes_to_the_sa
 
     def await_the_queue():
         command.until(lambda: login.run("squeue", "-hj", number, "-o", "%T") == "PENDING\n", "the requeue")
+        assert Run(folder).result["status"] == "interrupted"
         assert_nothing_is_left(nodes)
         job.forget_calls()
 
@@ -106,7 +108,6 @@ def test_a_job_that_is_preempted_and_then_meets_its_time_limit_resumes_to_the_sa
     # With five minutes left, Slurm sends its warning at its next look, which comes every 30 s.
     login.run("scontrol", "update", f"JobId={number}", "TimeLimit=5")
     await_the_queue()
-    assert Run(folder).result["status"] == "interrupted"
     job.release()
     start_again()
 
