@@ -27,7 +27,7 @@ class _RunArguments(TypedDict, total=False):
     on_error: str
     retries: int
     run_dir: str | os.PathLike[str] | None
-    resume: Any
+    resume: bool | str
     callback: Callable[..., Any] | None
     progress: bool | None
 
@@ -82,6 +82,6 @@ def minimize_composite(
         problem = define_problem(fun, x0, grad=grad, constraints=rows, vectorized=vectorized, names=names)
     except InputError as error:
         raise InputError(str(error).replace("constraints[0]", "inner")) from error.__cause__
-    settings = run_settings(budget=budget, tol=tol, **run)
+    settings = run_settings(budget=budget, tol=tol, constraint_names=("inner",), **run)
     method = CompositeMethod(problem, settings.budget, settings.tol, options, outer, prox, weight)
     return drive(problem, method, settings)

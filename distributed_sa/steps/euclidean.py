@@ -25,6 +25,11 @@ def length(vector: Array) -> float:
     return math.sqrt(vector @ vector)
 
 
+def reach(x: Array) -> float:
+    """Return the length by which distances from x are judged."""
+    return max(length(x), 1.0)
+
+
 class Linearization:
     """The model c + Js of the constraints at one point, factorized once for all subproblems there."""
 

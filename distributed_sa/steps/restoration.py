@@ -6,7 +6,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from ..arrays import Array
-from .euclidean import Linearization, length
+from .euclidean import Linearization, length, reach
 from .gram import EPS
 
 Linearize = Callable[[Array], Linearization | None]
@@ -43,7 +43,9 @@ def restore(x: Array, model: Linearization, linearize: Linearize) -> Restored:
                 x, model = nudged, there
     if is_feasible(x, model):
         return Restored(x, "feasible")
-    return Restored(x, "infeasible" if model.theta() <= 1e-4 * length(model.values) else "unsettled")
+    # θ looks one unit ahead, which is too little to judge by when x is large.
+    stationary = model.theta() * reach(x) <= 1e-4 * length(model.values)
+    return Restored(x, "infeasible" if stationary else "unsettled")
 
 
 def _descend(x: Array, model: Linearization, linearize: Linearize) -> tuple[Array, Linearization]:
@@ -59,12 +61,12 @@ def _descend(x: Array, model: Linearization, linearize: Linearize) -> tuple[Arra
             break
         promised = violation - length(model.values + model.jacobian @ move)
         # A nearly singular J would otherwise send x to a root far away.
-        there = linearize(x + move) if size <= max(length(x), 1.0) else None
+        there = linearize(x + move) if size <= reach(x) else None
         gained = -1.0 if there is None else violation - length(there.values)
         if there is not None and gained > max(promised / 4, 0.0):
             x, model, damping = x + move, there, damping / 3
         elif is_feasible(x, model):
             break
         else:
-            damping = 4 * damping or 1e-3 * length(model.jacobian.T @ model.values) / max(length(x), 1.0)
+            damping = 4 * damping or 1e-3 * length(model.jacobian.T @ model.values) / reach(x)
     return x, model

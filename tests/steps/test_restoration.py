@@ -41,5 +41,6 @@ def test_constraints_without_a_root_end_at_the_least_violation(c, jacobian, best
     np.testing.assert_allclose(x, best, atol=1e-6)
 
 
-def test_a_wrong_jacobian_is_not_called_infeasible():
-    assert run(lambda x: [x @ x - 1], lambda x: [-2 * x], [3, -2]).verdict == "unsettled"
+@pytest.mark.parametrize("x0", [[3, -2], [3e7, -2e7]])
+def test_a_wrong_jacobian_is_not_called_infeasible(x0):
+    assert run(lambda x: [x @ x - 1], lambda x: [-2 * x], x0).verdict == "unsettled"

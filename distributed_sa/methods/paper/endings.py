@@ -34,8 +34,14 @@ def explain(
         ), None
     if status is Status.CONVERGED:
         assert found is not None
-        goal = "within the noise of zero" if tol is None else f"below tol = {tol:.3g}"
-        return f"Converged: the optimality, {found.optimality:.3g}, is {goal}.", None
+        if tol is not None:
+            return f"The optimality, {found.optimality:.3g}, is below tol = {tol:.3g}.", None
+        if found.noise_floor == 0 or found.optimality > found.margin:
+            return f"The optimality, {found.optimality:.3g}, is at the level of rounding.", None
+        return (
+            f"The optimality, {found.optimality:.3g}, is within the noise: {found.samples:,} "
+            f"fresh samples can't tell less than {found.margin:.2g} from zero. A larger run sharpens this."
+        ), None
 
     cause, cure = "The budget is spent", "Raise the budget"
     if planned:

@@ -10,12 +10,12 @@ from ...arrays import Array
 from ...problem import Problem
 from ...sampling.batch import Batch
 from ...sampling.sampler import Sampler
-from ...steps.euclidean import Step, length
+from ...steps.euclidean import Step, length, reach
 from ..base import Outcome, Report, Status
 from .endings import explain
 from .estimates import Estimator, is_finite
 from .models import Models
-from .pilot import Piloted, reach
+from .pilot import Piloted
 from .sizing import Sizing
 from .state import Assessment, State
 
@@ -64,6 +64,15 @@ class ProxLinear(ABC):
         return 0.0
 
     def step(self, state: State, sampler: Sampler) -> tuple[State, Report]:
+        """Take one iteration and, if it is the last, draw the final estimates."""
+        if state.answer is not None and self._room(sampler) <= 0:
+            return state, self._report(state, self._ending(state) or Status.BUDGET_SPENT)
+        state, report = self._iterate(replace(state, answer=None), sampler)
+        if report.ending is not None:
+            state = replace(state, answer=self.conclude(state, sampler, report.ending))
+        return state, report
+
+    def _iterate(self, state: State, sampler: Sampler) -> tuple[State, Report]:
         """Draw the batch at x_k and compute x_{k+1}. At k = R, x stays: the batch is the G of Step (b)."""
         if (ending := self._ending(state)) is not None:
             return state, self._report(state, ending)
@@ -113,6 +122,8 @@ class ProxLinear(ABC):
 
     def conclude(self, state: State, sampler: Sampler, ending: Status) -> Outcome:
         """Judge the point, and estimate f there, on samples that had no part in choosing it."""
+        if state.answer is not None:
+            return state.answer
         finale = self.sizing.finale
         if isinstance(self.sizing, Piloted) or not any(finale):
             # A run that ended early is not worth estimates sized for the whole budget.
@@ -163,7 +174,7 @@ class ProxLinear(ABC):
             fun=fun,
             fun_stderr=fun_stderr,
             multipliers=multipliers * (math.nan if gradient is None else 1.0),
-            active=self.problem.constraints.lower == self.problem.constraints.upper,
+            active=(self.problem.constraints.lower == self.problem.constraints.upper) | (multipliers != 0),
             constr_violation=violation,
             optimality=optimality,
             noise_floor=found.noise_floor if found else math.nan,

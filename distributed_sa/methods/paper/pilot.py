@@ -12,7 +12,7 @@ import numpy as np
 
 from ...arrays import Array
 from ...sampling.sampler import Sampler
-from ...steps.euclidean import Step, length
+from ...steps.euclidean import Step, length, reach
 from ...steps.gram import norm_bound
 from .budgets import Plan
 from .estimates import Estimator, is_finite
@@ -26,11 +26,6 @@ _CONDITION = 25
 """The guess at L·D_Φ/‖P_γ‖² that sets D̃. At the noise level it gives subproblems of about 60 iterations."""
 _LEAST_ITERATIONS, _MOST_ITERATIONS = 30, 1000
 _PROBE_LENGTH = 0.02
-
-
-def reach(x: Array) -> float:
-    """Return the length by which distances from x are judged."""
-    return max(length(x), 1.0)
 
 
 class Piloted(Sizing):

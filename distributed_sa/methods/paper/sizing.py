@@ -42,7 +42,7 @@ class Sizing(ABC):
 
     def stopping_index(self, plan: Plan, rng: Generator) -> int:
         """Draw R from P_R."""
-        return 1 + int(rng.integers(plan.iterations))
+        return 1 + int(rng.integers(min(plan.iterations, 2**62)))  # No budget reaches that cap.
 
     def batch_size(self, state: State, plan: Plan) -> int:
         """Return m_k for k = state.index + 1."""

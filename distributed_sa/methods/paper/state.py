@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 
 from ...arrays import Array
+from ..base import Outcome
 from .budgets import Plan
 
 
@@ -55,3 +56,5 @@ class State:
     failures_in_a_row: int = 0
     verified: Assessment | None = None
     """Set when a fresh check has passed, which ends the run."""
+    answer: Outcome | None = None
+    """Set by the step that ended the run. It stands if a resume brings too few calls to improve on it."""

@@ -1,4 +1,4 @@
-"""Equality-constrained problems of Hock and Schittkowski with their published solutions, and noisy oracles."""
+"""Equality-constrained problems of Hock and Schittkowski with their published solutions."""
 
 from dataclasses import dataclass
 from typing import Any

@@ -190,6 +190,13 @@ def test_a_larger_budget_goes_on_from_the_end(tmp_path):
     )
 
 
+def test_a_few_more_calls_leave_the_answer_standing(tmp_path):
+    first = HS["HS42"].solve(budget=2_000, run_dir=tmp_path)
+    again = HS["HS42"].solve(budget=2_020, run_dir=tmp_path, resume=True)
+    assert (again.status, again.fun, again.njev) == (first.status, first.fun, first.njev)
+    assert again.x.tobytes() == first.x.tobytes()
+
+
 def test_steps_out_of_the_oracles_domain_are_shortened():
     def grad(x, rng):
         return 10 - 1 / x + 0.01 * rng.standard_normal(1) if x[0] > 0 else [np.nan]
