@@ -123,7 +123,7 @@ class Conclusion:
         if self._tracker.carries_exactly or state.hessian is None or state.widths is None:
             return standing
         here = standing.assessment.here
-        radius = min(state.radius, float(np.median(state.widths / here.scale)))
+        radius = min(state.radius, state.stride, float(np.median(state.widths / here.scale)))
         trial = propose(here, state.gradient.mean, standing.metric, radius, state.penalty)
         if not trial.point.feasible or state.failed_steps:
             return standing

@@ -61,6 +61,10 @@ class Hessian:
         design = self._design(directions, directions)
         return design @ self.entries, np.sqrt(np.maximum(_predicted(design, self.covariance), 0.0))
 
+    def predict(self, measured: Curvatures) -> Array:
+        """Return what the fit expects of these measurements."""
+        return np.asarray(self._design(measured.left, measured.right) @ self.entries)
+
     def aged(self, length: float) -> "Hessian":
         """Allow for the Hessian's own change over a step of this scaled length."""
         drift = self.entries**2 + variances(self.covariance)

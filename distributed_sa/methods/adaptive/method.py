@@ -271,7 +271,7 @@ class AdaptiveMethod:
             state.radius = trial.length / 4
         elif fall + slack < 0.25 * predicted:
             state.radius = trial.length / 2
-        elif fall + slack >= 0.6 * predicted:
+        elif fall + standing.floor * trial.length >= 0.5 * predicted:
             # Noise alone must not carry the point ever farther.
             reach = _LONGEST_RADIUS if standing.signal_to_noise > 2 or trial.gain > 1e-6 else 0.5
             move = trial.point.x - state.x
@@ -281,7 +281,7 @@ class AdaptiveMethod:
             )
             state.radius = max(min(3 * length, reach), state.radius * length / trial.length)
         if accepted:
-            state.x = trial.point.x
+            state.x, state.stride = trial.point.x, max(trial.length, state.stride / 2)
         self._record(state, finding, accepted)
 
     @staticmethod

@@ -32,7 +32,8 @@ def typical_scale(problem: Problem, effects: Array | None = None) -> Array:
 def scale_at(problem: Problem, typical: Array, x: Array) -> Array:
     """Return the scale at x: the typical one, following the iterates where they shrink or travel far."""
     if problem.scale is None:
-        typical = typical * max(float(np.median(np.abs(x) / typical)), 0.2)
+        sizes = np.where(problem.x0 == 0, np.maximum(np.abs(x), typical), np.abs(x)) / typical
+        typical = typical * max(float(np.median(sizes)), 0.2)
     return _within_range(problem, np.maximum(typical, np.minimum(np.abs(x - problem.x0), np.abs(x)) / 4))
 
 

@@ -13,6 +13,7 @@ from .state import AdaptiveState
 from .trackers.base import Tracker
 
 _GROWTH = 2.5
+_WIDE_STEPS = 16
 _GROW_BELOW = 1.6
 _CONFIRMING_SAMPLES = 30
 
@@ -82,7 +83,10 @@ class Schedule:
     ) -> tuple[int, int, int]:
         """Return how many samples the next round should add, and the fewest and the most calls it may cost."""
         spendable, spent = self.spendable(sampler, standing), self.budget - sampler.remaining
-        size, least = standing.pooled * state.leak, self._least_calls
+        size, least = (
+            standing.pooled * state.leak * min(1.0, 2 / max(standing.signal_to_noise, 1.0)) ** 2,
+            self._least_calls,
+        )
         if standing.resolved:
             size = self._confirming
         elif standing.near_feasible and standing.signal_to_noise < _GROW_BELOW:
@@ -98,7 +102,7 @@ class Schedule:
             # Steady growth bounds the number of rounds, whatever the tests above say.
             least = max(least, spent // 40)
         if not tracker.carries_exactly:
-            most = spendable if spendable < self.budget / 6 else self.budget // 8
+            most = spendable if spendable < 1.5 * self.budget / _WIDE_STEPS else self.budget // _WIDE_STEPS
         elif self.is_closing(standing, sampler):
             most = spendable if state.leak > 0.1 else spendable // 3
         else:

@@ -18,6 +18,8 @@ class AdaptiveState:
     typical: Array
     radius: float
     penalty: float = 0.0
+    stride: float = 0.0
+    """The scaled length of recent steps."""
     diagnosis: Diagnosis | None = None
     examined_at: int = 0
 

@@ -100,9 +100,12 @@ def steady_spread(state: AdaptiveState, covariance: Array, count: int, length: f
         return Spread(covariance, count - 1.0)
     # Discrete outputs often agree in a few samples, so the last covariance never drops out altogether. Noise
     # that really falls with the distance to the solution is followed at up to a factor of 30 a step.
-    old = max(min(last.samples, 8.0) * exp(-length / 0.1), 0.5 if count < 6 else 0.0)
-    ratio = float(np.median(variances(covariance) / np.maximum(variances(last.covariance), 1e-150)))
-    shrunk = last.covariance * (min(1.0, 30 * ratio) if ratio > 1e-10 else 1.0)
+    old = max(min(last.samples, 8.0) * exp(-length / 0.1), 0.5)
+    units = variances(covariance) + variances(last.covariance) + 1e-300
+    ratio = float(
+        (variances(covariance) / units).sum() / max((variances(last.covariance) / units).sum(), 1e-300)
+    )
+    shrunk = last.covariance * (min(1.0, 30 * ratio) if ratio > 1e-8 else 1.0)
     return Spread((old * shrunk + (count - 1) * covariance) / (old + count - 1), old + count - 1)
 
 

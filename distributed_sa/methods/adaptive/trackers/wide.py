@@ -32,8 +32,10 @@ from .stencil import Stencil, place, point_count
 FIRST_WIDTH = 0.2
 _CROSSED_DIRECTIONS = 15
 _POINT_ENTRIES = 4_000_000
-_BALANCE = 1.0
-_CAUTION = 0.7
+_BALANCE = 2.0
+_FOLLOW = 0.3
+_DRIFT = 0.3
+_CAUTION = 1.0
 
 
 @dataclass(frozen=True)
@@ -45,7 +47,7 @@ class _Reading:
     size: int
     curvatures: Curvatures
     width_noise: Array
-    """The standard error of the curvature along each direction of the stencil."""
+    """The standard error that steers the width along each direction: of the slope, or of the curvature."""
     values: Moments | None
     """F at the trial point, and its rise over the step."""
 
@@ -122,9 +124,13 @@ class WideTracker:
             return None
 
         before = (state.hessian or Hessian.unknown(scale.size)).aged(length)
-        hessian = before.update(reading.curvatures, scale)
+        hessian = before.update(self._guarded(state, before, reading), scale)
         change = hessian.times(move)
-        change = Estimate(change.mean, change.covariance + independent((length / 2 * change.mean) ** 2))
+        # What a quadratic misses grows with the step, even where no probe has shown any curvature.
+        missed = (length / 2 * change.mean) ** 2 + _DRIFT * length**4 * (
+            variances(reading.spread) + reading.mean**2
+        )
+        change = Estimate(change.mean, change.covariance + independent(missed))
         prior, mean = state.gradient, reading.mean
         if only is None:
             steady = steady_spread(state, reading.spread, reading.size, length)
@@ -142,17 +148,28 @@ class WideTracker:
         seen = Estimate(mean, spread / reading.size)
 
         rise, rise_stderr, there, back = 0.0, 0.0, seen, seen
+        short = bool((np.abs(move) <= widths).all())
         if prior is not None:
-            carried = frame.doubt(prior + change, seen, 2)
+            carried = frame.doubt(prior + change, seen, 3)
             state.leak = 1 - frame.power(prior.covariance) / max(frame.power(carried.covariance), 1e-300)
             there = frame.blend(carried, seen, only=only)
-            back = frame.blend(prior, frame.doubt(seen - change, prior, 2), only=only) if length else there
+            # Where the two ends disagree, a long step casts doubt on the fit, and a short one on the pool.
+            returned = seen - change
+            pair = (
+                (frame.doubt(prior, returned, 2), returned)
+                if short
+                else (prior, frame.doubt(returned, prior, 2))
+            )
+            back = frame.blend(*pair, only=only)
         if prior is not None and length:
             rise, rise_stderr = self._rise(state, visit, prior, seen, reading.values)
+            if short and visit.signal_to_noise < 4:
+                # The step stays among the points that the fit rests on, and a test would only see the noise.
+                rise, rise_stderr = visit.trial.rise, 0.0
             if not (stencil.crossed or self._from_oracle) and hessian.full and visit.signal_to_noise > 1.3:
                 hessian = self._with_secant(hessian, stencil, seen - prior, visit)
         state.hessian = hessian
-        state.widths = self._steer(state, stencil, reading, widths, scale)
+        state.widths = self._steer(state, visit, stencil, reading, widths)
         fun, fun_stderr = (
             (nan, nan) if reading.values is None else (reading.values.mean[0], reading.values.stderr[0])
         )
@@ -212,6 +229,16 @@ class WideTracker:
         assert state.diagnosis is not None
         return state.diagnosis.grain * abs(float(np.nan_to_num(state.fun)))
 
+    @staticmethod
+    def _guarded(state: AdaptiveState, before: Hessian, reading: _Reading) -> Curvatures:
+        """Keep a few samples that all missed the kinks from passing as an exact measurement of no curvature."""
+        assert state.diagnosis is not None
+        measured = reading.curvatures
+        if state.diagnosis.kind is not Kind.KINKED:
+            return measured
+        shortfall = np.maximum(np.abs(before.predict(measured)) - np.abs(measured.values), 0.0)
+        return replace(measured, noise=np.maximum(measured.noise, shortfall**2 / reading.size))
+
     def _next_block(self, state: AdaptiveState) -> Mask | None:
         """Return the variables to probe: the next of a shuffled order, or None for all."""
         movable = self._region.movable
@@ -262,6 +289,7 @@ class WideTracker:
         moments, slopes = answers[0], slice(2, 2 + count)
         weights = lift(stencil.directions, visit.here.scale)
         spread = _steadied(part(moments, slopes), size)
+        slope_noise = np.sqrt(variances(spread) / size)
         spread = weights @ (weights @ spread).T if spread.ndim == 2 else (weights * weights) @ spread
         noise = _steadied(moments.variance[2 + count :], size) / size
         curvatures = self._fitted_curvatures(state, stencil, moments.mean[2 + count :], noise)
@@ -270,7 +298,7 @@ class WideTracker:
             spread,
             size,
             curvatures,
-            np.sqrt(curvatures.noise[:count]),
+            slope_noise,
             Moments(size, moments.mean[:2], moments.variance[:2] * (size - 1)),
         )
 
@@ -327,29 +355,38 @@ class WideTracker:
         return hessian.update(Curvatures(directions, moves, values, noise), visit.here.scale)
 
     def _steer(
-        self, state: AdaptiveState, stencil: Stencil, reading: _Reading, widths: Array, scale: Array
+        self, state: AdaptiveState, visit: Visit, stencil: Stencil, reading: _Reading, widths: Array
     ) -> Array:
         """Return the next widths.
 
-        If the curvature changes by its own size over one scale, a slope's bias and noise balance when the
-        curvature stands scale/width standard errors above zero.
+        From values, a width balances the slope's noise against its bias, supposing that the curvature changes by
+        its own size over one scale. From gradients, it keeps the curvature a few standard errors above zero.
         """
         assert state.hessian is not None
+        scale = visit.here.scale
         scaled = abs(sparse.csc_array(sparse.diags_array(1 / scale) @ stencil.directions))
         used = scaled.max(axis=0).toarray()
-        noise = reading.width_noise / 2
-        visible = np.maximum(np.abs(state.hessian.along(stencil.directions)[0]), noise) / np.maximum(
-            noise, 1e-300
-        )
-        wanted = np.full(used.size, 5.0) if self._from_oracle else np.clip(_BALANCE / used, 3.0, 100.0)
-        advice = np.log(used * np.clip((wanted / np.maximum(visible, 1e-300)) ** 0.4, 0.5, 2.0))
+        curvature, doubt = state.hessian.along(stencil.directions)
+        curvature = np.sqrt(np.maximum(curvature**2 - doubt**2, 0.0))
+        if self._from_oracle:
+            room = 3 * reading.width_noise / np.maximum(curvature, 1e-300)
+        else:
+            noise = reading.width_noise * sqrt(reading.size / (reading.size + visit.pooled))
+            room = (
+                _BALANCE
+                * (noise + self._grain(state))
+                / np.maximum(curvature * np.maximum(used, 0.01), 1e-300)
+            )
+        advice = np.log(used * np.clip(room**0.4, 0.5, 2.0))
         weights = (scaled @ sparse.diags_array(1 / used)) ** 2
         votes = weights.sum(axis=1)
         steered = np.where(votes > 0, scale * np.exp(weights @ advice / np.maximum(votes, 1e-300)), widths)
-        least = np.maximum(1e-7 * scale, 1e-12 * np.abs(state.x))
-        return np.clip(
-            np.maximum(steered, widths / 2), least, np.maximum(np.maximum(scale, state.typical) / 2, least)
+        # Detail much finer than the steps is of no use yet.
+        steered = np.maximum(
+            steered, np.minimum(widths, np.maximum(widths / 2, _FOLLOW * visit.trial.length * scale))
         )
+        least = np.maximum(1e-7 * scale, 1e-12 * np.abs(state.x))
+        return np.clip(steered, least, np.maximum(np.maximum(scale, state.typical) / 2, least))
 
 
 def _probe_request(stencil: Stencil, size: int, sampler: Sampler) -> Request:
