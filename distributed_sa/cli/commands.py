@@ -117,12 +117,10 @@ def run(
     from .jobfile import read_job
 
     checked = read_job(job, overrides or ())
-    if resume and run_dir is None and checked.spec.run.run_dir is None:
-        raise InputError("--resume needs --run-dir, the folder of the run to go on with.")
+    folder = checked.run_dir(run_dir, resume)
     from .solving import solve
 
     pool = {"count": workers, "minimum": min_workers, "wait": wait}
-    folder = run_dir or checked.default_run_dir()
     raise typer.Exit(solve(checked, folder, pool, resume=resume, seed=seed, budget=budget, address=address))
 
 

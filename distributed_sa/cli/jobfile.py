@@ -59,6 +59,12 @@ class Job:
         relative = os.path.relpath(self.path, run_dir.resolve())
         return {"job": str(self.path), "job_from_run": relative, "overrides": list(self.overrides)}
 
+    def run_dir(self, given: Path | None, resume: bool) -> Path:
+        """Return the run folder that the flags --run-dir and --resume mean."""
+        if resume and given is None and self.spec.run.run_dir is None:
+            raise InputError("--resume needs --run-dir, the folder of the run to go on with.")
+        return given or self.default_run_dir()
+
     def default_run_dir(self) -> Path:
         """Return run.run_dir, else an unused folder under runs/ that is named for the time."""
         if self.spec.run.run_dir is not None:

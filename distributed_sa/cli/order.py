@@ -71,9 +71,7 @@ def take_order(
 ) -> Order:
     """Check all that can be checked without importing the job's code, which may only run on the nodes."""
     job = read_job(path, overrides)
-    if resume and run_dir is None and job.spec.run.run_dir is None:
-        raise InputError("--resume needs --run-dir, the folder of the run to go on with.")
-    folder = (run_dir or job.default_run_dir()).resolve()
+    folder = job.run_dir(run_dir, resume).resolve()
     settle(folder)
     if resume and holds_run(folder):
         stored = read_manifest(folder)

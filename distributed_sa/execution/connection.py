@@ -7,7 +7,7 @@ import socket
 import sys
 import threading
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 from unittest import mock
 from urllib.parse import urlsplit
@@ -171,7 +171,15 @@ def _host_and_port(address: str) -> tuple[str, int]:
 
 def _probe(address: str) -> None:
     try:
-        socket.create_connection(_host_and_port(address), timeout=_PROBE_SECONDS).close()
+        with socket.create_connection(_host_and_port(address), timeout=_PROBE_SECONDS) as link:
+            # gRPC answers this greeting in binary. On a web server Ray would try for two minutes.
+            link.sendall(b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n")
+            with suppress(OSError):
+                if link.recv(5) == b"HTTP/":
+                    raise ClusterError(
+                        f"{address!r} is a web server, perhaps Ray's dashboard. Give the head's own port, "
+                        f"6379 by default, or use `distributed-sa submit --address http://{address}`."
+                    )
     except OSError as error:
         raise ClusterError(
             f"Can't reach a Ray cluster at {address!r}: {error.strerror or error}. "

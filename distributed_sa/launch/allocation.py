@@ -50,7 +50,7 @@ def _other_nodes(count: int, head: str, token: str) -> Iterator[None]:
     if count == 0:
         yield
         return
-    command = ["srun", f"--nodes={count}", f"--ntasks={count}", "--ntasks-per-node=1"]
+    command = ["srun", "--quiet", f"--nodes={count}", f"--ntasks={count}", "--ntasks-per-node=1"]
     command += [f"--exclude={os.environ['SLURMD_NODENAME']}", "--whole", "--overlap", "--cpu-bind=none"]
     command += ["--kill-on-bad-exit=0", "--wait=0", "--export=ALL", "--input=all", "--mpi=none"]
     command += [sys.executable, "-P", "-m", "distributed_sa.launch.node"]

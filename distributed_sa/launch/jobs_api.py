@@ -183,7 +183,8 @@ class RayJob:
             details = client.get_job_info(self.id)
         text = details.status.value.lower()
         if text == "failed" and details.driver_exit_code is None:  # The log is empty then, or says nothing.
-            text += f" ({details.message})"
+            lines = [line.strip() for line in (details.message or "").strip().splitlines()]
+            text += f" ({' '.join(lines if len(lines) < 5 else [lines[0], '...', *lines[-3:]])})"
         code = details.driver_exit_code
         return State(text, details.status.is_terminal(), text == "stopped", None if (code or 0) < 0 else code)
 

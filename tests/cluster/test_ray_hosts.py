@@ -72,6 +72,12 @@ def test_a_client_without_the_token_is_turned_away(lab, desk, job):
     assert not (desk / "refused").exists()
 
 
+def test_the_dashboards_port_is_told_from_the_heads(lab, job):
+    assert "is a web server" in lab.login.run(
+        "distributed-sa", "run", job.file, f"--address={HEAD}:8265", codes=[1]
+    )
+
+
 def test_a_job_goes_through_the_jobs_api_with_its_requirements(lab, desk, job):
     lab.login.path("/run/wheels").mkdir()
     with zipfile.ZipFile(lab.login.path("/run/wheels/tally-1.0-py3-none-any.whl"), "w") as wheel:
