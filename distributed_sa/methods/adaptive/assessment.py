@@ -96,16 +96,16 @@ class Assessment:
         """The likely true norm of the scaled gradient along the face."""
         return float(np.hypot(self.signal, self.noise))
 
-    def optimality(self, resolution: float) -> Optimality:
-        """Return the same in the user's units, with each scaled derivative off by `resolution` besides."""
+    def optimality(self, systematic: Array) -> Optimality:
+        """Return the same in the user's units, with each partial derivative off by `systematic` besides."""
         scale, face, covariance = self.here.scale, self.frame.face, self.gradient.covariance
         residual = self.split.residual / scale
         if covariance.ndim == 2:
             binding, basis = (
                 np.linalg.qr(each.basis * scale[:, None])[0] for each in (self.split.face, face)
             )
-            covariance = covariance + np.diag((resolution / scale) ** 2)
+            covariance = covariance + np.diag(systematic**2)
             residual, power = binding.T @ residual, max(float((basis * (covariance @ basis)).sum()), 0.0)
         else:
-            power = Frame(np.ones(scale.size), face).power(covariance + (resolution / scale) ** 2)
+            power = Frame(np.ones(scale.size), face).power(covariance + systematic**2)
         return Optimality(float(np.linalg.norm(residual)), sqrt(power), face.dimension)

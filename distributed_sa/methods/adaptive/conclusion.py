@@ -195,28 +195,17 @@ class Conclusion:
     def _standard_errors(self, state: AdaptiveState, standing: Standing) -> tuple[Array, Array]:
         require_support(standing)
         assessment, tracker = standing.assessment, self._tracker
-        covariance = assessment.gradient.covariance + np.diag(
-            (standing.resolution / assessment.here.scale) ** 2
-        )
-        spent = self._schedule.budget - self._sampler.remaining
-        dimension = assessment.split.face.dimension
+        here, curvature = assessment.here, None
         # A run that stopped early spends in proportion.
-        least = 2 * tracker.least_calls * (assessment.here.x.size + 1)
-        calls = min(self._available(), max(spent // 8, least))
-        curvature = None
-        if isinstance(tracker, WideTracker):
-            if not 0 < tracker.closing_calls(state, dimension) or calls < tracker.least_closing_calls:
-                raise Unsupported(
-                    "Fitting the whole curvature would take too many calls for this many variables."
-                )
-            if (closed := tracker.close(state, assessment.here, calls, self._sampler)) is None:
-                raise Unsupported("The oracle failed at points beside the solution.")
-            covariance = covariance + np.outer(closed[1], closed[1])
-            curvature = fitted_curvature(assessment, closed[0]) if dimension else None
-        elif dimension:
+        least = 2 * tracker.least_calls * (here.x.size + 1)
+        spent = self._schedule.budget - self._sampler.remaining
+        calls = min(self._available(), max(min(standing.closing_calls, spent // 6), least))
+        if assessment.split.face.dimension and isinstance(tracker, WideTracker):
+            curvature = fitted_curvature(state, standing, tracker, calls, self._sampler)
+        elif assessment.split.face.dimension:
             assert isinstance(tracker, PairedTracker)
-            calls = min(calls, max(tracker.closing_calls(state, dimension), least))
             curvature = probed_curvature(state, standing, tracker, self._region, calls, self._sampler)
+        covariance = assessment.gradient.covariance + np.diag(standing.systematic**2)
         return standard_errors(assessment, covariance, curvature)
 
     def _identified(self, on_rows: Array) -> Array:
@@ -230,7 +219,7 @@ class Conclusion:
     def _notes(self, state: AdaptiveState, standing: Standing | None, fun: float | None) -> tuple[str, ...]:
         notes = []
         oracle = "fun" if self._problem.oracle.grad is None else "grad"
-        if state.diagnosis is not None and state.diagnosis.calls:
+        if state.diagnosis.calls:
             notes.append(f"{oracle} is {state.diagnosis.kind}; {self._tracker.describe(state)}.")
             if not state.diagnosis.repeatable:
                 notes.append(UNREPEATABLE.format(oracle=oracle))

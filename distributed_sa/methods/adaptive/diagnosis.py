@@ -71,8 +71,9 @@ def diagnose(moments: Moments, of_values: bool, reach: float, last: Diagnosis, c
     repeatable = repeat <= 1e-6 * noise + rounding
     clean = close_rest <= max(rounding, 1e-5 * close_slope)
     # Small jumps bias narrow differences of values, while in a gradient they only add noise.
-    allowed = max(1e-3 * slope_noise, 1e-4 * slope, 0.03 * bend) if of_values else 0.1 * slope
-    gentle = rest <= max(rounding, allowed)
+    allowed = max(3e-3 * slope_noise, 1e-4 * slope, 0.03 * bend) if of_values else 0.1 * slope
+    # Kinks that every sample has in the same place must stand out more, as a polynomial can mimic them.
+    gentle = deviations[6] <= max(rounding, allowed) and rest <= max(rounding, allowed, 0.2 * bend)
     if clean and gentle and (slope + bend > rounding or not of_values):
         kind = Kind.SMOOTH
     elif close_rest > max(0.2 * noise, rounding) and noise > 0 and rest < 10 * close_rest:

@@ -9,14 +9,16 @@ from ...arrays import Array
 from ...sampling.sampler import Sampler
 from .assessment import Assessment
 from .geometry.probing import Region
-from .hessian import Hessian
 from .pooling import COVARIANCE_VARIABLES
 from .schedule import Standing
 from .state import AdaptiveState
-from .trackers.gradients import draw
+from .trackers.gradients import Request, draw
 from .trackers.paired import PairedTracker
+from .trackers.wide import WideTracker
 
 _LEAST_SAMPLES = 10
+_GROUPS = 8
+_FAILED = "The oracle failed at points beside the solution."
 
 
 class Unsupported(Exception):
@@ -56,51 +58,70 @@ def probed_curvature(
     calls: int,
     sampler: Sampler,
 ) -> Curvature:
-    """Measure the curvature along the face, on both sides of x and about as far out as x is uncertain."""
+    """Measure the curvature along the face, and check that it holds as far out as x is uncertain."""
+    assessment, gradients = standing.assessment, tracker.gradients
+    here, widths = assessment.here, tracker.widths(state, assessment.here.scale)
+    reach = _uncertain_axes(standing, region, max(4e-4, 400 * float(np.max(widths / here.scale))))
+    directions, count = reach / 4, reach.shape[1]
+    outer_cost, inner_cost = (2 * count + 1) * gradients.calls, (count + 1) * gradients.calls
+    outer_size = max(gradients.least_size, calls // (10 * outer_cost))
+    size = (calls - outer_size * outer_cost) // inner_cost
+    least = gradients.least_size // 2
+    if (groups := min(_GROUPS, size // least)) < 3:
+        raise Unsupported("The budget is too small to measure the curvature at the solution.")
+
+    def ask(offsets: Array, combinations: Array, size: int) -> Request:
+        points = region.clip(here.x + np.vstack([0 * here.x, offsets]))
+        return gradients.request(points, combinations, widths, sampler.fresh(size), size)
+
+    one, base = np.eye(count), np.ones((count, 1))
+    requests = [ask(directions.T, np.hstack([-base, one]), size // groups) for _ in range(groups)]
+    requests.append(ask(np.vstack([reach.T, -reach.T]), np.hstack([-2 * base, one, one]), outer_size))
+    if (answers := draw(sampler, requests)) is None:
+        raise Unsupported(_FAILED)
+
+    def columns(entries: Array) -> Array:
+        return entries[: reach.size].reshape(count, -1).T
+
+    by_group = np.array([columns(each.mean) for each in answers[:-1]])
+    images = by_group.mean(axis=0) + here.bends(assessment.split.multipliers, directions)
+    turn = np.abs((reach * columns(answers[-1].mean)).sum(axis=0))
+    turn -= 4 * np.linalg.norm(reach * columns(answers[-1].stderr), axis=0)
+    if (turn > 0.7 * 16 * np.abs((directions * images).sum(axis=0))).any():
+        raise Unsupported(
+            "The curvature changes too much within the solution's uncertainty: the minimum is flat."
+        )
+
+    def doubt(mixtures: Array) -> Array:
+        levels = ((directions @ mixtures) * (by_group @ mixtures)).sum(axis=1)
+        return np.asarray(levels.std(axis=0, ddof=1) / np.sqrt(groups))
+
+    return Curvature(directions, images, doubt)
+
+
+def _uncertain_axes(standing: Standing, region: Region, least: float) -> Array:
+    """Return the metric's axes along the face, each about two standard errors of x long."""
     assessment = standing.assessment
     here, basis = assessment.here, assessment.split.face.basis
     levels, rotation = np.linalg.eigh(basis.T @ np.array([standing.metric @ u for u in basis.T]).T)
     axes = basis @ rotation * here.scale[:, None]
     spread = np.sqrt([assessment.gradient.variance_along(axis) for axis in axes.T])
-    widths = tracker.widths(state, here.scale)
-    directions = axes * np.clip(2 * spread / levels, max(1e-4, 100 * float(np.max(widths / here.scale))), 0.3)
-    directions = directions * np.minimum(1.0, np.minimum(*region.room(here.x, directions)) / 2)
-    if not np.abs(directions).max(axis=0).all():
+    axes = axes * np.clip(2 * spread / levels, min(least, 0.3), 0.3)
+    room = np.minimum(*region.room(here.x, axes))
+    if room.min() < 1e-6:
         raise Unsupported("A bound touches the solution without binding, so the error is not normal.")
-    count = basis.shape[1]
-    size = calls // ((2 * count + 1) * tracker.gradients.calls)
-    if size < tracker.gradients.least_size:
-        raise Unsupported("The budget is too small to measure the curvature at the solution.")
-    # For each direction: half the central difference, then the second difference.
-    one = np.eye(count)
-    combinations = np.block(
-        [[np.zeros((count, 1)), one / 2, -one / 2], [np.full((count, 1), -2.0), one, one]]
-    )
-    points = region.clip(here.x + np.vstack([0 * here.x, directions.T, -directions.T]))
-    request = tracker.gradients.request(points, combinations, widths, sampler.fresh(size), size)
-    if (answers := draw(sampler, [request])) is None:
-        raise Unsupported("The oracle failed at points beside the solution.")
-    entries = 2 * count * here.x.size
-    (images, turns), (variances, turn_variances) = (
-        each[:entries].reshape(2, count, -1).transpose(0, 2, 1)
-        for each in (answers[0].mean, answers[0].stderr ** 2)
-    )
-    images = images + here.bends(assessment.split.multipliers, directions)
-    turn = np.abs((directions * turns).sum(axis=0)) - 3 * np.sqrt(
-        (directions**2 * turn_variances).sum(axis=0)
-    )
-    if (turn > 0.7 * np.abs((directions * images).sum(axis=0))).any():
-        raise Unsupported(
-            "The curvature changes too much within the solution's uncertainty: the minimum is flat."
-        )
-    return Curvature(
-        directions, images, lambda mix: np.sqrt(((directions @ mix) ** 2 * (variances @ mix**2)).sum(axis=0))
-    )
+    return np.asarray(axes * np.minimum(1.0, room / 2))
 
 
-def fitted_curvature(assessment: Assessment, hessian: Hessian) -> Curvature:
-    """Read the curvature along the face from the regression."""
-    here = assessment.here
+def fitted_curvature(
+    state: AdaptiveState, standing: Standing, tracker: WideTracker, calls: int, sampler: Sampler
+) -> Curvature:
+    """Read the curvature along the face from the regression, after one more round on it."""
+    assessment, here = standing.assessment, standing.assessment.here
+    if not standing.closing_calls or calls < tracker.least_closing_calls or state.hessian is None:
+        raise Unsupported("Fitting the whole curvature would take too many calls for this many variables.")
+    if (hessian := tracker.closing_hessian(state, here, calls, sampler)) is None:
+        raise Unsupported(_FAILED)
     directions = assessment.split.face.basis * here.scale[:, None]
     images = hessian.matrix() @ directions + here.bends(assessment.split.multipliers, directions)
     return Curvature(directions, images, lambda mix: hessian.along(directions @ mix)[1])

@@ -62,8 +62,10 @@ class AdaptiveMethod:
 
     def start(self) -> AdaptiveState:
         typical = typical_scale(self._problem)
+        # Until it is probed, the oracle is taken for the kind whose tracker does least harm to the other.
+        guess = Diagnosis(Kind.KINKED if self._of_values else Kind.SMOOTH)
         return AdaptiveState(
-            self._region.enter(self._problem.x0, typical), typical, self.options.initial_radius
+            self._region.enter(self._problem.x0, typical), typical, self.options.initial_radius, guess
         )
 
     def step(self, state: AdaptiveState, sampler: Sampler) -> tuple[AdaptiveState, Report]:
@@ -115,13 +117,13 @@ class AdaptiveMethod:
     def _tracker(self, state: AdaptiveState) -> Tracker:
         if self.options.estimator != "auto":
             return self._wide if self.options.estimator == "wide" else self._paired
-        smooth = state.diagnosis is not None and state.diagnosis.kind is Kind.SMOOTH
+        smooth = state.diagnosis.kind is Kind.SMOOTH
         n = state.x.size
         if self._of_values:
             affordable = n <= _NARROW_VARIABLES and self._budget >= 10 * self._paired.least_calls
             return self._paired if smooth and affordable else self._wide
         affordable = 0 < self._region.movable.size <= n <= FULL_VARIABLES and self._budget >= 120 * n
-        rough = state.diagnosis is not None and state.diagnosis.kind in (Kind.KINKED, Kind.UNSHARED)
+        rough = state.diagnosis.kind in (Kind.KINKED, Kind.UNSHARED)
         return self._wide if rough and affordable else self._paired
 
     def _linearize(self, state: AdaptiveState) -> Linearization:
@@ -151,7 +153,7 @@ class AdaptiveMethod:
         closing = self._schedule.is_closing(standing, sampler)
         if self._on_plateau(state, standing) and here.feasible:
             lower = search_plateau(
-                state, self._region, here.scale, min(spendable, self._budget // 20 + 4), sampler
+                state, self._region, here.scale, min(spendable, self._budget // 40 + 4), sampler
             )
             if lower is not None:
                 self._jump(state, lower)
@@ -181,8 +183,7 @@ class AdaptiveMethod:
         """Classify the oracle at the start, and again with more samples as the run grows."""
         spent, last = self._budget - sampler.remaining, state.diagnosis
         size = max(3, min(self._budget // 2000, 6), spent // 1000, self.options.min_round_calls // POINTS)
-        if last is None:
-            state.diagnosis = Diagnosis(Kind.KINKED if self._of_values else Kind.SMOOTH)
+        if not spent:
             size = min(size, self._schedule.spendable(sampler) // (4 * POINTS))
         elif (
             not 6 * max(last.calls, size * POINTS) <= spent <= self._budget / 2
@@ -205,7 +206,7 @@ class AdaptiveMethod:
         sampler: Sampler,
     ) -> None:
         """Classify the oracle along a step that looked rough, on the very samples that made it look so."""
-        assert state.diagnosis is not None
+
         first, size = samples
         spent = self._budget - sampler.remaining
         if self.options.estimator != "auto" or spent < 2 * state.examined_at or spent > self._budget / 2:
@@ -218,14 +219,14 @@ class AdaptiveMethod:
 
     def _classify(self, state: AdaptiveState, batch: Batch, reach: float, sampler: Sampler) -> None:
         last, before = state.diagnosis, self._tracker(state)
-        assert last is not None
+
         (moments,) = sampler.draw(batch)
         found = diagnose(moments, self._of_values, reach, last, self._budget - sampler.remaining)
         if last.repeatable and not found.repeatable:
             warnings.warn(UNREPEATABLE.format(oracle=batch.oracle), RuntimeWarning, stacklevel=2)
         state.diagnosis = found
         if self._tracker(state) is not before:
-            state.secants = state.hessian = None
+            state.secants = state.hessian = state.cubics = None
 
     def _first_visit(
         self, state: AdaptiveState, here: Linearization, tracker: Tracker, sampler: Sampler
@@ -297,7 +298,7 @@ class AdaptiveMethod:
         state.radius, state.stuck_steps = self.options.initial_radius, 0
 
     def _on_plateau(self, state: AdaptiveState, standing: Standing) -> bool:
-        return self._of_values and standing.flat and state.plateau_steps < SEARCHES
+        return standing.flat and state.plateau_steps < SEARCHES
 
     def _watch_feasibility(
         self, state: AdaptiveState, before: Linearization, sampler: Sampler
@@ -313,7 +314,7 @@ class AdaptiveMethod:
         if not restored.feasible:
             return Status.INFEASIBLE
         if not state.failed_steps:
-            state.secants = state.hessian = None
+            state.secants = state.hessian = state.cubics = None
             self._jump(state, restored.x)
         return None
 

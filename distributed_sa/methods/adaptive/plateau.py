@@ -9,17 +9,19 @@ from ...sampling.sampler import Sampler
 from .geometry.probing import Region
 from .state import AdaptiveState
 
-SEARCHES = 12
-"""The reach doubles with each, from half the scale to a thousand times the scale."""
+# The reach of each search as a power of 2 times the scale, and its samples. Rare events need the second pass.
+_SEARCHES = [*((power, 3) for power in range(-1, 11)), *((power, 20) for power in range(-1, 4))]
+SEARCHES = len(_SEARCHES)
 
 
 def search_plateau(
     state: AdaptiveState, region: Region, scale: Array, calls: int, sampler: Sampler
 ) -> Array | None:
     """Try random points within the next reach, with at most `calls` calls. Return the best if it is lower."""
-    rng, reach = sampler.generator(), scale * 2.0 ** (state.plateau_steps - 1)
+    power, size = _SEARCHES[state.plateau_steps]
+    rng, reach = sampler.generator(), scale * 2.0**power
     state.plateau_steps += 1
-    size = max(1, min(state.plateau_steps, calls // 40))
+    size = max(1, min(size, calls // 8))
     moves = [
         region.line(state.x, reach, rng, share=1.0)
         for _ in range(min(calls // size, 8 + 4 * min(reach.size, 8)) - 1)

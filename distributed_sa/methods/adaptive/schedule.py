@@ -5,6 +5,7 @@ from math import ceil, inf, sqrt
 
 import numpy as np
 
+from ...arrays import Array
 from ...problem import Problem
 from ...sampling.sampler import Sampler
 from .assessment import Assessment, Optimality
@@ -38,13 +39,19 @@ class Standing:
         if assessment.noise > 0:
             self.pooled = min(self.pooled, frame.power(state.spread.covariance) / assessment.noise**2)
         self.signal_to_noise = assessment.signal / assessment.noise if assessment.noise > 0 else inf
-        self.flat = slope + sqrt(frame.total(state.spread.covariance)) <= 10 * tracker.resolution(
-            state, here.scale, 0.0
-        )
+        self.flat = here.problem.oracle.grad is None and slope + sqrt(
+            frame.total(state.spread.covariance)
+        ) <= 10 * tracker.resolution(state, here.scale, 0.0)
+
+    @cached_property
+    def systematic(self) -> Array:
+        """The size of the error in each partial derivative that the samples' spread doesn't show."""
+        here = self.assessment.here
+        return np.hypot(self.resolution / here.scale, self._tracker.bias(self._state, here))
 
     @cached_property
     def optimality(self) -> Optimality:
-        return self.assessment.optimality(self.resolution)
+        return self.assessment.optimality(self.systematic)
 
     @property
     def near_feasible(self) -> bool:
@@ -88,7 +95,7 @@ class Schedule:
             self._least_calls,
         )
         if standing.resolved:
-            size = self._confirming
+            size = max(self._confirming, standing.pooled)
         elif standing.near_feasible and standing.signal_to_noise < _GROW_BELOW:
             size += (_GROWTH - 1) * standing.pooled
             if self.tol is not None and standing.optimality.noise > 0:
@@ -118,7 +125,8 @@ class Schedule:
         if not standing.near_feasible:
             return False
         if standing.resolved:
-            return state.batch_size >= self._confirming
+            # Where values vary between samples but never between points, a difference may just be rare.
+            return state.batch_size >= self._confirming and not (standing.flat and state.fun_stderr > 0)
         enough = standing.pooled >= self._confirming or standing.assessment.noise <= standing.floor
         return self.tol is not None and enough and standing.optimality.bound <= self.tol
 

@@ -1,7 +1,7 @@
 """All that the adaptive method carries from one step to the next."""
 
 from dataclasses import dataclass
-from math import nan
+from math import isnan, nan
 
 from ...arrays import Array
 from .diagnosis import Diagnosis
@@ -17,10 +17,12 @@ class AdaptiveState:
     x: Array
     typical: Array
     radius: float
+    diagnosis: Diagnosis
+
     penalty: float = 0.0
     stride: float = 0.0
     """The scaled length of recent steps."""
-    diagnosis: Diagnosis | None = None
+
     examined_at: int = 0
 
     gradient: Estimate | None = None
@@ -43,8 +45,14 @@ class AdaptiveState:
 
     hessian: Hessian | None = None
     widths: Array | None = None
+    cubics: Estimate | None = None
     block_start: int = 0
     plateau_steps: int = 0
 
     stuck_steps: int = 0
     failed_steps: int = 0
+
+    @property
+    def rounding(self) -> float:
+        """The error of one value of the objective near x that no averaging removes."""
+        return 0.0 if isnan(self.fun) else self.diagnosis.grain * abs(self.fun)

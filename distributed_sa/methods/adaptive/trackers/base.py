@@ -75,6 +75,9 @@ class Tracker(Protocol):
     def resolution(self, state: AdaptiveState, scale: Array, curvature: float) -> float:
         """Return the error, in each scaled partial derivative, that no number of samples removes."""
 
+    def bias(self, state: AdaptiveState, here: Linearization) -> Array:
+        """Return the likely bias of each partial derivative, which falls as the samples grow."""
+
     def closing_calls(self, state: AdaptiveState, dimension: int) -> int:
         """Return the calls to hold back for the curvature at the solution: 0 if they can't be spared."""
 

@@ -47,18 +47,21 @@ class PairedTracker:
         return np.diag(level) if dense else Diagonal(level)
 
     def resolution(self, state: AdaptiveState, scale: Array, curvature: float) -> float:
-        if self._from_oracle or state.diagnosis is None:
-            return 0.0
-        rounding = state.diagnosis.grain * abs(np.nan_to_num(state.fun))
-        return float(rounding / state.diagnosis.width + curvature * state.diagnosis.width)
+        width = state.diagnosis.width
+        return 0.0 if self._from_oracle else state.rounding / width + curvature * width
+
+    def bias(self, state: AdaptiveState, here: Linearization) -> Array:
+        return np.zeros(here.x.size)
 
     def closing_calls(self, state: AdaptiveState, dimension: int) -> int:
         if not 0 < dimension <= state.x.size <= COVARIANCE_VARIABLES:
             return 0
-        cost = (2 * dimension + 1) * self.gradients.calls
-        least = cost * max(2 * self.gradients.least_size, ceil(2 * state.pair_need))
-        wanted = max(least, cost * ceil(10 * state.pair_need), self._budget // 200)
-        return min(wanted, self._budget // 10) if least <= self._budget // 10 else 0
+        # A Hessian that differs much between samples takes many of them, and more the larger it is.
+        cost, least = (dimension + 1) * self.gradients.calls, 4 * self.gradients.least_size
+        needed = max(least, ceil(dimension * min(state.pair_need, 2.0)))
+        wanted = max(needed, ceil(10 * max(state.pair_need, dimension * min(state.pair_need, 4.0))))
+        most = self._budget // 8
+        return min(max(cost * wanted, self._budget // 200), most) if cost * needed <= most else 0
 
     def describe(self, state: AdaptiveState) -> str:
         if self._from_oracle:
@@ -66,11 +69,11 @@ class PairedTracker:
         scheme = (
             "forward differences" if isinstance(self.gradients, ForwardDifferences) else "Gaussian smoothing"
         )
-        assert state.diagnosis is not None
+
         return f"gradients came from {scheme} over {state.diagnosis.width:.0e} of each variable's scale"
 
     def widths(self, state: AdaptiveState, scale: Array) -> Array:
-        assert state.diagnosis is not None
+
         return np.maximum(state.diagnosis.width * scale, 1e-12 * np.abs(state.x))
 
     def visit(self, state: AdaptiveState, visit: Visit, sampler: Sampler) -> Finding | None:

@@ -47,6 +47,15 @@ class Stencil:
         ]
         return sparse.csr_array(sparse.hstack([sparse.csr_array(block) for block in blocks]))
 
+    def cubic_fit(self) -> tuple[Array, Matrix]:
+        """Add the points halfway out to an uncrossed stencil. Return all, and the weights that give the cubics."""
+        count = self.second.size
+        slopes = self.fit()[:count]
+        # A slope fitted at 0, 1 and s errs by -s times the cubic, and by a quarter of that at half the width.
+        difference = sparse.hstack([-slopes[:, :1], slopes[:, 1:], -2 * slopes[:, 1:]])
+        points = np.vstack([self.points, (self.points[1:] + self.points[0]) / 2])
+        return points, sparse.csr_array(sparse.diags_array(-4 / (3 * self.second)) @ difference)
+
 
 def point_count(directions: int, crossed: bool) -> int:
     """Return the number of points in a stencil."""
@@ -54,17 +63,21 @@ def point_count(directions: int, crossed: bool) -> int:
 
 
 def place(region: Region, x: Array, directions: Matrix, crossed: bool) -> Stencil:
-    """Fit a stencil into the region. No point goes past halfway to a limit, where oracles are often singular."""
+    """Fit a stencil into the region."""
+    directions, second = shorten(region, x, directions)
+    points = region.clip(x + (_offsets(second, crossed) @ directions.T).toarray())
+    return Stencil(points, directions, second, crossed)
+
+
+def shorten(region: Region, x: Array, directions: Matrix) -> tuple[Matrix, Array]:
+    """Return a stencil's `directions` and `second`. It stops halfway to a limit, where oracles are often singular."""
     forward, backward = region.room(x, directions)
     near, far = np.minimum(forward, backward) / 2, np.maximum(forward, backward) / 2
     one_sided = np.minimum(1.0, far / 2)
     # A one-sided slope has several times the noise, so a somewhat narrower central one is better.
     central = near >= one_sided / 4
     lengths = np.where(central, np.minimum(1.0, near), np.where(forward >= backward, one_sided, -one_sided))
-    directions = sparse.csc_array(directions @ sparse.diags_array(lengths))
-    second = np.where(central, -1.0, 2.0)
-    points = region.clip(x + (_offsets(second, crossed) @ directions.T).toarray())
-    return Stencil(points, directions, second, crossed)
+    return sparse.csc_array(directions @ sparse.diags_array(lengths)), np.where(central, -1.0, 2.0)
 
 
 def _offsets(second: Array, crossed: bool) -> Matrix:
