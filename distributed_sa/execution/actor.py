@@ -14,6 +14,7 @@ from ..sampling.batch import Batch
 from .host import Host, open_direct_host, thread_variables
 from .processes import Guard, marking, new_mark
 from .shipping import Surroundings, unpack
+from .wire import read_batches, write_reply
 
 
 class Worker:
@@ -51,17 +52,14 @@ class Worker:
             return error
         return None
 
-    def work(self, request: bytes, batches: bytes | Sequence[Batch] | None = None) -> bytes:
-        """Do a task, given the round's batches unless an earlier task brought them."""
-        if batches is not None:
-            self._batches = pickle.loads(batches) if isinstance(batches, bytes) else batches
-        seed, spans, allowance = pickle.loads(request)
+    def work(self, request: bytes, stored: Sequence[Batch] | None = None) -> bytes:
+        """Do a task. The first of a round brings the batches, in the request or from the object store."""
+        seed, spans, allowance, batches = pickle.loads(request)
+        self._batches = stored or (read_batches(batches) if batches else self._batches)
         try:
-            return pickle.dumps(
-                self._host.work(seed, self._batches, spans, allowance), pickle.HIGHEST_PROTOCOL
-            )
+            return write_reply(self._host.work(seed, self._batches, spans, allowance))
         except DistributedSAError as error:
-            return pickle.dumps(error)
+            return write_reply(error)
 
     def close(self) -> None:
         self._stack.close()

@@ -106,9 +106,9 @@ def _attach(address: str) -> Iterator[None]:
 
 def _has_node_here(address: str) -> bool:
     from ray._private.services import find_node_ids
-    from ray._raylet import GcsClient
+    from ray._raylet import GcsClient  # type: ignore[attr-defined]
 
-    here = find_node_ids()
+    here = find_node_ids()  # type: ignore[no-untyped-call]
     try:
         return any(node.hex() in here for node in GcsClient(address).get_all_node_info(_PROBE_SECONDS))
     except Exception:

@@ -7,8 +7,8 @@ from ..sampling.round import Round, Span
 
 _SHORTEST_TASK = 0.01
 _LONGEST_TASK = 1.0
-# Tasks grow with a very large pool, so that the driver has this long for each.
-_DRIVER_SECONDS = 1e-3
+HANDOVER_SECONDS = 5e-4
+"""About what the driver spends on each task, whatever its length."""
 _MEMORY = 0.9
 
 
@@ -30,6 +30,11 @@ class Pace:
         """Note that a task took `ratio` times as long as expected."""
         self._unevenness += 0.2 * (min(abs(math.log(ratio)), 2) - self._unevenness)
 
+    @property
+    def margin(self) -> float:
+        """A factor by which a task seldom exceeds the time expected."""
+        return 1 + 2 * self._unevenness
+
     def unit_seconds(self, work: Round) -> list[float]:
         """Return the time of a unit of each batch. Until one is seen it counts as a whole task."""
         sums = (self._sums.get(batch.oracle) for batch in work.batches)
@@ -42,14 +47,18 @@ class Pace:
         """Return the length of the next task, given the seconds of work `left` of the round's `whole`.
 
         This is guided self-scheduling (Polychronopoulos and Kuck): a part of a fair share of what is left,
-        the smaller the more call times vary. A quick round is one task a worker.
+        the smaller the more call times vary. A quick round is at most one task a worker. As k tasks take
+        about k handovers + whole / k seconds, it goes to fewer workers where that is sooner done.
         """
-        part = max(1 / 3, 1 / (1 + 4 * self._unevenness))
-        return min(max(part * left / workers, min(_SHORTEST_TASK, whole / workers)), longest_task(workers))
+        part = self.margin**-2
+        worthwhile = min(math.sqrt(whole * HANDOVER_SECONDS), workers * HANDOVER_SECONDS)
+        least = max(min(_SHORTEST_TASK, whole / workers), worthwhile)
+        return min(max(part * left / workers, least), longest_task(workers))
 
 
 def longest_task(workers: int) -> float:
-    return max(_LONGEST_TASK, _DRIVER_SECONDS * workers)
+    """Tasks grow with a very large pool, so that the driver keeps up."""
+    return max(_LONGEST_TASK, 2 * HANDOVER_SECONDS * workers)
 
 
 def allowance(expected: float, workers: int) -> float:

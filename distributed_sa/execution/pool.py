@@ -80,7 +80,7 @@ class Pool:
         """Wait until `least` are ready. The time it takes to build a simulator doesn't count as waiting."""
         seconds = self._workers.wait or seconds
         began = monotonic()
-        reminder = began + (_GATHERING_SECONDS if self._capacity.total >= least else 0)
+        reminder = began + (_REMINDER_SECONDS / 2 if self._capacity.total >= least else 0)
         while self.size < least:
             placed = sum(member.node is not None for member in self._members)
             if len(self._members) < least and self._last_error is not None:

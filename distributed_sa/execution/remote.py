@@ -27,13 +27,14 @@ from .pace import Pace, allowance, seconds_of
 from .pool import Future, Member, Pool
 from .private import PrivateRay
 from .shipping import local_surroundings, pack, portable_surroundings
+from .wire import read_reply, write_batches
 
 logger = logging.getLogger(__name__)
 
 _INLINE_BYTES = 50_000
 # Calls quicker than this are never duplicated, and say nothing of a worker's speed.
 _QUICK_SECONDS = 0.02
-_STRAGGLING = 3
+_STRAGGLING = 2.5
 _SLOW_LAG = math.log(2.5)
 
 
@@ -43,6 +44,7 @@ class _Task:
 
     spans: list[Span]
     began: float
+    on_slow_worker: bool
     runners: int = 0
     duplicated: bool = False
     greeting: Any = None
@@ -88,13 +90,14 @@ class RayExecutor:
             return
         left = seconds_of(backlog.waiting, self._units)
         seconds = self._pace.task_seconds(left, max(self._whole, left), workers)
+        margin = self._pace.margin
         idle.sort(key=lambda member: max(member.lag, _SLOW_LAG))
         while idle and backlog.waiting:
             lag, unit = idle[0].lag, self._units[backlog.waiting[0][0]]
             # Near the end of a round, a slow worker's call would outlast all the others.
-            if lag > _SLOW_LAG and self._tasks and math.exp(lag) * unit > left / workers + 2 * unit:
+            if lag > _SLOW_LAG and self._tasks and math.exp(lag) * unit * margin > left / workers + 2 * unit:
                 break
-            task = _Task(backlog.take(seconds, self._units), monotonic())
+            task = _Task(backlog.take(seconds, self._units), monotonic(), lag > _SLOW_LAG)
             if backlog.is_suspect(task.spans):
                 task.greeting = idle[0].actor.greet.remote()
             self._tasks.add(task)
@@ -124,24 +127,23 @@ class RayExecutor:
         return self._next_look - now
 
     def _is_overdue(self, task: _Task, now: float) -> bool:
+        patience = 1 if task.on_slow_worker else _STRAGGLING * self._pace.margin
         return (
             not task.duplicated
             and task.greeting is None
             and all(self._units[index] >= _QUICK_SECONDS for index, _, _ in task.spans)
-            and now > task.began + _STRAGGLING * seconds_of(task.spans, self._units)
+            and now > task.began + patience * seconds_of(task.spans, self._units)
         )
 
     def _send(self, task: _Task, member: Member) -> None:
         expected = seconds_of(task.spans, self._units)
-        arguments = [
-            pickle.dumps((self._backlog.work.seed, task.spans, allowance(expected, self._pool.size)))
-        ]
-        if member.round != self._round:
-            member.round = self._round
-            arguments.append(self._batches)
+        inline, stored = self._batches if member.round != self._round else (None, ())
+        member.round = self._round
+        limit = allowance(expected, self._pool.size)
+        request = pickle.dumps((self._backlog.work.seed, task.spans, limit, inline))
         task.runners += 1
         handler = partial(self._answered, task, member, self._backlog.work, self._units)
-        self._pool.expect(member.actor.work.remote(*arguments), handler)
+        self._pool.expect(member.actor.work.remote(request, *stored), handler)
 
     def _answered(self, task: _Task, member: Member, work: Round, units: list[float], done: Future) -> None:
         assert member.node is not None
@@ -149,7 +151,7 @@ class RayExecutor:
         blame = True
         if (error := done.exception()) is None:
             self._pool.idle.append(member)
-            reply = pickle.loads(done.result())
+            reply = read_reply(done.result())
         else:
             logger.warning("A worker on %s was lost. Its work goes to another.", member.node.name)
             self._pool.drop(member)
@@ -184,12 +186,12 @@ class RayExecutor:
                 self._pace.record(work.batches[index].oracle, calls, seconds)
 
 
-def _for_the_wire(work: Round) -> Any:
+def _for_the_wire(work: Round) -> tuple[bytes | None, tuple[Any, ...]]:
     """Large batches go through the object store, once to each node, where workers read them in place."""
     weights = sum(batch.contrasts.size for batch in work.batches if batch.contrasts is not None)
     if 8 * sum(batch.points.size for batch in work.batches) + 16 * weights > _INLINE_BYTES:
-        return ray.put(work.batches)
-    return pickle.dumps(work.batches, pickle.HIGHEST_PROTOCOL)
+        return None, (ray.put(work.batches),)
+    return write_batches(work.batches), ()
 
 
 @contextmanager

@@ -48,9 +48,11 @@ def _merge(left: Moments, right: Moments) -> Moments:
 
 def of_leaf(samples: Array, covariance: bool) -> Moments:
     """Return the moments of one leaf, from its samples as rows."""
-    mean = np.einsum("ij->j", samples) / len(samples)
-    centred = samples - mean
-    scatter = centred.T @ centred if covariance else np.einsum("ij,ij->j", centred, centred)
+    # NumPy's loops are quick along the longer axis.
+    centred = samples.T.copy(order="C" if len(samples) > samples.shape[1] else "F")
+    mean = np.einsum("ij->i", centred) / len(samples)
+    centred -= mean[:, None]
+    scatter = centred @ centred.T if covariance else np.einsum("ij,ij->i", centred, centred)
     return Moments(len(samples), mean, scatter)
 
 
