@@ -82,6 +82,7 @@ def test_init_then_run_works_when_installed(tmp_path, publish):
 
     run(program, "init", "can", cwd=tmp_path)
     run(program, "run", "can/job.toml", "--workers", "0", "--run-dir", "out", cwd=tmp_path)
+    run(program, "submit", "can/job.toml", "--slurm", "--dry-run", cwd=tmp_path)
     run(program, "report", "out", cwd=tmp_path)
 
     # With a mean trim t, the expected area is 2πr² + 6πtr + 660/r and a constant.

@@ -50,10 +50,15 @@ def lab(request):
         pytest.skip("Making hosts out of namespaces needs root on Linux.")
     if subprocess.run(["unshare", "--net", "--mount", "true"], capture_output=True).returncode:
         pytest.skip("Root may not make namespaces here, as in an unprivileged container.")
+    path = f"{os.environ['PATH']}:/usr/sbin:/sbin"
+    if not all(shutil.which(tool, path=path) for tool in ("ip", "nft", "ps")):
+        # A machine with Slurm is meant to run these tests, so there they must not be passed over.
+        refuse = pytest.fail if shutil.which("slurmd", path=path) else pytest.skip
+        refuse("Install Slurm, iproute2, nftables and procps, as in docs/clusters.md.")
     root = request.getfixturevalue("python_environment")
     lab = Lab(
         {
-            "PATH": f"{root}/bin:{os.environ['PATH']}:/usr/sbin:/sbin",
+            "PATH": f"{root}/bin:{path}",
             "HOME": "/run/local/home",
             "TMPDIR": "/run/local/tmp",
             "LANG": "C.UTF-8",

@@ -4,6 +4,7 @@ import json
 import os
 import re
 import subprocess
+import sysconfig
 from importlib.metadata import requires
 from pathlib import Path
 
@@ -88,5 +89,6 @@ def test_shell_scripts_pass_shellcheck(tmp_path):
     recipes = list(CLUSTERS.glob("*/*.sh"))
     assert len(recipes) == 2
     assert all(os.access(path, os.X_OK) for path in recipes)
-    checked = subprocess.run(["shellcheck", generated, *recipes], capture_output=True, text=True)
+    shellcheck = Path(sysconfig.get_path("scripts"), "shellcheck")
+    checked = subprocess.run([shellcheck, generated, *recipes], capture_output=True, text=True)
     assert checked.returncode == 0, checked.stdout
