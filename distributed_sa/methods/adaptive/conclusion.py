@@ -1,7 +1,7 @@
 """The end of a run: a feasible point, a truthful verdict, and estimates from fresh samples."""
 
 from dataclasses import replace
-from math import ceil, inf, nan
+from math import ceil, inf, isnan, nan
 
 import numpy as np
 
@@ -18,7 +18,8 @@ from .geometry.restoration import restore
 from .geometry.trial import propose
 from .inference import Unsupported, fitted_curvature, probed_curvature, require_support, standard_errors
 from .pooling import Estimate, Spread, independent
-from .schedule import Schedule, Standing
+from .schedule import Schedule
+from .standing import Standing
 from .state import AdaptiveState
 from .trackers.base import Tracker
 from .trackers.paired import PairedTracker
@@ -65,7 +66,15 @@ class Conclusion:
                 Status.CONVERGED if stationary else Status.STALLED if ending is Status.CONVERGED else ending
             )
 
-        fun, fun_stderr, value_dof = self._value(here.x, standing)
+        fun, fun_stderr, value_dof = self._value(here.x)
+        notes = self._notes(state, standing)
+        if fun is None and not finishing and not isnan(state.fun):
+            fun, fun_stderr, value_dof = state.fun, state.fun_stderr, 2
+            notes += (
+                "The objective is the last step's estimate, from the few samples that judged that step.",
+            )
+        elif fun is None and self._problem.oracle.fun is not None:
+            notes += ("The objective was not estimated at the final point.",)
         limits = here.limits
         outcome = Outcome(
             x=here.x,
@@ -75,12 +84,12 @@ class Conclusion:
             fun_stderr=fun_stderr,
             multipliers=np.full(here.values.size, nan),
             active=(limits.row_low >= -TOUCHING) | (limits.row_high <= TOUCHING),
-            constr_violation=float(np.abs(self._problem.constraints.excess(here.values)).max(initial=0.0)),
+            constr_violation=here.largest_violation,
             optimality=nan,
             noise_floor=nan,
             dof=value_dof,
             stderr_note="The run did not reach a stationary point.",
-            notes=self._notes(state, standing, fun),
+            notes=notes,
         )
         if standing is None:
             return outcome
@@ -125,7 +134,7 @@ class Conclusion:
         here = standing.assessment.here
         radius = min(state.radius, state.stride, float(np.median(state.widths / here.scale)))
         trial = propose(here, state.gradient.mean, standing.metric, radius, state.penalty)
-        if not trial.point.feasible or state.failed_steps:
+        if not trial.point.feasible or state.wary_steps:
             return standing
         state.x, state.gradient = trial.point.x, state.gradient + state.hessian.times(trial.point.x - here.x)
         return Standing(state, trial.point, self._tracker)
@@ -149,8 +158,7 @@ class Conclusion:
             return None
         # Wide differences must narrow as the samples grow, so their error falls more slowly.
         power = 2 if self._tracker.carries_exactly or self._problem.oracle.grad else 3
-        shortfall = (standing.optimality.bound - standing.optimality.signal) / (0.8 * tol)
-        calls = self._schedule.budget * max(min(shortfall, 1e12) ** power, 1.5)
+        calls = self._schedule.budget * max(self._schedule.shortfall(standing) ** power, 1.5)
         return min(ceil(float(f"{calls:.2g}")), 2**62)
 
     def _message(self, state: AdaptiveState, ending: Status, standing: Standing | None) -> str:
@@ -172,14 +180,14 @@ class Conclusion:
                 )
             if ending is Status.STALLED and standing.resolved:
                 return f"tol = {tol:g} is below what rounding lets this oracle resolve. Raise tol."
-        if ending is Status.STALLED and state.failed_steps:
+        if ending is Status.STALLED and state.wary_steps:
             return (
                 "The oracle fails wherever the next step leads, so the point lies at the edge of its domain. "
                 "State that edge as a bound or a constraint."
             )
         return _MESSAGES[ending]
 
-    def _value(self, x: Array, standing: Standing | None) -> tuple[float | None, float | None, float]:
+    def _value(self, x: Array) -> tuple[float | None, float | None, float]:
         """Return f(x) from samples that had no part in choosing x, its standard error and degrees of freedom."""
         sampler, schedule = self._sampler, self._schedule
         spent = schedule.budget - sampler.remaining
@@ -216,7 +224,7 @@ class Conclusion:
         )
         return np.where(hidden, nan, on_rows)
 
-    def _notes(self, state: AdaptiveState, standing: Standing | None, fun: float | None) -> tuple[str, ...]:
+    def _notes(self, state: AdaptiveState, standing: Standing | None) -> tuple[str, ...]:
         notes = []
         oracle = "fun" if self._problem.oracle.grad is None else "grad"
         if state.diagnosis.calls:
@@ -229,6 +237,5 @@ class Conclusion:
             notes.append(
                 "Probes never leave an equality marked keep_feasible, so its multiplier is not known."
             )
-        if fun is None and self._problem.oracle.fun is not None:
-            notes.append("The objective was not estimated at the final point.")
+
         return tuple(notes)

@@ -10,6 +10,7 @@ from scipy import sparse
 from ...arrays import Array
 from ...sampling.batch import Batch
 from ...sampling.moments import Moments
+from .geometry.probing import Region
 
 EPSILON = float(np.finfo(float).eps)
 REACH = 0.2
@@ -49,12 +50,12 @@ def _difference(order: int, points: list[int]) -> Array:
     return row / np.sqrt(comb(2 * order, order))
 
 
-def line_batch(of_values: bool, x: Array, move: Array, first: int, size: int) -> Batch:
+def line_batch(of_values: bool, region: Region, x: Array, move: Array, first: int, size: int) -> Batch:
     """Return the batch whose statistics `diagnose` reads."""
     close, spread = [0, 2, 3, 4], [0, 5, 6, 7, 8, 9]
     rows = [_difference(0, [0]), _difference(1, [0, 1]), _difference(1, close), _difference(3, close)]
     rows += [_difference(order, spread) for order in (1, 2, 5)]
-    points = x + _OFFSETS[:, None] * move
+    points = region.clip(x + _OFFSETS[:, None] * move)
     return Batch("fun" if of_values else "grad", points, first, size, sparse.csr_array(np.array(rows)))
 
 

@@ -10,7 +10,7 @@ from ...sampling.sampler import Sampler
 from .assessment import Assessment
 from .geometry.probing import Region
 from .pooling import COVARIANCE_VARIABLES
-from .schedule import Standing
+from .standing import Standing
 from .state import AdaptiveState
 from .trackers.gradients import Request, draw
 from .trackers.paired import PairedTracker

@@ -14,12 +14,10 @@ _SEARCHES = [*((power, 3) for power in range(-1, 11)), *((power, 20) for power i
 SEARCHES = len(_SEARCHES)
 
 
-def search_plateau(
-    state: AdaptiveState, region: Region, scale: Array, calls: int, sampler: Sampler
-) -> Array | None:
+def search_plateau(state: AdaptiveState, region: Region, calls: int, sampler: Sampler) -> Array | None:
     """Try random points within the next reach, with at most `calls` calls. Return the best if it is lower."""
     power, size = _SEARCHES[state.plateau_steps]
-    rng, reach = sampler.generator(), scale * 2.0**power
+    rng, reach = sampler.generator(), state.scale * 2.0**power
     state.plateau_steps += 1
     size = max(1, min(size, calls // 8))
     moves = [
@@ -33,5 +31,7 @@ def search_plateau(
     if rises.min() >= 0:
         return None
     best: Array = points[1 + int(rises.argmin())]
-    state.widths = np.minimum(reach, np.maximum(np.abs(best - state.x), scale)) / 2
+    if state.hessian is not None:
+        state.widths = np.minimum(reach, np.maximum(np.abs(best - state.x), state.scale)) / 2
+        state.typical = np.maximum(state.typical, 2 * state.widths)
     return best

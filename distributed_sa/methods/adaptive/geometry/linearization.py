@@ -65,11 +65,16 @@ class Linearization:
         """Return the 2-norm of the weighted violations: the term that the exact penalty multiplies."""
         return float(np.linalg.norm(self.weights * self.problem.constraints.excess(values)))
 
+    @property
+    def largest_violation(self) -> float:
+        """The largest violation of a row, in the user's units."""
+        return float(np.abs(self.problem.constraints.excess(self.values)).max(initial=0.0))
+
     @cached_property
     def feasible(self) -> bool:
         """Whether each row holds to `FEASIBLE`, or to its rounding error where that is larger."""
         excess = np.abs(self.problem.constraints.excess(self.values))
-        if excess.max(initial=0.0) <= FEASIBLE:
+        if self.largest_violation <= FEASIBLE:
             return bool((excess * self.weights <= FEASIBLE).all())
         return bool((excess <= np.maximum(FEASIBLE, 1e-14 * (abs(self.jacobian) @ np.abs(self.x)))).all())
 

@@ -14,9 +14,12 @@ from ....arrays import Array
 from .linearization import TOUCHING, Linearization
 from .quadratic import Limits, Solution, is_small
 
+NO_MOVE = 1e-11
+"""The scaled length below which a step is not worth taking."""
+
 _STEERING = 0.5
 _SETTLED = 1e-13
-_NO_MOVE = 1e-11
+
 _CORRECTIONS = 12
 
 
@@ -64,7 +67,7 @@ def propose(here: Linearization, gradient: Array, metric: Any, radius: float, pe
         solution = solution or Solution(0 * normal, np.zeros(here.values.size), 0 * normal)
         step = normal + solution.step
         length = float(np.abs(step).max())
-        if length < _NO_MOVE:
+        if length < NO_MOVE:
             break
         linear = here.values + here.matrix @ step / here.weights
         x = _correct(here, step, linear, solution)

@@ -1,7 +1,7 @@
 """What the method's loop needs of a tracker."""
 
 from dataclasses import dataclass
-from math import exp, nan
+from math import exp, log2, nan
 from typing import Any, Protocol
 
 import numpy as np
@@ -35,6 +35,10 @@ class Visit:
     size: int
     least: int
     most: int
+
+    def deviations(self, size: int) -> float:
+        """Return by how many standard deviations `size` new samples must contradict the pool to be believed."""
+        return 3 + log2(max(self.pooled / size, 1.0))
 
     @property
     def move(self) -> Array:
@@ -72,10 +76,10 @@ class Tracker(Protocol):
     def visit(self, state: AdaptiveState, visit: Visit, sampler: Sampler) -> Finding | None:
         """Run the round, and update what `state` holds on curvature and noise. None: the oracle failed."""
 
-    def resolution(self, state: AdaptiveState, scale: Array, curvature: float) -> float:
+    def resolution(self, state: AdaptiveState, curvature: float) -> float:
         """Return the error, in each scaled partial derivative, that no number of samples removes."""
 
-    def bias(self, state: AdaptiveState, here: Linearization) -> Array:
+    def bias(self, state: AdaptiveState) -> Array:
         """Return the likely bias of each partial derivative, which falls as the samples grow."""
 
     def closing_calls(self, state: AdaptiveState, dimension: int) -> int:

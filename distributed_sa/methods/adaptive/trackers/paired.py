@@ -46,12 +46,12 @@ class PairedTracker:
         level = np.full(here.x.size, slope / state.radius if slope > 0 else 1.0)
         return np.diag(level) if dense else Diagonal(level)
 
-    def resolution(self, state: AdaptiveState, scale: Array, curvature: float) -> float:
+    def resolution(self, state: AdaptiveState, curvature: float) -> float:
         width = state.diagnosis.width
         return 0.0 if self._from_oracle else state.rounding / width + curvature * width
 
-    def bias(self, state: AdaptiveState, here: Linearization) -> Array:
-        return np.zeros(here.x.size)
+    def bias(self, state: AdaptiveState) -> Array:
+        return np.zeros(state.x.size)
 
     def closing_calls(self, state: AdaptiveState, dimension: int) -> int:
         if not 0 < dimension <= state.x.size <= COVARIANCE_VARIABLES:
@@ -123,10 +123,11 @@ class PairedTracker:
         at = 0 if values else ends * n
         fun, fun_stderr = (nan, nan) if level is None else (float(level.mean[at]), float(level.stderr[at]))
 
-        prior = state.gradient
+        prior, deviations = state.gradient, 1 + visit.deviations(pairs + fresh)
+
         if prior is None or ends == 1:
             state.leak = 0.0
-            pooled = seen if prior is None else frame.blend(frame.doubt(prior, seen, 4), seen)
+            pooled = seen if prior is None else frame.blend(frame.doubt(prior, seen, deviations), seen)
             return Finding(pooled, pooled, 0.0, 0.0, pairs + fresh, steady, fun, fun_stderr)
         change = estimate(pair, slice(n, 2 * n))
         self._learn(state, visit, change, pairs)
@@ -135,7 +136,7 @@ class PairedTracker:
         rise, rise_stderr = self._rise(prior, visit, pair, ends)
         if values:
             rise = checked_rise(state, visit, rise, answers[-1])
-        there = frame.blend(frame.doubt(carried, seen, 4), seen)
+        there = frame.blend(frame.doubt(carried, seen, deviations), seen)
         back = frame.blend(prior, seen - change)
         suspect = (first, pairs) if self._looks_rough(state, visit, pair) else None
         return Finding(there, back, rise, rise_stderr, pairs + fresh, steady, fun, fun_stderr, suspect)
@@ -152,7 +153,7 @@ class PairedTracker:
         bend = np.concatenate([np.zeros(n), move / 2, [0.0, 0.0]])
         miss = bend + np.concatenate([-move, np.zeros(n), [0.0, 1.0]])
         bent, missed = ((row @ pair.mean) ** 2 + row @ pair.spread @ row for row in (bend, miss))
-        rounding = 10 * n * self.resolution(state, visit.here.scale, 0.0) * visit.trial.length
+        rounding = 10 * n * self.resolution(state, 0.0) * visit.trial.length
         return bool(missed > 0.05 * bent + rounding**2 + (1e-5 * move @ pair.mean[:n]) ** 2)
 
     def _tangents(self, visit: Visit, widths: Array) -> Array | None:
@@ -212,7 +213,7 @@ class PairedTracker:
         square = float(np.sum((turned * here.scale) ** 2))
         need = 4 * noise * pairs / max(square - noise, square / 4, 1e-300)
         state.pair_need = max(need, (need + state.pair_need) / 2)
-        noise += turned.size * self.resolution(state, here.scale, 0.0) ** 2
+        noise += turned.size * self.resolution(state, 0.0) ** 2
         if trial.length > 1e-12:
             expected = visit.metric @ (visit.move / here.scale) / here.scale
             state.secants = remember(state.secants, visit.move, turned, expected, noise, here.scale)

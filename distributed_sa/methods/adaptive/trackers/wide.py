@@ -66,18 +66,17 @@ class WideTracker:
         )
         return (axes * levels) @ axes.T
 
-    def resolution(self, state: AdaptiveState, scale: Array, curvature: float) -> float:
+    def resolution(self, state: AdaptiveState, curvature: float) -> float:
         if not self._of_values or state.widths is None:
             return 0.0
-        return float(state.rounding / np.median(state.widths / scale))
+        return float(state.rounding / np.median(state.widths / state.scale))
 
-    def bias(self, state: AdaptiveState, here: Linearization) -> Array:
+    def bias(self, state: AdaptiveState) -> Array:
         if not self._of_values or state.widths is None or state.hessian is None:
-            return np.zeros(here.x.size)
-        directions, _ = shorten(self._region, here.x, self._region.directions(here.x, state.widths))
-        return np.asarray(
-            np.sqrt(lift(directions, here.scale) ** 2 @ slope_bias(state, directions, here.scale) ** 2)
-        )
+            return np.zeros(state.x.size)
+        directions, _ = shorten(self._region, state.x, self._region.directions(state.x, state.widths))
+        biases = slope_bias(state, directions, state.scale)
+        return np.asarray(np.sqrt(lift(directions, state.scale) ** 2 @ biases**2))
 
     def closing_calls(self, state: AdaptiveState, dimension: int) -> int:
         count, calls = self._region.movable.size, self._budget // 12
@@ -117,7 +116,7 @@ class WideTracker:
         stencil = place(self._region, target, directions, self._crossed(state, visit, directions.shape[1]))
         doubled = None
         if self._of_values:
-            if directions.nnz == directions.shape[1] and not state.failed_steps:
+            if directions.nnz == directions.shape[1] and not state.wary_steps:
                 doubled = place(self._region, target, 2 * directions, crossed=False)
             reading = read_values(visit, stencil, doubled, state.rounding, sampler)
         else:
@@ -177,13 +176,16 @@ class WideTracker:
         if prior is None:
             return Finding(seen, seen, 0.0, 0.0, reading.size, spread, *level)
 
-        carried, returned = frame.doubt(prior + change, seen, 3), seen - change
+        deviations = visit.deviations(reading.size)
+        carried, returned = frame.doubt(prior + change, seen, deviations), seen - change
         state.leak = 1 - min(
             1.0, frame.power(prior.covariance) / max(frame.power(carried.covariance), 1e-300)
         )
         # Where the two ends disagree, a long step casts doubt on the fit, and a short one on the pool.
         ends = (
-            (frame.doubt(prior, returned, 3), returned) if short else (prior, frame.doubt(returned, prior, 2))
+            (frame.doubt(prior, returned, deviations), returned)
+            if short
+            else (prior, frame.doubt(returned, prior, 2))
         )
         # A short step stays among the points that the fit rests on, and a test of it would only see the noise.
         trusted = not length or (short and visit.signal_to_noise < 4)

@@ -32,8 +32,7 @@ def learn_cubics(
     seen = reading.cubics.mean[axes.col] / axes.data**3
     noise = np.maximum(reading.cubics.covariance[axes.col] / axes.data**6, 1e-300)
     mean, variance = known.mean.copy(), known.covariance.copy()
-    prior = np.maximum(variance[axes.row], (seen - mean[axes.row]) ** 2 - 4 * noise)
-    weight = 1 - noise / (prior + noise)
+    weight = 1 - noise / (variance[axes.row] + noise)
     mean[axes.row] += weight * (seen - mean[axes.row])
     variance[axes.row] = weight * noise
     return Estimate(mean, variance)
@@ -54,7 +53,8 @@ def slope_bias(state: AdaptiveState, directions: Matrix, scale: Array) -> Array:
         return np.asarray(np.sqrt(supposed))
     cubes = sparse.csr_array(directions.T) ** 3
     seen, noise = cubes @ state.cubics.mean, (cubes * cubes) @ np.minimum(state.cubics.covariance, 1e150)
-    prior = np.maximum(supposed, seen**2 - 3 * noise)
+    # A large cubic would now be seen, so less has to be supposed.
+    prior = np.maximum(supposed / 8, seen**2 - 6 * noise)
     weight = prior / np.maximum(prior + noise, 1e-300)
     return np.asarray(np.sqrt((weight * seen) ** 2 + weight * noise))
 

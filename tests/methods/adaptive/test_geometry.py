@@ -1,0 +1,80 @@
+"""The subproblem solvers and the curvature models, against a conic solver and closed forms."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import sparse
+
+from distributed_sa.methods.adaptive.geometry import quadratic
+from distributed_sa.methods.adaptive.geometry.probing import Region
+from distributed_sa.methods.adaptive.geometry.quadratic import Limits, Programs
+from distributed_sa.methods.adaptive.hessian import Curvatures, Hessian
+from distributed_sa.methods.adaptive.secants import Secants
+from distributed_sa.methods.adaptive.trackers.stencil import place
+from distributed_sa.problem import define_problem
+
+seeds = st.integers(0, 2**32 - 1)
+
+
+def random_program(rng, n, rows):
+    """Equalities, one of them repeated, ranges and bounds, all met at t = 0."""
+    matrix = rng.standard_normal((rows, n)) * (rng.random((rows, n)) < 0.6)
+    matrix[:, 0] += 1
+    matrix[1] = matrix[0]
+    matrix /= np.linalg.norm(matrix, axis=1, keepdims=True)
+    ranged = np.arange(rows) >= 3
+    limits = Limits(-rng.random(rows) * ranged, rng.random(rows) * ranged, -rng.random(n), np.full(n, np.inf))
+    return matrix, limits, 3 * rng.standard_normal(n)
+
+
+@pytest.mark.parametrize("solver", ["daqp", "sweeps", "sparse sweeps", "clarabel"])
+@pytest.mark.parametrize("seed", range(4))
+def test_each_solver_agrees_with_a_conic_solver(solver, seed, monkeypatch):
+    matrix, limits, gradient = random_program(np.random.default_rng(seed), 250 if "sweeps" in solver else 8, 7)
+    if solver == "clarabel":
+        monkeypatch.setattr(quadratic, "_by_daqp", lambda *_: None)
+    else:
+        monkeypatch.setattr(quadratic, "_by_clarabel", lambda *_: None)
+    t = cp.Variable(gradient.size)
+    kept = [matrix @ t >= limits.row_low, matrix @ t <= limits.row_high, t >= limits.low]
+    cp.Problem(cp.Minimize(gradient @ t + cp.sum_squares(t) / 2), kept).solve(cp.OSQP, eps_abs=1e-10, eps_rel=1e-10)
+    programs = Programs(sparse.csr_array(matrix) if "sparse" in solver else matrix)
+    found = programs.descend(gradient, None, limits, np.inf)
+    assert found.step == pytest.approx(t.value, abs=1e-4)
+    assert gradient + found.step + matrix.T @ found.rows + found.bounds == pytest.approx(0, abs=1e-4)
+
+
+@settings(max_examples=25, deadline=None, derandomize=True)
+@given(seeds)
+def test_both_forms_of_the_metric_agree_and_meet_the_last_secant(seed):
+    rng = np.random.default_rng(seed)
+    root, moves, scale = rng.standard_normal((6, 6)), rng.standard_normal((4, 6)), rng.uniform(0.1, 10, 6)
+    secants = Secants(moves, moves @ (root @ root.T + np.eye(6)))
+    dense, compact = secants.metric(scale, dense=True), secants.metric(scale, dense=False)
+    assert dense @ (moves[-1] / scale) == pytest.approx(secants.changes[-1] * scale, rel=1e-6)
+    assert compact @ root[0] == pytest.approx(dense @ root[0], rel=1e-6)
+
+
+@settings(max_examples=25, deadline=None, derandomize=True)
+@given(seeds, st.sampled_from([0.0, 0.01, 5.0]))
+def test_a_stencil_recovers_a_polynomial_inside_the_bounds(seed, gap):
+    rng = np.random.default_rng(seed)
+    slope, cubic, root, x = *rng.standard_normal((2, 3)), rng.standard_normal((3, 3)), np.array([gap, 1, 1])
+    region = Region(define_problem(print, x, bounds=[(0, None)] * 3))
+    directions = region.directions(x, np.array([0.1, 0.2, 0.3]))
+
+    def quadratic_part(points):
+        return (points - x) @ slope + (((points - x) @ root) ** 2).sum(axis=1) / 2
+
+    stencil = place(region, x, directions, crossed=True)
+    fitted, lengths = stencil.fit() @ quadratic_part(stencil.points), stencil.directions.diagonal()
+    assert stencil.points.min() >= 0
+    assert fitted[:3] / lengths == pytest.approx(slope, abs=1e-8)
+    left, right = (stencil.directions[:, side] for side in stencil.pairs)
+    hessian = Hessian.unknown(3).update(Curvatures(left, right, fitted[3:], np.zeros(6)), np.ones(3))
+    assert hessian.matrix() == pytest.approx(root @ root.T, abs=1e-6)
+
+    points, weights = place(region, x, directions, crossed=False).cubic_fit()
+    assert weights @ (quadratic_part(points) + (points - x) ** 3 @ cubic) / lengths**3 == pytest.approx(cubic, abs=1e-6)
