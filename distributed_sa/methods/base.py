@@ -76,9 +76,9 @@ class Outcome:
 class Method(Protocol[State]):
     """A method, built from the problem, the budget, `tol` and its options before any worker starts.
 
-    Its state is a dataclass of arrays, numbers, strings, None, and tuples or dataclasses of those. Nothing else
-    carries over between steps, and a step leaves the state it was given unchanged. The budget is no part of the
-    state, so a run can go on with a larger one from the state that it concluded from.
+    Its state is a dataclass of arrays, numbers, strings, None, and tuples or dataclasses of those. Nothing
+    else carries over between steps, and a step leaves the state it was given unchanged. The budget is no part
+    of the state, so a run can go on with a larger one from the state that it concluded from.
     """
 
     name: str

@@ -40,7 +40,9 @@ def test_a_differenced_jacobian_is_accurate_and_stays_in_the_bounds(a, b):
         assert 0 <= x.min() <= x.max() <= 1
         return np.exp(x[0]) * np.sin(x[1])
 
-    problem = define_problem(fun, [1, 1], constraints=NonlinearConstraint(constraint, 0, 0), bounds=Bounds(0, 1))
+    problem = define_problem(
+        fun, [1, 1], constraints=NonlinearConstraint(constraint, 0, 0), bounds=Bounds(0, 1)
+    )
     exact = np.exp(a) * np.array([np.sin(b), np.cos(b)])
     assert problem.constraints.jacobian(np.array([a, b]))[0] == pytest.approx(exact, abs=1e-8)
 
@@ -50,7 +52,10 @@ def test_a_constraint_that_writes_into_x_harms_nothing():
         x += 1
         return x[0]
 
-    assert define_problem(fun, [1.0, 2.0], constraints={"type": "eq", "fun": constraint}).x0.tolist() == [1, 2]
+    assert define_problem(fun, [1.0, 2.0], constraints={"type": "eq", "fun": constraint}).x0.tolist() == [
+        1,
+        2,
+    ]
 
 
 @pytest.mark.parametrize(

@@ -10,7 +10,7 @@ from scipy.special import chdtri
 from ...arrays import Array, Mask
 from .geometry.face import Face
 from .geometry.linearization import Linearization
-from .pooling import Estimate, Frame
+from .pooling import Estimate, Frame, quadratic_forms
 
 _SURE = 3.0
 
@@ -71,9 +71,9 @@ class Assessment:
             spread = np.full(rows.size, np.mean(covariance * self.here.scale**2)) * self.here.weights**2
             on_bounds = covariance
         else:
-            spread = ((self.response @ covariance) * self.response).sum(axis=1)
+            spread = quadratic_forms(self.response, covariance)
             reduced = np.eye(face.free.size) + self.here.jacobian.T @ self.response
-            on_bounds = ((reduced @ covariance) * reduced).sum(axis=1)
+            on_bounds = quadratic_forms(reduced, covariance)
         return (
             rows & (self.split.multipliers**2 < _SURE**2 * spread),
             bounds & (self.bound_multipliers**2 < _SURE**2 * on_bounds),
@@ -105,7 +105,7 @@ class Assessment:
                 np.linalg.qr(each.basis * scale[:, None])[0] for each in (self.split.face, face)
             )
             covariance = covariance + np.diag(systematic**2)
-            residual, power = binding.T @ residual, max(float((basis * (covariance @ basis)).sum()), 0.0)
+            residual, power = binding.T @ residual, float(quadratic_forms(basis.T, covariance).sum())
         else:
             power = Frame(np.ones(scale.size), face).power(covariance + systematic**2)
         return Optimality(float(np.linalg.norm(residual)), sqrt(power), face.dimension)

@@ -26,12 +26,12 @@ from .trackers.paired import PairedTracker
 from .trackers.wide import WideTracker
 
 _MESSAGES = {
-    Status.INFEASIBLE: "The constraints can't be met near this point, which locally minimizes their violation. "
-    "Check that they are consistent, or start elsewhere.",
+    Status.INFEASIBLE: "The constraints can't be met near this point, which locally minimizes their "
+    "violation. Check that they are consistent, or start elsewhere.",
     Status.DIVERGING: "The objective keeps improving as x grows without limit. Add the missing bound or "
     "constraint, or check the sign of the objective.",
-    Status.STALLED: "No step makes progress, though the point is not stationary. Check grad and the Jacobians "
-    "against differences, and whether the objective has a kink here.",
+    Status.STALLED: "No step makes progress, though the point is not stationary. Check grad and the "
+    "Jacobians against differences, and whether the objective has a kink here.",
     Status.STOPPED: "The callback stopped the run. Resume it, or start from this point, to go on.",
     Status.INTERRUPTED: "The run was interrupted. Resume it, or start from this point, to go on.",
     Status.BUDGET_SPENT: "The budget ran out before the point became stationary. Raise the budget.",
@@ -140,7 +140,7 @@ class Conclusion:
         return Standing(state, trial.point, self._tracker)
 
     def _within_noise(self, standing: Standing) -> bool:
-        """Tell whether the gradient is lost in noise, and that noise is what the samples leave, not the model."""
+        """Tell whether the gradient is lost in noise, and that noise is not the model's own error."""
         assessment = standing.assessment
         reach = chance_factor(assessment.frame.face.dimension, 0.001) * 1.3
         pooled_enough = standing.pooled >= max(4, self._schedule.budget / (30 * self._tracker.least_calls))
@@ -168,15 +168,15 @@ class Conclusion:
             if tol is not None:
                 return f"The point is feasible, and stationary to tol = {tol:g} with 99% confidence."
             if standing.resolved:
-                return "The point is feasible and stationary, and no noise bears on it. More calls would not move it."
+                return "The point is feasible and stationary. No noise bears on it, so more calls won't help."
             return (
                 "The point is feasible, and stationary to within the noise. A larger budget would sharpen it."
             )
         if standing is not None and tol is not None:
             if ending is Status.BUDGET_SPENT and (calls := self._calls_needed(standing)):
                 return (
-                    f"The point is stationary to within the noise, but tol = {tol:g} is below what this budget "
-                    f"can resolve. That would take about {calls:.2g} calls; raise the budget or tol."
+                    f"The point is stationary to within the noise, but tol = {tol:g} is below what this "
+                    f"budget can resolve. That would take about {calls:.2g} calls; raise the budget or tol."
                 )
             if ending is Status.STALLED and standing.resolved:
                 return f"tol = {tol:g} is below what rounding lets this oracle resolve. Raise tol."
@@ -188,7 +188,7 @@ class Conclusion:
         return _MESSAGES[ending]
 
     def _value(self, x: Array) -> tuple[float | None, float | None, float]:
-        """Return f(x) from samples that had no part in choosing x, its standard error and degrees of freedom."""
+        """Return f(x) from fresh samples, with its standard error and degrees of freedom."""
         sampler, schedule = self._sampler, self._schedule
         spent = schedule.budget - sampler.remaining
         # A run that stopped early spends in proportion.

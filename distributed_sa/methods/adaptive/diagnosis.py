@@ -1,4 +1,4 @@
-"""What kind of oracle this is, read from high-order differences along one line under common random numbers."""
+"""What kind of oracle this is, read from high-order differences along one line."""
 
 from dataclasses import dataclass, replace
 from enum import StrEnum
@@ -47,7 +47,8 @@ class Diagnosis:
 def _difference(order: int, points: list[int]) -> Array:
     row = np.zeros(POINTS)
     row[points[: order + 1]] = [(-1) ** (order - k) * comb(order, k) for k in range(order + 1)]
-    return row / np.sqrt(comb(2 * order, order))
+    row /= np.sqrt(comb(2 * order, order))
+    return row
 
 
 def line_batch(of_values: bool, region: Region, x: Array, move: Array, first: int, size: int) -> Batch:
@@ -97,6 +98,6 @@ def diagnose(moments: Moments, of_values: bool, reach: float, last: Diagnosis, c
 
 
 UNREPEATABLE = (
-    "{oracle} gave two answers for the same x and the same rng, so it draws random numbers from elsewhere. The "
-    "run goes on, but it can't be repeated, and it needs more calls. Take all randomness from rng."
+    "{oracle} gave two answers for the same x and the same rng, so it draws random numbers from elsewhere. "
+    "The run goes on, but it can't be repeated, and it needs more calls. Take all randomness from rng."
 )

@@ -46,7 +46,7 @@ class Examiner:
             affordable = n <= _NARROW_VARIABLES and self._budget >= 10 * self._paired.least_calls
             paired = kind is Kind.SMOOTH and affordable
         else:
-            affordable = self._region.movable.size and n <= FULL_VARIABLES and self._budget >= 120 * n
+            affordable = 0 < self._region.movable.size <= n <= FULL_VARIABLES and self._budget >= 120 * n
             paired = kind in (Kind.SMOOTH, Kind.ROUNDED) or not affordable
         return self._paired if paired else self._wide
 

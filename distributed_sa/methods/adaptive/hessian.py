@@ -7,7 +7,7 @@ from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
 from ...arrays import Array, Matrix
-from .pooling import Estimate, independent, variances
+from .pooling import Estimate, independent, quadratic_forms, variances
 
 FULL_VARIABLES = 30
 """Up to here the whole matrix is fitted; beyond, its diagonal."""
@@ -25,7 +25,7 @@ class Curvatures:
 
 @dataclass(frozen=True)
 class Hessian:
-    """The upper triangle with its covariance, or the diagonal with its variances (0 where not yet measured)."""
+    """The upper triangle with its covariance, or the diagonal with its variances (0: not yet measured)."""
 
     size: int
     entries: Array
@@ -59,7 +59,7 @@ class Hessian:
     def along(self, directions: Matrix) -> tuple[Array, Array]:
         """Return u'Hu for each column u, and its standard error."""
         design = self._design(directions, directions)
-        return design @ self.entries, np.sqrt(np.maximum(_predicted(design, self.covariance), 0.0))
+        return design @ self.entries, np.sqrt(quadratic_forms(design, self.covariance))
 
     def predict(self, measured: Curvatures) -> Array:
         """Return what the fit expects of these measurements."""
@@ -88,7 +88,7 @@ class Hessian:
             common = (rows == columns) * np.sqrt(units)
             level = np.median((surprise**2 + noise) / reach)
             covariance = level * (np.diag(units) + 4 * np.outer(common, common))
-        predicted = _predicted(design, covariance)
+        predicted = quadratic_forms(design, covariance)
         excess = np.maximum(surprise**2 - 4 * (predicted + noise), 0.0)
         excess += np.where(predicted > 0, 0.0, 25 * (noise + surprise**2))
         widening = units * ((squares > 0).T @ (excess / reach))
@@ -109,13 +109,6 @@ class Hessian:
         )
 
 
-def _predicted(design: Matrix, covariance: Array) -> Array:
-    """Return the variance of each measurement's prediction."""
-    if covariance.ndim == 2:
-        return np.asarray(((design @ covariance) * design).sum(axis=1))
-    return np.asarray((design * design) @ covariance)
-
-
 def _update_full(design: Array, covariance: Array, surprise: Array, noise: Array) -> tuple[Array, Array]:
     """Return the Kalman update of the entries, and their new covariance in Joseph's form."""
     shared = design @ covariance
@@ -128,7 +121,7 @@ def _update_full(design: Array, covariance: Array, surprise: Array, noise: Array
 
 
 def _update_diagonal(design: Matrix, variance: Array, surprise: Array, noise: Array) -> tuple[Array, Array]:
-    """The same for independent entries: a measurement informs each as if the errors of the rest were noise."""
+    """The same for independent entries: a measurement informs each as if the rest were noise."""
     squares = sparse.coo_array(design * design)
     total = squares @ variance + noise
     sizes = sparse.diags_array(1 / np.sqrt(np.where(total > 0, total, 1.0)))

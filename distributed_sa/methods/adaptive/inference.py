@@ -9,7 +9,7 @@ from ...arrays import Array
 from ...sampling.sampler import Sampler
 from .assessment import Assessment
 from .geometry.probing import Region
-from .pooling import COVARIANCE_VARIABLES
+from .pooling import COVARIANCE_VARIABLES, quadratic_forms
 from .standing import Standing
 from .state import AdaptiveState
 from .trackers.gradients import Request, draw
@@ -105,7 +105,7 @@ def _uncertain_axes(standing: Standing, region: Region, least: float) -> Array:
     here, basis = assessment.here, assessment.split.face.basis
     levels, rotation = np.linalg.eigh(basis.T @ np.array([standing.metric @ u for u in basis.T]).T)
     axes = basis @ rotation * here.scale[:, None]
-    spread = np.sqrt([assessment.gradient.variance_along(axis) for axis in axes.T])
+    spread = np.sqrt(quadratic_forms(axes.T, assessment.gradient.covariance))
     axes = axes * np.clip(2 * spread / levels, min(least, 0.3), 0.3)
     room = np.minimum(*region.room(here.x, axes))
     if room.min() < 1e-6:
@@ -151,7 +151,7 @@ def standard_errors(
         shift, seen = -directions @ inverse, seen - images @ inverse
 
     def deviation(response: Array) -> Array:
-        return np.asarray(np.sqrt(np.maximum(((response @ covariance) * response).sum(axis=1), 0.0)))
+        return np.sqrt(quadratic_forms(response, covariance))
 
     x_stderr, face, problem = deviation(shift), assessment.split.face, here.problem
     slack = np.minimum(here.values - problem.constraints.lower, problem.constraints.upper - here.values)

@@ -30,7 +30,7 @@ from .trackers.base import Finding, Visit
 
 _STUCK_STEPS = 4
 _WARY_STEPS = 4
-_FAR = 1e12
+_FAR = 1e10
 
 
 class AdaptiveMethod:
@@ -136,10 +136,10 @@ class AdaptiveMethod:
 
     def _try_step(self, state: AdaptiveState, standing: Standing, sampler: Sampler) -> None:
         here, gradient, tracker = standing.here, standing.assessment.gradient, standing.tracker
-        if tracker.carries_exactly or state.hessian is not None:
+        # A regression that has just taken over needs a round at x before it can guide a step.
+        trial = stay(here, state.radius, state.penalty)
+        if guided := tracker.carries_exactly or state.hessian is not None:
             trial = propose(here, gradient.mean, standing.metric, state.radius, state.penalty)
-        else:
-            trial = stay(here, state.radius, state.penalty)
         frame = (Assessment(trial.point, gradient) if trial.length else standing.assessment).frame
         plan, closing = (
             self._schedule.plan(state, standing, sampler),
@@ -150,7 +150,8 @@ class AdaptiveMethod:
             state.radius, state.wary_steps = (trial.length or state.radius) / 3, _WARY_STEPS
             return
         accepted = accepts(trial, finding, standing, closing)
-        state.penalty, state.radius = trial.penalty, next_radius(trial, finding, standing, accepted)
+        if guided:
+            state.penalty, state.radius = trial.penalty, next_radius(trial, finding, standing, accepted)
         _take_in(state, finding, accepted)
         if accepted:
             state.stride, state.wary_steps = max(trial.length, state.stride / 2), max(state.wary_steps - 1, 0)
@@ -160,7 +161,7 @@ class AdaptiveMethod:
             self._examiner.examine_step(state, visit, *finding.suspect, sampler)
 
     def _rescale(self, state: AdaptiveState, move: Array) -> None:
-        """Follow the iterates with the scale once it is clearly off, keeping the radius's reach along `move`."""
+        """Follow the iterates with the scale once it is clearly off. The reach along `move` is kept."""
         scale = scale_at(self._problem, state.typical, state.x)
         if np.abs(np.log(scale / state.scale)).max() > np.log(1.5):
             if move.any():
@@ -200,7 +201,7 @@ class AdaptiveMethod:
         return None
 
     def _ending(self, state: AdaptiveState, standing: Standing, sampler: Sampler) -> Status | None:
-        travelled = np.abs((state.x - self._problem.x0) / state.typical).max()
+        travelled = np.abs((state.x - self._problem.x0) / np.maximum(state.typical, 1.0)).max()
         if travelled > _FAR or standing.assessment.signal > 1e100:
             return Status.DIVERGING
         if not self._is_on_plateau(state, standing) and self._schedule.is_settled(state, standing):

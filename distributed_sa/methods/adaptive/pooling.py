@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ...arrays import Array, Mask
+from ...arrays import Array, Mask, Matrix
 from .geometry.face import Face
 
 COVARIANCE_VARIABLES = 100
@@ -31,13 +31,7 @@ class Estimate:
 
     def variance_along(self, direction: Array) -> float:
         """Return the variance of the product with `direction`."""
-        return max(
-            float(
-                direction
-                @ (self.covariance @ direction if self.covariance.ndim == 2 else self.covariance * direction)
-            ),
-            0.0,
-        )
+        return float(quadratic_forms(direction[None], self.covariance)[0])
 
 
 @dataclass(frozen=True)
@@ -51,6 +45,13 @@ class Spread:
 def variances(covariance: Array) -> Array:
     """Return the diagonal of a covariance in either form."""
     return covariance if covariance.ndim == 1 else np.diagonal(covariance)
+
+
+def quadratic_forms(rows: Matrix, covariance: Array) -> Array:
+    """Return the variance of each row's product with an error of this covariance."""
+    if covariance.ndim == 1:
+        return np.asarray((rows * rows) @ covariance)
+    return np.asarray(np.maximum((rows * (rows @ covariance)).sum(axis=1), 0.0))
 
 
 def independent(entries: Array) -> Array:
@@ -78,8 +79,7 @@ class Frame:
     def power(self, covariance: Array) -> float:
         """Return the expected `square` of an error with this covariance."""
         if covariance.ndim == 2:
-            basis = self.face.basis * self.scale[:, None]
-            return max(float((basis * (covariance @ basis)).sum()), 0.0)
+            return float(quadratic_forms(self.face.basis.T * self.scale, covariance).sum())
         free = self.face.free
         return float((covariance * self.scale**2) @ free) * self.face.dimension / max(int(free.sum()), 1)
 
@@ -88,7 +88,7 @@ class Frame:
         return float(variances(covariance) @ self.scale**2)
 
     def doubt(self, prior: Estimate, fresh: Estimate, deviations: float) -> Estimate:
-        """Widen `prior` by as much as `fresh` contradicts it, beyond chance of so many standard deviations."""
+        """Widen `prior` by as much as `fresh` contradicts it, if that is beyond so many standard deviations."""
         gap = fresh.mean - prior.mean
         square, expected = self.square(gap), self.power(prior.covariance + fresh.covariance)
         spread = np.sqrt(2 / max(self.face.dimension, 1))
@@ -108,7 +108,7 @@ class Frame:
         old, new = prior.covariance, fresh.covariance
         if only is not None or old.ndim == 1:
             part = self.scale**2 * (self.face.free if only is None else only)
-            gain = _share(variances(old) @ part, variances(new) @ part) * (
+            gain = _share(float(variances(old) @ part), float(variances(new) @ part)) * (
                 np.ones(part.size) if only is None else only
             )
             if old.ndim == 1:

@@ -5,6 +5,8 @@ import numpy as np
 from ...arrays import Array
 from ...problem import Problem
 
+_FEW_VARIABLES = 30
+
 
 def typical_scale(problem: Problem, effects: Array | None = None) -> Array:
     """Guess each variable's scale from x0 and the bounds, unless the user gave it.
@@ -15,17 +17,19 @@ def typical_scale(problem: Problem, effects: Array | None = None) -> Array:
     if problem.scale is not None:
         return problem.scale
     sizes = np.abs(problem.x0)
-    given = sizes > 0
-    common = float(np.exp(np.median(np.log(sizes[given])))) if given.any() else 1.0
+    common = float(np.exp(np.median(np.log(sizes[sizes > 0])))) if sizes.any() else 1.0
+    given = sizes > 1e-3 * common
     scale = np.where(given, sizes, common)
     if effects is not None and (seen := effects > 0).any():
         level = np.median((scale * effects)[seen & given if (seen & given).any() else seen])
         guess = np.divide(level, effects, out=scale.copy(), where=seen)
         low = np.where(given, np.minimum(sizes, common), 1e-4 * common)
-        # A weak effect at a zero start may be chance, and too large a scale does more harm than too small a one.
         high = np.maximum(np.where(given, sizes, sizes.max()), common)
         scale = np.clip(guess, low, high)
         scale[np.abs(np.log(scale / common)) < np.log(np.where(given, 5, 20))] = common
+        if scale.size <= _FEW_VARIABLES:
+            # These starts were likely chosen one by one, and too large a scale does more harm than too small.
+            scale = np.where(given, np.clip(scale, sizes / 3, 3 * sizes), scale)
     return _within_range(problem, scale)
 
 

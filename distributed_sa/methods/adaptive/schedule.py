@@ -38,7 +38,7 @@ class Schedule:
         """
         ratio, least = standing.signal_to_noise, self._least_calls
         size = standing.pooled * state.leak * (2 / max(ratio, 2.0)) ** 2
-        if standing.resolved:
+        if standing.resolved and standing.near_feasible:
             size = max(self._confirming, standing.pooled)
         elif standing.assessment.noise > standing.floor:
             if standing.near_feasible and ratio < _GROW_BELOW:

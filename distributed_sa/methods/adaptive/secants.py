@@ -85,4 +85,4 @@ class _Compact:
             self._middle, np.concatenate([self._moves @ vector, self._changes @ vector])
         )
         on_moves, on_changes = np.split(weights, 2)
-        return self._level * (vector - on_moves @ self._moves - on_changes @ self._changes)
+        return np.asarray(self._level * (vector - on_moves @ self._moves - on_changes @ self._changes))

@@ -44,7 +44,7 @@ class Standing:
     @cached_property
     def systematic(self) -> Array:
         """The size of the error in each partial derivative that the samples' spread doesn't show."""
-        return np.hypot(self._resolution / self.here.scale, self.tracker.bias(self._state))
+        return np.asarray(np.hypot(self._resolution / self.here.scale, self.tracker.bias(self._state)))
 
     @cached_property
     def optimality(self) -> Optimality:

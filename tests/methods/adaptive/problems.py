@@ -52,7 +52,9 @@ def nearest_to(target, x0, solution, **rest):
 UNIT_SPHERE = NonlinearConstraint(lambda x: x @ x, 1, 1, jac=lambda x: 2 * x)
 
 # The point of the sphere nearest to (2, 1, 2), where the Lagrangian's Hessian is 3I.
-SPHERE = nearest_to([2, 1, 2], [0.2, -1, 1.5], [2 / 3, 1 / 3, 2 / 3], constraints=[UNIT_SPHERE], multipliers=[1])
+SPHERE = nearest_to(
+    [2, 1, 2], [0.2, -1, 1.5], [2 / 3, 1 / 3, 2 / 3], constraints=[UNIT_SPHERE], multipliers=[1]
+)
 
 
 def _columns(x):
@@ -94,7 +96,10 @@ SIMPLEX = nearest_to(
 ROSENBROCK = Case(
     lambda x: 100 * (x[..., 1] - x[..., 0] ** 2) ** 2 + (1 - x[..., 0]) ** 2,
     lambda x: np.stack(
-        [-400 * x[..., 0] * (x[..., 1] - x[..., 0] ** 2) + 2 * (x[..., 0] - 1), 200 * (x[..., 1] - x[..., 0] ** 2)],
+        [
+            -400 * x[..., 0] * (x[..., 1] - x[..., 0] ** 2) + 2 * (x[..., 0] - 1),
+            200 * (x[..., 1] - x[..., 0] ** 2),
+        ],
         axis=-1,
     ),
     [-1.2, 1],

@@ -55,14 +55,17 @@ def test_units_do_not_matter(given, objective, row, units):
         return lambda y, rng: objective * oracle(y / units, rng) / (units if given == "grad" else 1)
 
     results = [
-        SPHERE.solve(given, seed=seed, wrap=wrap, x0=SPHERE.x0 * units, constraints=constraint) for seed in range(3)
+        SPHERE.solve(given, seed=seed, wrap=wrap, x0=SPHERE.x0 * units, constraints=constraint)
+        for seed in range(3)
     ]
     errors = [result.x / units - SPHERE.solution for result in results]
     assert_at_limit(errors, (1 if given == "grad" else 3) / 9 / 20_000, 2, efficiency=0.5)
 
 
 def test_a_given_scale_serves_a_variable_far_from_zero():
-    case = Case(lambda x: -np.cos(x - 1e4).sum(axis=-1), lambda x: np.sin(x - 1e4), [1e4 + 1, 1e4 - 1], [1e4] * 2)
+    case = Case(
+        lambda x: -np.cos(x - 1e4).sum(axis=-1), lambda x: np.sin(x - 1e4), [1e4 + 1, 1e4 - 1], [1e4] * 2
+    )
     result = case.solve("fun", sigma=0, x_scale=1.0)
     assert result.x == pytest.approx(case.solution, abs=1e-4)
 
@@ -73,11 +76,19 @@ def test_a_given_scale_serves_a_variable_far_from_zero():
     [
         pytest.param({"x0": [0, 0, 0]}, id="zero Jacobian at the start"),
         pytest.param({"constraints": [UNIT_SPHERE] * 4}, id="more rows than variables"),
-        pytest.param({"constraints": NonlinearConstraint(lambda x: [x @ x, 3 * x @ x], [1, 3], [1, 3])}, id="redundant"),
-        pytest.param({"constraints": NonlinearConstraint(lambda x: x @ x, 0.5, 1)}, id="range"),
-        pytest.param({"constraints": {"type": "ineq", "fun": lambda x, r: r - x @ x, "args": (1,)}}, id="dict"),
         pytest.param(
-            {"constraints": NonlinearConstraint(lambda x: x @ x, 1, 1, jac=lambda x: sparse.csr_matrix(2 * x))},
+            {"constraints": NonlinearConstraint(lambda x: [x @ x, 3 * x @ x], [1, 3], [1, 3])}, id="redundant"
+        ),
+        pytest.param({"constraints": NonlinearConstraint(lambda x: x @ x, 0.5, 1)}, id="range"),
+        pytest.param(
+            {"constraints": {"type": "ineq", "fun": lambda x, r: r - x @ x, "args": (1,)}}, id="dict"
+        ),
+        pytest.param(
+            {
+                "constraints": NonlinearConstraint(
+                    lambda x: x @ x, 1, 1, jac=lambda x: sparse.csr_matrix(2 * x)
+                )
+            },
             id="sparse",
         ),
         pytest.param({"bounds": [(None, None), (1 / 3, 1 / 3), (0, None)]}, id="a fixed variable"),
@@ -108,7 +119,9 @@ def test_a_finite_sum_with_rank_one_hessians_reaches_least_squares():
         rows = rng.integers(500, size=len(x))
         return inputs[rows] * ((inputs[rows] * x).sum(axis=1) - outputs[rows])[:, None]
 
-    results = [solve(None, np.zeros(12), grad=grad, vectorized=True, budget=50_000, seed=seed) for seed in range(3)]
+    results = [
+        solve(None, np.zeros(12), grad=grad, vectorized=True, budget=50_000, seed=seed) for seed in range(3)
+    ]
     # With unit residuals, the whitened error of a mean of N gradients has variance 1/N in each direction.
     whiten = np.linalg.cholesky(inputs.T @ inputs / 500).T
     assert_at_limit([whiten @ (result.x - best) for result in results], 1 / 50_000, 12, efficiency=0.4)

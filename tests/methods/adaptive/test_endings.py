@@ -127,7 +127,9 @@ def test_with_every_variable_fixed_only_the_objective_is_estimated():
 
 @pytest.mark.parametrize("oracles", ["fun+grad", "fun"])
 def test_shorten_steps_around_where_the_oracle_fails(oracles):
-    case = Case(lambda x: (x - np.log(x) / 20).sum(axis=-1), lambda x: 1 - 1 / (20 * x), [3.0, 1.0], [0.05] * 2)
+    case = Case(
+        lambda x: (x - np.log(x) / 20).sum(axis=-1), lambda x: 1 - 1 / (20 * x), [3.0, 1.0], [0.05] * 2
+    )
 
     def wrap(oracle):
         return lambda x, rng: oracle(x, rng) if x.min() > 0 else np.log(float(x.min()) * 1j).missing
@@ -157,7 +159,10 @@ def test_a_start_outside_the_domain_is_an_error():
         ({"options": {"min_round_calls": 0}}, "min_round_calls must be"),
         ({"options": {"estimator": "wide"}, "given": "grad"}, "remove grad"),
         ({"options": {"estimator": "gaussian"}, "bounds": [(0, 1)] * 3}, "can't keep to bounds"),
-        ({"constraints": LinearConstraint([1, 1, 1], 9, 9, keep_feasible=True), "bounds": [(0, 1)] * 3}, "No point"),
+        (
+            {"constraints": LinearConstraint([1, 1, 1], 9, 9, keep_feasible=True), "bounds": [(0, 1)] * 3},
+            "No point",
+        ),
     ],
 )
 def test_bad_settings_are_refused_before_any_call(changes, message):

@@ -32,14 +32,18 @@ def random_program(rng, n, rows):
 @pytest.mark.parametrize("solver", ["daqp", "sweeps", "sparse sweeps", "clarabel"])
 @pytest.mark.parametrize("seed", range(4))
 def test_each_solver_agrees_with_a_conic_solver(solver, seed, monkeypatch):
-    matrix, limits, gradient = random_program(np.random.default_rng(seed), 250 if "sweeps" in solver else 8, 7)
+    matrix, limits, gradient = random_program(
+        np.random.default_rng(seed), 250 if "sweeps" in solver else 8, 7
+    )
     if solver == "clarabel":
         monkeypatch.setattr(quadratic, "_by_daqp", lambda *_: None)
     else:
         monkeypatch.setattr(quadratic, "_by_clarabel", lambda *_: None)
     t = cp.Variable(gradient.size)
     kept = [matrix @ t >= limits.row_low, matrix @ t <= limits.row_high, t >= limits.low]
-    cp.Problem(cp.Minimize(gradient @ t + cp.sum_squares(t) / 2), kept).solve(cp.OSQP, eps_abs=1e-10, eps_rel=1e-10)
+    cp.Problem(cp.Minimize(gradient @ t + cp.sum_squares(t) / 2), kept).solve(
+        cp.OSQP, eps_abs=1e-10, eps_rel=1e-10
+    )
     programs = Programs(sparse.csr_array(matrix) if "sparse" in solver else matrix)
     found = programs.descend(gradient, None, limits, np.inf)
     assert found.step == pytest.approx(t.value, abs=1e-4)
@@ -77,4 +81,6 @@ def test_a_stencil_recovers_a_polynomial_inside_the_bounds(seed, gap):
     assert hessian.matrix() == pytest.approx(root @ root.T, abs=1e-6)
 
     points, weights = place(region, x, directions, crossed=False).cubic_fit()
-    assert weights @ (quadratic_part(points) + (points - x) ** 3 @ cubic) / lengths**3 == pytest.approx(cubic, abs=1e-6)
+    assert weights @ (quadratic_part(points) + (points - x) ** 3 @ cubic) / lengths**3 == pytest.approx(
+        cubic, abs=1e-6
+    )

@@ -1,4 +1,4 @@
-"""Runs from values alone: each kind of simulator is recognized and solved, with probes in the allowed region."""
+"""Runs from values alone: each kind of simulator is recognized and solved, with probes where allowed."""
 
 import numpy as np
 import pytest
@@ -58,7 +58,9 @@ def test_output_rounded_to_six_digits_is_solved(sigma):
 def test_an_oracle_that_ignores_rng_is_warned_of_and_solved():
     source = np.random.default_rng(0)
     with pytest.warns(RuntimeWarning, match="can't be repeated") as caught:
-        result = SPHERE.solve("fun", wrap=lambda _: lambda x, rng: SPHERE.f(x) + 0.1 * source.normal(size=len(x)))
+        result = SPHERE.solve(
+            "fun", wrap=lambda _: lambda x, rng: SPHERE.f(x) + 0.1 * source.normal(size=len(x))
+        )
     assert len(caught) == 1
     assert "no two points share" in result.notes[0]
     # Central differences over 0.1, with a sixth of the budget at each point.
@@ -104,7 +106,9 @@ def test_probes_keep_inequalities_that_meet_in_a_degenerate_corner(estimator):
     faces = np.array([[1, 0, -1], [-1, 0, -1], [0, 1, -1], [0, -1, -1]])
     cone, points = LinearConstraint(faces, -np.inf, 0, keep_feasible=True), []
     case = nearest_to([3, 0.5, 1], [0, 0, 0], [2, 0.5, 2], constraints=[cone])
-    result = case.solve("fun", sigma=0.1, budget=5000, wrap=recording(points), options={"estimator": estimator})
+    result = case.solve(
+        "fun", sigma=0.1, budget=5000, wrap=recording(points), options={"estimator": estimator}
+    )
     assert (np.array(points) @ faces.T).max() < 1e-9
     assert result.x == pytest.approx(case.solution, abs=5 * 0.1 * (7 / 5000) ** 0.5)
 

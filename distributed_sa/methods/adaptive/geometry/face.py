@@ -12,7 +12,7 @@ from ....arrays import Array, Mask, Matrix
 DENSE_VARIABLES = 200
 """Up to here, n × n matrices are formed."""
 
-_RANK_TOLERANCE = 1e-8
+RANK_TOLERANCE = 1e-8
 _GRAM_TOLERANCE = 1e-12
 
 
@@ -31,7 +31,7 @@ class Face:
         self._svd = None
         if free.size <= DENSE_VARIABLES and softness is None and not sparse.issparse(active):
             left, singular, right = np.linalg.svd(active[:, free], full_matrices=len(active) < free.sum())
-            self.rank = int((singular > _RANK_TOLERANCE).sum())
+            self.rank = int((singular > RANK_TOLERANCE).sum())
             self._svd = left[:, : self.rank] / singular[: self.rank], right
         else:
             self._solve, self.rank = _factor_gram(active, None if softness is None else softness[rows])

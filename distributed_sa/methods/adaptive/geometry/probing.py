@@ -39,8 +39,8 @@ class Region:
             solution = programs.nearest(Limits(low, high, (self.lower - x) / scale, (self.upper - x) / scale))
             if solution is None:
                 raise InputError(
-                    "No point satisfies both the bounds and the constraints marked keep_feasible, so the oracle "
-                    "can't be called anywhere. Check their limits."
+                    "No point satisfies both the bounds and the constraints marked keep_feasible, so the "
+                    "oracle can't be called anywhere. Check their limits."
                 )
             x = self.clip(x + scale * solution.step)
         return x
@@ -91,7 +91,7 @@ class Region:
         return sparse.hstack([axes[:, ~tied], sparse.csc_array(edges)], format="csc")
 
     def line(self, x: Array, widths: Array, rng: Generator, share: float = 0.5) -> Array:
-        """Return a random move of each variable by about its width, and at most `share` of the way to a limit."""
+        """Return a random move of each variable by about its width, up to `share` of the way to a limit."""
         directions = self.directions(x, widths)
         forward, backward = self.room(x, directions)
         forward, backward = np.minimum(share * forward, 1.0), np.minimum(share * backward, 1.0)

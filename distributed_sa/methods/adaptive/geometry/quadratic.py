@@ -8,9 +8,9 @@ import numpy as np
 from scipy import sparse
 
 from ....arrays import Array, Mask, Matrix
-from .face import DENSE_VARIABLES, Face
+from .face import DENSE_VARIABLES, RANK_TOLERANCE, Face
 
-_DENSE_ROWS = 2000
+_DENSE_ROWS = 5000
 _SWEEPS = 25
 _TOLERANCE = 1e-10
 
@@ -62,6 +62,10 @@ class Programs:
         if is_small(self.matrix):
             boxed = replace(limits, low=np.maximum(limits.low, -radius), high=np.minimum(limits.high, radius))
             solution = self._solve(gradient, metric, boxed, None)
+            if solution is None and metric is not None:
+                # A metric that has all but vanished beside the gradient defeats both solvers.
+                ridge = 1e-6 * (np.abs(gradient).max() / radius + metric.diagonal().max())
+                solution = self._solve(gradient, metric + ridge * np.eye(gradient.size), boxed, None)
             if solution is None:
                 return None
             binding = np.where(solution.bounds > 0, limits.high <= radius, limits.low >= -radius)
@@ -74,7 +78,7 @@ class Programs:
         return Solution(solution.step * (radius / length), rows, solution.bounds * (solution.step == 0))
 
     def nearest(self, limits: Limits, softness: Array | None = None) -> Solution | None:
-        """Return the shortest t within the limits. A row of softness ν may miss them by r at the cost r²/ν."""
+        """Return the shortest t within the limits. A row of softness ν may miss by r at the cost r²/ν."""
         return self._solve(np.zeros(self.matrix.shape[1]), None, limits, softness)
 
     def _solve(self, gradient: Array, metric: Any, limits: Limits, softness: Array | None) -> Solution | None:
@@ -113,7 +117,7 @@ class Programs:
         for _ in range(_SWEEPS):
             rows, free = row_side != 0, side == 0
             face = self.face(rows, free) if softness is None else Face(self.matrix, rows, free, softness)
-            step = np.where(free, 0.0, np.where(side > 0, limits.high, limits.low))
+            step: Array = np.where(free, 0.0, np.where(side > 0, limits.high, limits.low))
             target = np.where(rows, np.where(row_side > 0, limits.row_high, limits.row_low), 0.0)
             change = target - self.matrix @ step if step.any() else target
             move, multipliers = face.shortest(change) if change.any() else (0.0, np.zeros(rows.size))
@@ -167,21 +171,35 @@ def _by_daqp(
     matrix: Array, gradient: Array, hessian: Array, limits: Limits, softness: Array | None
 ) -> Solution | None:
     count, n = matrix.shape
+    low, high, mixing = limits.row_low, limits.row_high, None
     if softness is not None:
+        if count > DENSE_VARIABLES:
+            return None
         matrix = np.hstack([matrix, np.diag(np.sqrt(softness))])
         hessian, gradient = np.eye(n + count), np.zeros(n + count)
-    # Equalities go in as two-sided limits, which lets the solver pass over redundant ones.
+    elif (equal := low == high).sum() > 1:
+        # Equalities that repeat each other to within rounding would block all movement, so they are merged.
+        left, singular, _ = np.linalg.svd(matrix[equal], full_matrices=False)
+        left = left[:, singular > RANK_TOLERANCE]
+        target = left.T @ low[equal]
+        if np.abs(left @ target - low[equal]).max() > 1e-3:
+            return None
+        rows = sparse.eye_array(count, format="csr")
+        mixing = sparse.vstack([sparse.csr_array(left.T) @ rows[equal], rows[~equal]])
+        matrix, low, high = mixing @ matrix, np.append(target, low[~equal]), np.append(target, high[~equal])
+    # Equalities go in as two-sided limits, which lets the solver pass over those that bounds make redundant.
     step, _, flag, info = daqp.solve(
         np.ascontiguousarray(hessian),
         gradient,
         np.ascontiguousarray(matrix),
-        np.minimum(np.concatenate([limits.high, limits.row_high]), 1e30),
-        np.maximum(np.concatenate([limits.low, limits.row_low]), -1e30),
+        np.minimum(np.concatenate([limits.high, high]), 1e30),
+        np.maximum(np.concatenate([limits.low, low]), -1e30),
         primal_tol=_TOLERANCE,
     )
     if flag < 1 or not np.isfinite(step).all():
         return None
-    return Solution(step[:n], info["lam"][n:], info["lam"][:n])
+    on_rows = info["lam"][n:]
+    return Solution(step[:n], on_rows if mixing is None else on_rows @ mixing, info["lam"][:n])
 
 
 def _by_clarabel(

@@ -1,8 +1,8 @@
 """The prox-linear step on the exact penalty f + ρ‖violation‖, with ρ steered.
 
 The paper's Step (a) raises ρ until a step gains a share of θ, the most by which the linearized violation can
-fall. Here that step is found directly. A normal step attains θ within the radius, a tangential step lowers the
-model without giving any of it back, and ρ is then raised until the paper's test holds for their sum.
+fall. Here that step is found directly. A normal step attains θ within the radius, a tangential step lowers
+the model without giving any of it back, and ρ is then raised until the paper's test holds for their sum.
 """
 
 from dataclasses import dataclass
@@ -105,7 +105,7 @@ def _around(here: Linearization, normal: Array) -> Limits:
 
 
 def _correct(here: Linearization, step: Array, linear: Array, solution: Solution) -> Array:
-    """Take the step, then bring the constraints back to the values `linear` that their linearization promised.
+    """Take the step, then bring the constraints back to their linearized values `linear`.
 
     This is the second-order correction, repeated. It keeps the binding rows and bounds binding.
     """

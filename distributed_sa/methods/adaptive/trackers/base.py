@@ -37,7 +37,7 @@ class Visit:
     most: int
 
     def deviations(self, size: int) -> float:
-        """Return by how many standard deviations `size` new samples must contradict the pool to be believed."""
+        """Return by how many standard deviations `size` new samples must differ to overrule the pool."""
         return 3 + log2(max(self.pooled / size, 1.0))
 
     @property

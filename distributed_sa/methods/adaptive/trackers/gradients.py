@@ -128,7 +128,7 @@ class GaussianSmoothing:
 
 
 def lift(directions: Matrix, widths: Array) -> Matrix:
-    """Return the matrix that turns slopes along the columns into the shortest scaled gradient that has them."""
+    """Return the matrix that turns slopes along the columns into the shortest such scaled gradient."""
     scaled = sparse.csc_array(sparse.diags_array(1 / widths) @ directions)
     gram = sparse.csc_array(scaled.T @ scaled)
     if gram.nnz == gram.shape[0]:

@@ -74,7 +74,7 @@ class PairedTracker:
 
     def widths(self, state: AdaptiveState, scale: Array) -> Array:
 
-        return np.maximum(state.diagnosis.width * scale, 1e-12 * np.abs(state.x))
+        return np.asarray(np.maximum(state.diagnosis.width * scale, 1e-12 * np.abs(state.x)))
 
     def visit(self, state: AdaptiveState, visit: Visit, sampler: Sampler) -> Finding | None:
         n, target, frame = state.x.size, visit.trial.point.x, visit.frame
@@ -179,7 +179,8 @@ class PairedTracker:
                 * visit.trial.length**2
                 / max(visit.frame.power(state.spread.covariance), 1e-300)
             )
-            carrying = visit.pooled * sqrt(ratio * fresh_cost / pair_cost)
+            needed = visit.pooled * (10 / max(visit.signal_to_noise, 10)) ** 2
+            carrying = needed * sqrt(ratio * fresh_cost / pair_cost)
             wanted = max(wanted, min(max(carrying, state.pair_need), max(visit.pooled, 8) / 2))
         pairs = max(least, min(ceil(wanted), calls // (2 * pair_cost)))
         fresh = max(visit.size - pairs, ceil((visit.least - pairs * pair_cost) / fresh_cost))
@@ -187,7 +188,7 @@ class PairedTracker:
         return pairs, fresh if fresh >= (8 if along_face else 2) else 0
 
     def _rise(self, prior: Estimate, visit: Visit, pair: Moments, ends: int) -> tuple[float, float]:
-        """Return the step's rise as the pool sees it: its slope, plus what the pairs show beyond their own."""
+        """Return the step's rise as the pool sees it: its slope, plus the bend that the pairs show."""
         move, n = visit.move, visit.move.size
         weights = np.zeros(pair.mean.size)
         if isinstance(self.gradients, ForwardDifferences) and visit.trial.length > 1e-3:
@@ -211,7 +212,9 @@ class PairedTracker:
         # Rare large differences go unseen in a small batch, so what was seen before fades slowly.
         state.pair_noise = max(frame.power(change.covariance) * pairs / trial.length**2, state.pair_noise / 3)
         square = float(np.sum((turned * here.scale) ** 2))
-        need = 4 * noise * pairs / max(square - noise, square / 4, 1e-300)
+        # A change that is tiny beside the gradient itself need not be resolved.
+        negligible = 0.0 if state.gradient is None else 1e-4 * frame.square(state.gradient.mean)
+        need = 4 * noise * pairs / max(square - noise, square / 4, negligible, 1e-300)
         state.pair_need = max(need, (need + state.pair_need) / 2)
         noise += turned.size * self.resolution(state, 0.0) ** 2
         if trial.length > 1e-12:

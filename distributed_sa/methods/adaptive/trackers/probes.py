@@ -10,8 +10,10 @@ from ....arrays import Array
 from ....sampling.batch import Batch
 from ....sampling.moments import Moments
 from ....sampling.sampler import Sampler
+from ..diagnosis import Kind
 from ..hessian import Curvatures
 from ..pooling import COVARIANCE_VARIABLES, Estimate, variances
+from ..state import AdaptiveState
 from .base import Visit, part, value_batch
 from .gradients import Request, draw, lift
 from .stencil import Stencil
@@ -23,9 +25,9 @@ _CUBIC_SHARE = 0.12
 class Reading:
     """The gradient's `mean` over `size` samples, the covariance `spread` of one of them, and curvatures.
 
-    `steering_noise` is a standard error for each direction: of the slope from values, or of the curvature from
-    gradients. `values` holds F at the trial point and its rise over the step. `cubics` is, for each direction
-    of the doubled stencil, the coefficient of t³ in F(x + tu).
+    `steering_noise` is a standard error for each direction: of the slope from values, or of the curvature
+    from gradients. `values` holds F at the trial point and its rise over the step. `cubics` is, for each
+    direction of the doubled stencil, the coefficient of t³ in F(x + tu).
     """
 
     mean: Array
@@ -38,10 +40,10 @@ class Reading:
 
 
 def read_values(
-    visit: Visit, stencil: Stencil, doubled: Stencil | None, grain: float, sampler: Sampler
+    visit: Visit, stencil: Stencil, doubled: Stencil | None, state: AdaptiveState, sampler: Sampler
 ) -> Reading | None:
     """Fit the stencil. A round that can pay for it also probes `doubled`, to show the fit's bias."""
-    count, n = stencil.second.size, visit.here.x.size
+    count, n, grain = stencil.second.size, visit.here.x.size, state.rounding
     points = np.vstack([stencil.points, visit.here.x]) if visit.trial.length else stencil.points
     size = max(2, min(max(visit.size, ceil(visit.least / len(points))), visit.most // len(points)))
     extra = []
@@ -61,6 +63,10 @@ def read_values(
         return None
     moments, slopes, bends = answers[0], slice(2, 2 + count), slice(2 + count, None)
     weights, spread = lift(stencil.directions, visit.here.scale), _steadied(part(moments, slopes), size)
+    if state.diagnosis.kind is Kind.KINKED:
+        # Steps that fell on both sides of x alike cancel in the slope only by luck.
+        unseen = np.maximum(moments.variance[bends][:count] / 24 - variances(spread), 0.0)
+        spread = spread + (np.diag(unseen) if spread.ndim == 2 else unseen)
     cubics = None
     if extra:
         cubics = Estimate(
@@ -144,7 +150,7 @@ def _steadied(spread: Array, count: int) -> Array:
     own = variances(spread)
     if not own.size:
         return spread
+    # A variance of zero says little. Any other is raised no further than chance could have lowered it.
+    target = np.where(own > 1e-8 * own.mean(), np.minimum(own.mean(), own * (1 + 400 / count**2)), own.mean())
     weight = 2 / (count + 1)
-    return np.asarray(
-        (1 - weight) * spread + weight * own.mean() * (np.eye(own.size) if spread.ndim == 2 else 1)
-    )
+    return np.asarray((1 - weight) * spread + weight * (np.diag(target) if spread.ndim == 2 else target))

@@ -48,7 +48,7 @@ class Stencil:
         return sparse.csr_array(sparse.hstack([sparse.csr_array(block) for block in blocks]))
 
     def cubic_fit(self) -> tuple[Array, Matrix]:
-        """Add the points halfway out to an uncrossed stencil. Return all, and the weights that give the cubics."""
+        """Return an uncrossed stencil's points and those halfway out, and the weights for the cubics."""
         count = self.second.size
         slopes = self.fit()[:count]
         # A slope fitted at 0, 1 and s errs by -s times the cubic, and by a quarter of that at half the width.
@@ -70,7 +70,7 @@ def place(region: Region, x: Array, directions: Matrix, crossed: bool) -> Stenci
 
 
 def shorten(region: Region, x: Array, directions: Matrix) -> tuple[Matrix, Array]:
-    """Return a stencil's `directions` and `second`. It stops halfway to a limit, where oracles are often singular."""
+    """Return `directions` and `second`. A stencil stops halfway to a limit, where oracles may be singular."""
     forward, backward = region.room(x, directions)
     near, far = np.minimum(forward, backward) / 2, np.maximum(forward, backward) / 2
     one_sided = np.minimum(1.0, far / 2)

@@ -19,7 +19,7 @@ from ..geometry.linearization import Linearization, Stationarity
 from ..geometry.probing import Region
 from ..geometry.quadratic import is_small
 from ..hessian import FULL_VARIABLES, Curvatures, Hessian
-from ..pooling import Estimate, Spread, independent, variances
+from ..pooling import Estimate, Spread, independent, quadratic_forms, variances
 from ..secants import Diagonal
 from ..state import AdaptiveState
 from .base import Finding, Visit, checked_rise, steady_spread, value_size
@@ -49,7 +49,8 @@ class WideTracker:
         hessian, scale = state.hessian or Hessian.unknown(here.x.size), here.scale
         least = 1e-8 * float(np.abs(state.gradient.mean * scale).max())
         if not hessian.full:
-            own, seen = hessian.entries * scale**2, hessian.covariance > 0
+            own: Array = hessian.entries * scale**2
+            seen = hessian.covariance > 0
             if (probe := split.residual).any():
                 own = own + probe @ (here.bend(split.multipliers, probe * scale) * scale) / (probe @ probe)
             own = _positive(own, np.sqrt(hessian.covariance) * scale**2, least)
@@ -75,7 +76,8 @@ class WideTracker:
         if not self._of_values or state.widths is None or state.hessian is None:
             return np.zeros(state.x.size)
         directions, _ = shorten(self._region, state.x, self._region.directions(state.x, state.widths))
-        biases = slope_bias(state, directions, state.scale)
+        # The size is more supposed than measured, so it is reported with a margin.
+        biases = 1.5 * slope_bias(state, directions, state.scale)
         return np.asarray(np.sqrt(lift(directions, state.scale) ** 2 @ biases**2))
 
     def closing_calls(self, state: AdaptiveState, dimension: int) -> int:
@@ -118,7 +120,7 @@ class WideTracker:
         if self._of_values:
             if directions.nnz == directions.shape[1] and not state.wary_steps:
                 doubled = place(self._region, target, 2 * directions, crossed=False)
-            reading = read_values(visit, stencil, doubled, state.rounding, sampler)
+            reading = read_values(visit, stencil, doubled, state, sampler)
         else:
             reading = read_gradients(
                 visit, stencil, value_size(self._problem, min(visit.size, visit.most)), sampler
@@ -147,7 +149,7 @@ class WideTracker:
         only: Mask | None,
         short: bool,
     ) -> Finding:
-        """Carry the pool over the step by the fit, and add the reading. A `short` step is within the widths."""
+        """Carry the pool over the step, and add the reading. A `short` step is within the widths."""
         assert state.hessian is not None
         scale, frame, length, prior = visit.here.scale, visit.frame, visit.trial.length, state.gradient
         change = state.hessian.times(visit.move)
@@ -187,7 +189,7 @@ class WideTracker:
             if short
             else (prior, frame.doubt(returned, prior, 2))
         )
-        # A short step stays among the points that the fit rests on, and a test of it would only see the noise.
+        # A short step stays among the points of the fit, and a test of it would only see the noise.
         trusted = not length or (short and visit.signal_to_noise < 4)
         rise = (visit.trial.rise, 0.0) if trusted else self._rise(state, visit, prior, seen, reading.values)
         if (
@@ -203,7 +205,7 @@ class WideTracker:
 
     @staticmethod
     def _guarded(state: AdaptiveState, before: Hessian, reading: Reading) -> Curvatures:
-        """Keep a few samples that all missed the kinks from passing as an exact measurement of no curvature."""
+        """Keep a few samples that all missed the kinks from passing as proof of no curvature."""
         measured = reading.curvatures
         if state.diagnosis.kind is not Kind.KINKED:
             return measured
@@ -261,13 +263,11 @@ def _secant(stencil: Stencil, change: Estimate, visit: Visit) -> Curvatures:
     """Return what the change of the gradient over the step tells of the couplings that the stencil skips."""
     directions = stencil.directions.toarray()
     values = directions.T @ change.mean
-    noise = np.array([change.variance_along(u) for u in directions.T]) + visit.trial.length**2 * np.mean(
-        values**2
-    )
+    noise = quadratic_forms(directions.T, change.covariance) + visit.trial.length**2 * np.mean(values**2)
     return Curvatures(directions, np.repeat(visit.move[:, None], values.size, axis=1), values, noise)
 
 
 def _positive(curvatures: Array, doubts: Array, least: float) -> Array:
     """Return curvatures to step by: their sizes, raised where the fit can't tell them from zero."""
     levels = np.hypot(curvatures, doubts)
-    return np.maximum(levels, max(least, 1e-10 * levels.max()) or 1.0)
+    return np.asarray(np.maximum(levels, max(least, 1e-10 * levels.max()) or 1.0))

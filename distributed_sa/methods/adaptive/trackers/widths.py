@@ -1,4 +1,4 @@
-"""How far apart wide probes lie: far enough to rise above the noise, near enough to keep their bias below it."""
+"""How far apart wide probes lie: enough to rise above the noise, but not so far that bias takes over."""
 
 from math import sqrt
 
@@ -6,7 +6,8 @@ import numpy as np
 from scipy import sparse
 
 from ....arrays import Array, Matrix
-from ..pooling import Estimate
+from ..diagnosis import Kind
+from ..pooling import Estimate, quadratic_forms
 from ..state import AdaptiveState
 from .base import Visit
 from .probes import Reading
@@ -48,13 +49,19 @@ def slope_bias(state: AdaptiveState, directions: Matrix, scale: Array) -> Array:
     curvature = _clear_curvature(state, directions)
     # A variable's own curvature may vanish just where its cubic term is large.
     curvature = np.maximum(curvature, 0.1 * np.median(curvature / used**2) * used**2)
-    supposed = (_CUBIC_TO_CURVATURE * curvature * np.maximum(used, 0.01)) ** 2
+    used = np.maximum(used, 0.01)
+    if state.diagnosis.kind is Kind.KINKED and state.spread is not None:
+        # Curvature that comes of random kinks changes over the distance that they scatter: the slope's
+        # spread over the curvature.
+        spread = np.sqrt(quadratic_forms(directions.T, state.spread.covariance) + 1e-300)
+        used = np.clip(1.5 * curvature / spread, used, 10 * used)
+    supposed = (_CUBIC_TO_CURVATURE * curvature * used) ** 2
     if state.cubics is None:
         return np.asarray(np.sqrt(supposed))
     cubes = sparse.csr_array(directions.T) ** 3
     seen, noise = cubes @ state.cubics.mean, (cubes * cubes) @ np.minimum(state.cubics.covariance, 1e150)
-    # A large cubic would now be seen, so less has to be supposed.
-    prior = np.maximum(supposed / 8, seen**2 - 6 * noise)
+    # A large cubic would now be seen, so less has to be supposed where there are no kinks.
+    prior = np.maximum(supposed / (1 if state.diagnosis.kind is Kind.KINKED else 8), seen**2 - 6 * noise)
     weight = prior / np.maximum(prior + noise, 1e-300)
     return np.asarray(np.sqrt((weight * seen) ** 2 + weight * noise))
 
@@ -80,7 +87,7 @@ def steer(
     # Detail much finer than the steps is of no use yet.
     steered = np.maximum(steered, np.clip(0.3 * visit.trial.length * scale, widths / 2, widths))
     least = np.maximum(1e-7 * scale, 1e-12 * np.abs(state.x))
-    return np.clip(steered, least, np.maximum(np.maximum(scale, state.typical) / 2, least))
+    return np.asarray(np.clip(steered, least, np.maximum(np.maximum(scale, state.typical) / 2, least)))
 
 
 def _scaled(directions: Matrix, scale: Array) -> Matrix:
