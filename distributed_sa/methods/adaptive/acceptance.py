@@ -39,4 +39,4 @@ def next_radius(trial: Trial, finding: Finding, standing: Standing, accepted: bo
 
 def _fall(trial: Trial, finding: Finding, standing: Standing) -> tuple[float, float]:
     """Return the estimated fall in the penalty function, and how much of it rounding could hide."""
-    return trial.penalty * trial.gain - finding.rise, standing.floor * trial.length
+    return trial.penalty * trial.gain - finding.rise, standing.floor * trial.length + 1e-12 * trial.penalty

@@ -96,7 +96,8 @@ class Conclusion:
         outcome = replace(
             outcome,
             multipliers=self._identified(standing.assessment.split.multipliers),
-            bound_multipliers=standing.assessment.bound_multipliers,
+            bound_multipliers=standing.assessment.bound_multipliers
+            + (0 if self._region.movable.size else nan),
             optimality=standing.optimality.expected,
             noise_floor=standing.optimality.noise,
             calls_needed=self._calls_needed(standing) if ending is Status.BUDGET_SPENT else None,
@@ -222,7 +223,7 @@ class Conclusion:
         hidden = (
             constraints.kept & (constraints.lower == constraints.upper) & (self._problem.oracle.grad is None)
         )
-        return np.where(hidden, nan, on_rows)
+        return np.where(hidden | (self._region.movable.size == 0), nan, on_rows)
 
     def _notes(self, state: AdaptiveState, standing: Standing | None) -> tuple[str, ...]:
         notes = []
@@ -233,7 +234,9 @@ class Conclusion:
                 notes.append(UNREPEATABLE.format(oracle=oracle))
         if standing is not None and standing.flat and state.plateau_steps:
             notes.append("The objective is flat here, and no lower value was found farther out.")
-        if np.isnan(self._identified(np.zeros(len(self._problem.constraints)))).any():
+        if not self._region.movable.size:
+            notes.append("The bounds and constraints leave a single point, so no gradient was estimated.")
+        elif np.isnan(self._identified(np.zeros(len(self._problem.constraints)))).any():
             notes.append(
                 "Probes never leave an equality marked keep_feasible, so its multiplier is not known."
             )

@@ -54,7 +54,7 @@ class Examiner:
         """Classify the oracle at the start, and again with more samples as the run grows. Tell if it did."""
         spent = self._budget - sampler.remaining
         size = max(3, min(self._budget // 2000, 6), spent // 1000, self._options.min_round_calls // POINTS)
-        if spent:
+        if state.diagnosis.calls:
             due = 6 * max(state.diagnosis.calls, size * POINTS) <= spent <= self._budget / 2
             size = size if due and size * POINTS <= self._budget / 50 else 0
         if (size := min(size, spendable // (4 * POINTS))) < 2:

@@ -1,6 +1,7 @@
 """The loop of the adaptive method: propose a step, spend one round on it, then judge it."""
 
 from copy import copy
+from dataclasses import replace
 from math import inf, nan
 from typing import Any
 
@@ -30,6 +31,7 @@ from .trackers.base import Finding, Visit
 
 _STUCK_STEPS = 4
 _WARY_STEPS = 4
+_RESTARTS = 1
 _FAR = 1e10
 
 
@@ -132,6 +134,12 @@ class AdaptiveMethod:
             state.typical = state.scale = typical_scale(self._problem, effects)
             if state.widths is not None:
                 state.widths = state.widths * state.scale / here.scale
+            if np.abs(np.log(state.scale / here.scale)).max() > np.log(10):
+                # What was learned at so wrong a scale would mislead.
+                state.diagnosis = replace(self._examiner.first_guess(), repeatable=state.diagnosis.repeatable)
+                state.batch_size, state.widths = finding.size, None
+                self._jump(state, state.x)
+                return
         _take_in(state, finding, moved=True)
 
     def _try_step(self, state: AdaptiveState, standing: Standing, sampler: Sampler) -> None:
@@ -207,7 +215,13 @@ class AdaptiveMethod:
         if not self._is_on_plateau(state, standing) and self._schedule.is_settled(state, standing):
             return Status.CONVERGED
         if state.radius < NO_MOVE and (standing.near_feasible or state.wary_steps):
-            return Status.STALLED
+            if state.restarts >= _RESTARTS or state.wary_steps:
+                return Status.STALLED
+            # A spoilt model of the curvature stalls a run too, and costs little to rebuild.
+            state.restarts += 1
+            self._jump(state, state.x)
+            self._last = None
+            return None
         return Status.BUDGET_SPENT if self._schedule.is_spent(standing, sampler) else None
 
 

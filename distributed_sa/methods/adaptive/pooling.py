@@ -88,7 +88,7 @@ class Frame:
         return float(variances(covariance) @ self.scale**2)
 
     def doubt(self, prior: Estimate, fresh: Estimate, deviations: float) -> Estimate:
-        """Widen `prior` by as much as `fresh` contradicts it, if that is beyond so many standard deviations."""
+        """Widen `prior` by as much as `fresh` contradicts it, if by so many standard deviations."""
         gap = fresh.mean - prior.mean
         square, expected = self.square(gap), self.power(prior.covariance + fresh.covariance)
         spread = np.sqrt(2 / max(self.face.dimension, 1))

@@ -18,7 +18,7 @@ def typical_scale(problem: Problem, effects: Array | None = None) -> Array:
         return problem.scale
     sizes = np.abs(problem.x0)
     common = float(np.exp(np.median(np.log(sizes[sizes > 0])))) if sizes.any() else 1.0
-    given = sizes > 1e-3 * common
+    given = sizes > 1e-6 * common
     scale = np.where(given, sizes, common)
     if effects is not None and (seen := effects > 0).any():
         level = np.median((scale * effects)[seen & given if (seen & given).any() else seen])
@@ -29,7 +29,7 @@ def typical_scale(problem: Problem, effects: Array | None = None) -> Array:
         scale[np.abs(np.log(scale / common)) < np.log(np.where(given, 5, 20))] = common
         if scale.size <= _FEW_VARIABLES:
             # These starts were likely chosen one by one, and too large a scale does more harm than too small.
-            scale = np.where(given, np.clip(scale, sizes / 3, 3 * sizes), scale)
+            scale = np.where(sizes > 1e-3 * common, np.clip(scale, sizes / 3, 3 * sizes), scale)
     return _within_range(problem, scale)
 
 

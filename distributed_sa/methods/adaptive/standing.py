@@ -32,7 +32,7 @@ class Standing:
         curvature = float(self.metric.diagonal().max()) if state.secants or state.hessian else 0.0
         slope = float(np.linalg.norm(state.gradient.mean * here.scale))
         self._resolution = tracker.resolution(state, curvature)
-        self.floor = 1e-10 * (slope + curvature) + self._resolution * sqrt(frame.face.dimension)
+        self.floor = 1e-10 * slope + 1e-12 * curvature + self._resolution * sqrt(frame.face.dimension)
         self.pooled, self.signal_to_noise = float(state.samples), inf
         if assessment.noise > 0:
             self.pooled = min(self.pooled, frame.power(spread) / assessment.noise**2)

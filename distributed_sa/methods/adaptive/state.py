@@ -33,6 +33,7 @@ class AdaptiveState:
     wary_steps: int = 0
     """Above 0 for a few steps after the oracle has failed."""
     plateau_steps: int = 0
+    restarts: int = 0
 
     gradient: Estimate | None = None
     """The gradient at x, pooled over the run."""

@@ -1,6 +1,7 @@
 """Where the oracle may be called: inside the bounds and the linear constraints marked `keep_feasible`."""
 
 import numpy as np
+from numpy.linalg import matrix_rank
 from numpy.random import Generator
 from numpy.typing import NDArray
 from scipy import sparse
@@ -8,9 +9,11 @@ from scipy import sparse
 from ....arrays import Array, Matrix
 from ....errors import InputError
 from ....problem import Problem
+from .face import DENSE_VARIABLES
 from .quadratic import Limits, Programs, is_small
 
 _BLOCKED = 1e-7
+_NEARBY = 8.0
 
 
 class Region:
@@ -25,6 +28,12 @@ class Region:
         )
         self._low, self._high = constraints.lower[kept], constraints.upper[kept]
         self.movable = np.flatnonzero(self.lower < self.upper)
+        """The variables that probes can change: none, if the limits leave a single point."""
+        equalities = self._rows[self._low == self._high][:, self.movable]
+        if 0 < self.movable.size <= min(equalities.shape[0], DENSE_VARIABLES):
+            self.movable = self.movable[
+                : 0 if matrix_rank(equalities.toarray()) == self.movable.size else None
+            ]
 
     def enter(self, x: Array, scale: Array) -> Array:
         """Return the allowed point nearest to x, which lies within the bounds."""
@@ -83,12 +92,13 @@ class Region:
         tied = abs(self._rows @ axes).sum(axis=0) > 0
         if not tied.any():
             return axes
-        edges = axes[:, tied] @ self._edges(x, widths[variables[tied]], variables[tied])
+        edges = sparse.csc_array(axes[:, tied] @ self._edges(x, widths[variables[tied]], variables[tied]))
         blocked = np.maximum(*self.room(x, edges)) < _BLOCKED
+        parts = [axes[:, ~tied], edges[:, ~blocked]]
         if blocked.any():
-            edges[:, blocked] = self._tilt(x, widths, edges[:, blocked])
-            edges = edges[:, np.maximum(*self.room(x, edges)) >= _BLOCKED]
-        return sparse.hstack([axes[:, ~tied], sparse.csc_array(edges)], format="csc")
+            tilted = self._tilt(x, widths, edges[:, blocked].toarray())
+            parts.append(sparse.csc_array(tilted[:, np.maximum(*self.room(x, tilted)) >= _BLOCKED]))
+        return sparse.hstack(parts, format="csc")
 
     def line(self, x: Array, widths: Array, rng: Generator, share: float = 0.5) -> Array:
         """Return a random move of each variable by about its width, up to `share` of the way to a limit."""
@@ -106,25 +116,31 @@ class Region:
         matrix = sparse.csr_array(sparse.diags_array(weights) @ matrix)
         return Programs(matrix.toarray() if is_small(matrix) else matrix), weights
 
-    def _edges(self, x: Array, widths: Array, variables: NDArray[np.intp]) -> Array:
-        """Invert the nearest independent limits: each column then leaves one of them and keeps the rest."""
+    def _edges(self, x: Array, widths: Array, variables: NDArray[np.intp]) -> Matrix:
+        """Return the edges of the nearest corner, found as the simplex method would.
+
+        Each nearby inequality gets a slack variable. Those variables with the most room form a basis, and
+        make up for a move of any other.
+        """
         rows = self._rows[:, variables].toarray() * widths
         lengths = np.maximum(np.linalg.norm(rows, axis=1), 1e-150)
         values, equal = self._rows @ x, self._low == self._high
-        slack = np.where(equal, -np.inf, np.minimum(self._high - values, values - self._low) / lengths)
-        slack = np.concatenate([slack, np.minimum(self.upper - x, x - self.lower)[variables] / widths])
-        normals = np.vstack([rows / lengths[:, None], np.eye(variables.size)])
-        chosen: list[int] = []
-        spanned = np.zeros((variables.size, variables.size))
-        for index in np.argsort(slack, kind="stable"):
-            known = spanned[: len(chosen)]
-            new = normals[index] - known.T @ (known @ normals[index])
-            if (length := np.linalg.norm(new)) > 1e-6:
-                spanned[len(chosen)] = new / length
-                chosen.append(int(index))
-        edges = np.linalg.inv(normals[chosen])[:, slack[chosen] > -np.inf]
-        edges /= np.abs(edges).max(axis=0)
-        return np.where(np.abs(edges) > 1e-13, edges, 0.0)
+        slack = np.minimum(self._high - values, values - self._low) / lengths
+        near = equal | (slack < _NEARBY)
+        columns = np.hstack([(rows / lengths[:, None])[near], np.eye(near.sum())[:, ~equal[near]]])
+        room = np.append(np.minimum(self.upper - x, x - self.lower)[variables] / widths, slack[near & ~equal])
+        basic, spanned = np.zeros(room.size, bool), np.zeros((0, len(columns)))
+        for index in np.argsort(-room, kind="stable"):
+            if len(spanned) == len(columns):
+                break
+            new = columns[:, index] - spanned.T @ (spanned @ columns[:, index])
+            if (length := np.linalg.norm(new)) > 1e-6 * np.linalg.norm(columns[:, index]):
+                basic[index], spanned = True, np.vstack([spanned, new / length])
+        offsets = np.linalg.solve(spanned @ columns[:, basic], -spanned @ columns[:, ~basic])
+        offsets[np.abs(offsets) < 1e-13] = 0.0
+        axes = sparse.eye_array(variables.size, room.size, format="csc")
+        edges = axes[:, ~basic] + axes[:, basic] @ sparse.csc_array(offsets)
+        return edges @ sparse.diags_array(1 / abs(edges).max(axis=0).toarray()) if edges.nnz else edges
 
     def _tilt(self, x: Array, widths: Array, blocked: Array) -> Array:
         """Lean directions that a degenerate corner blocks toward the inside of the region."""

@@ -1,16 +1,19 @@
 """Steps on the constraints alone, which cost no oracle calls."""
 
+from contextlib import suppress
+
 import numpy as np
 from numpy.random import Generator
 
 from ....arrays import Array
+from ....errors import OracleError
 from ....problem import Problem
 from .linearization import Linearization
 from .probing import Region
 from .trial import normal_step
 
 _STEPS = 200
-_NUDGES = (1e-3, 0.1, 1.0)
+_NUDGES = (1e-3, 0.1, 1.0, 10.0, 100.0)
 
 
 def restore(problem: Problem, x: Array, scale: Array, rng: Generator) -> Linearization:
@@ -26,9 +29,10 @@ def restore(problem: Problem, x: Array, scale: Array, rng: Generator) -> Lineari
     for nudge in _NUDGES:
         if best.feasible:
             break
-        moved = Linearization(problem, best.x + region.line(best.x, nudge * scale, rng), scale, plain)
-        if moved.defined:
-            other = _descend(moved, reweigh=False)
+        # A constraint that is undefined so far out has no say in whether this point is a minimum.
+        with suppress(OracleError):
+            moved = Linearization(problem, best.x + region.line(best.x, nudge * scale, rng), scale, plain)
+            other = _descend(moved, reweigh=False) if moved.defined else best
             if other.violation(other.values) < (1 - 1e-6) * best.violation(best.values):
                 best = other
     return Linearization(problem, best.x, scale)

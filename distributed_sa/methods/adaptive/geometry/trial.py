@@ -14,7 +14,7 @@ from ....arrays import Array
 from .linearization import TOUCHING, Linearization
 from .quadratic import Limits, Solution, is_small
 
-NO_MOVE = 1e-11
+NO_MOVE = 1e-13
 """The scaled length below which a step is not worth taking."""
 
 _STEERING = 0.5

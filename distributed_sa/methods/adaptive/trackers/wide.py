@@ -8,6 +8,7 @@ from math import nan, sqrt
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 from scipy.linalg import null_space
 
 from ....arrays import Array, Mask
@@ -78,7 +79,8 @@ class WideTracker:
         directions, _ = shorten(self._region, state.x, self._region.directions(state.x, state.widths))
         # The size is more supposed than measured, so it is reported with a margin.
         biases = 1.5 * slope_bias(state, directions, state.scale)
-        return np.asarray(np.sqrt(lift(directions, state.scale) ** 2 @ biases**2))
+        squares = (sparse.diags_array(1 / state.scale) @ directions) ** 2
+        return np.asarray(np.sqrt(squares @ (biases / squares.sum(axis=0)) ** 2) / state.scale)
 
     def closing_calls(self, state: AdaptiveState, dimension: int) -> int:
         count, calls = self._region.movable.size, self._budget // 12
@@ -118,7 +120,7 @@ class WideTracker:
         stencil = place(self._region, target, directions, self._crossed(state, visit, directions.shape[1]))
         doubled = None
         if self._of_values:
-            if directions.nnz == directions.shape[1] and not state.wary_steps:
+            if directions.nnz == directions.shape[1] > 0 and not state.wary_steps:
                 doubled = place(self._region, target, 2 * directions, crossed=False)
             reading = read_values(visit, stencil, doubled, state, sampler)
         else:
