@@ -49,7 +49,7 @@ class Conclusion:
         """Return the outcome. A run that was stopped, or that diverges, reports its point as it stands."""
         finishing = ending not in (Status.STOPPED, Status.INTERRUPTED, Status.DIVERGING)
         stationary = False
-        if finishing:
+        if finishing and ending is not Status.INFEASIBLE:
             here = self._make_feasible(state, here)
             ending = ending if here.feasible else Status.INFEASIBLE
         if not self._region.movable.size:

@@ -203,10 +203,8 @@ class AdaptiveMethod:
         if state.stuck_steps < _STUCK_STEPS or state.wary_steps:
             return None
         restored = restore(self._problem, state.x, state.scale, sampler.generator())
-        if not restored.feasible:
-            return Status.INFEASIBLE
         self._jump(state, restored.x)
-        return None
+        return None if restored.feasible else Status.INFEASIBLE
 
     def _ending(self, state: AdaptiveState, standing: Standing, sampler: Sampler) -> Status | None:
         travelled = np.abs((state.x - self._problem.x0) / np.maximum(state.typical, 1.0)).max()

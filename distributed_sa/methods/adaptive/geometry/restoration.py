@@ -21,7 +21,7 @@ def restore(problem: Problem, x: Array, scale: Array, rng: Generator) -> Lineari
     start = Linearization(problem, x, scale)
     best = _descend(start, reweigh=True)
     if best.feasible:
-        return best
+        return Linearization(problem, best.x, scale)
     plain = np.full_like(start.weights, start.weights.min())
     best = _descend(Linearization(problem, best.x, scale, plain), reweigh=False)
     # A saddle or a maximum of the violation also stops the descent; a nudge tells it from a minimum.
@@ -31,7 +31,8 @@ def restore(problem: Problem, x: Array, scale: Array, rng: Generator) -> Lineari
             break
         # A constraint that is undefined so far out has no say in whether this point is a minimum.
         with suppress(OracleError):
-            moved = Linearization(problem, best.x + region.line(best.x, nudge * scale, rng), scale, plain)
+            x = best.x + region.line(best.x, nudge * scale, rng)
+            moved = Linearization(problem, x, np.maximum(scale, np.abs(x - best.x)), plain)
             other = _descend(moved, reweigh=False) if moved.defined else best
             if other.violation(other.values) < (1 - 1e-6) * best.violation(best.values):
                 best = other
@@ -39,7 +40,8 @@ def restore(problem: Problem, x: Array, scale: Array, rng: Generator) -> Lineari
 
 
 def _descend(here: Linearization, reweigh: bool) -> Linearization:
-    radius = 1.0
+    radius, origin = 1.0, here.x
+
     for _ in range(_STEPS):
         violation = here.violation(here.values)
         step = normal_step(here, radius)
@@ -49,7 +51,9 @@ def _descend(here: Linearization, reweigh: bool) -> Linearization:
         x = here.moved(here.x, step)
         gained = violation - here.violation(here.problem.constraints.values(x))
         if gained >= 0.25 * promised:
-            there = Linearization(here.problem, x, here.scale, None if reweigh else here.weights)
+            # A variable that travels beyond its scale had too small a one.
+            scale = np.maximum(here.scale, np.minimum(np.abs(x - origin), np.abs(x)))
+            there = Linearization(here.problem, x, scale, None if reweigh else here.weights)
             if there.defined:
                 here, radius = there, radius * (2 if gained >= 0.75 * promised else 1)
                 continue
