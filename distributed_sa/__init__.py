@@ -15,14 +15,14 @@ if TYPE_CHECKING:
     from .history import Progress as Progress
     from .methods.adaptive import AdaptiveOptions as AdaptiveOptions
     from .methods.base import Status as Status
-    from .program import Program as Program
     from .methods.paper import CompositeOptions as CompositeOptions
     from .methods.paper import PenaltyOptions as PenaltyOptions
     from .multistart import MultistartResult as MultistartResult
     from .multistart import minimize_multistart as minimize_multistart
+    from .program import Program as Program
     from .result import Result as Result
-    from .sampling.factory import Factory as Factory
     from .runs.reading import load_result as load_result
+    from .sampling.factory import Factory as Factory
 
 # Names load on first use, so that the command line's help doesn't wait for SciPy.
 _HOMES = {

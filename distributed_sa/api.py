@@ -73,6 +73,7 @@ def minimize(
         OracleError: An oracle or a constraint failed.
         ClusterError: Ray can't be reached or can't provide the workers.
         RunFolderError: The run folder can't be used.
+        KeyboardInterrupt, SystemExit: Ctrl-C or SIGTERM, once the run is saved. `.result` holds its point.
     """
     problem = define_problem(
         fun,
