@@ -71,7 +71,11 @@ class RunFolder:
         self._journal = Journal(checkpoint.journal, self._vectorized)
         self._witnesses = checkpoint.witnesses
         self.needs_confirming = not same_oracle and _has_answers(checkpoint)
-        if self.record.position.budget < settings.budget:
+        # New final estimates would eat a small increase, and be worse than the stored ones.
+        enough = self.record.position.budget * (1 if self.record.position.outcome is None else 1.1)
+        if self.record.position.budget < settings.budget < enough:
+            logger.warning("The stored answer stands: going on takes a budget of at least %.0f.", enough + 1)
+        elif self.record.position.budget < settings.budget:
             self.record.position = replace(
                 self.record.position, budget=settings.budget, ending=None, outcome=None
             )

@@ -176,3 +176,11 @@ def test_rounds_are_as_large_as_asked():
     history = SPHERE.solve("fun", options={"min_round_calls": 200}).history
     calls = np.diff(history["nfev"].to_numpy(), prepend=0)
     assert calls[np.cumsum(calls) < 18_000].min() >= 190
+
+
+def test_only_a_worthwhile_increase_of_the_budget_reopens_a_finished_run(tmp_path):
+    first, barely, larger = (
+        SPHERE.solve(budget=n, run_dir=tmp_path, resume=True) for n in (2000, 2001, 32_000)
+    )
+    assert np.array_equal(barely.x_stderr, first.x_stderr)
+    assert larger.x_stderr == pytest.approx(first.x_stderr / 4, rel=0.2)
