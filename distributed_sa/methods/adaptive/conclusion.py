@@ -146,6 +146,9 @@ class Conclusion:
         reach = chance_factor(assessment.frame.face.dimension, 0.001) * 1.3
         pooled_enough = standing.pooled >= max(4, self._schedule.budget / (30 * self._tracker.least_calls))
         lost = assessment.signal <= reach * assessment.noise + 10 * standing.floor
+        # A variable with too small a scale would hide in the scaled norm, so the user's units must agree.
+        plain, floor = standing.optimality, standing.floor / standing.here.scale.min()
+        lost = lost and plain.signal <= 2 * reach * plain.noise + 10 * floor
         return lost and (pooled_enough or assessment.noise <= standing.floor)
 
     def _is_stationary(self, standing: Standing) -> bool:

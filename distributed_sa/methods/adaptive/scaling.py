@@ -26,8 +26,10 @@ def typical_scale(problem: Problem, effects: Array | None = None) -> Array:
         low = np.where(given, np.minimum(sizes, common), 1e-4 * common)
         high = np.maximum(np.where(given, sizes, sizes.max()), common)
         scale = np.clip(guess, low, high)
-        scale[np.abs(np.log(scale / common)) < np.log(np.where(given, 5, 20))] = common
-        if scale.size <= _FEW_VARIABLES:
+        # Among many effects, some are far from the median by chance.
+        few = scale.size <= _FEW_VARIABLES
+        scale[np.abs(np.log(scale / common)) < np.log(np.where(given, 5, 20 if few else 200))] = common
+        if few:
             # These starts were likely chosen one by one, and too large a scale does more harm than too small.
             scale = np.where(sizes > 1e-3 * common, np.clip(scale, sizes / 3, 3 * sizes), scale)
     return _within_range(problem, scale)
