@@ -22,6 +22,7 @@ START_SECONDS = 600
 
 # Ray puts its Unix sockets deep inside its folder, and their paths are limited to 107 bytes.
 _LONGEST_FOLDER = 36
+_TRIES = 3
 # The defaults are fixed ports, which collide when clusters share a machine. 0 takes a free one.
 _FREE_PORTS = ("--min-worker-port=0", "--max-worker-port=0", "--dashboard-agent-listen-port=0")
 _SETTINGS = {
@@ -68,18 +69,26 @@ def ray_node(head: str | None, options: Sequence[str], token: str | None = None)
         command += [f"--temp-dir={folder}", *_FREE_PORTS, *options]
         command += ["--head", "--port=0", "--no-monitor"] if head is None else [f"--address={head}"]
         stack.enter_context(closing(Guard(mark := new_mark())))
-        with (folder / "output").open("wb") as output, marking(mark):
-            # In a session of its own, it outlasts a Ctrl-C until the driver has saved.
-            process = psutil.Popen(
-                command,
-                env=environment | _SETTINGS,
-                stdin=subprocess.DEVNULL,
-                stdout=output,
-                stderr=output,
-                start_new_session=True,
-            )
-        stack.callback(_stop, process)
-        yield environment | {"RAY_ADDRESS": _await_address(process, folder)}
+        for tries_left in reversed(range(_TRIES)):
+            with (folder / "output").open("wb") as output, marking(mark):
+                # In a session of its own, it outlasts a Ctrl-C until the driver has saved.
+                process = psutil.Popen(
+                    command,
+                    env=environment | _SETTINGS,
+                    stdin=subprocess.DEVNULL,
+                    stdout=output,
+                    stderr=output,
+                    start_new_session=True,
+                )
+            stack.callback(_stop, process)
+            try:
+                address = _await_address(process, folder)
+                break
+            except ClusterError as error:
+                # Ray gives its own processes half a minute, which a busy machine can miss.
+                if not tries_left or "timed out during startup" not in str(error):
+                    raise
+        yield environment | {"RAY_ADDRESS": address}
 
 
 def _await_address(process: psutil.Popen, folder: Path) -> str:
