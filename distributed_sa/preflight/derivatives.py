@@ -47,9 +47,9 @@ def _stencil(problem: Problem, width: float, shift: float, rng: np.random.Genera
     x0, constraints = problem.x0, problem.constraints
     size = np.where(x0 == 0, 1.0, np.abs(x0)) if problem.scale is None else problem.scale
     size = np.minimum(size, problem.upper - problem.lower)
-    reach = width * size
+    reach: Array = width * size
     inner = problem.lower + 2.5 * reach, problem.upper - 2.5 * reach
-    centre = np.clip(x0 + shift * size * rng.uniform(-1, 1, x0.size), *inner)
+    centre: Array = np.clip(x0 + shift * size * rng.uniform(-1, 1, x0.size), *inner)
     if constraints.kept.any():
         centre, reach = x0, np.where((inner[0] <= x0) & (x0 <= inner[1]), reach, 0.0)
     free = np.flatnonzero(reach)
