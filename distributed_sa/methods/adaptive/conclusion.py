@@ -60,7 +60,7 @@ class Conclusion:
             stationary = self._is_stationary(standing)
             if ending is Status.BUDGET_SPENT:
                 standing = self._last_step(state, standing)
-                here = standing.assessment.here
+                here = standing.here
         if finishing and here.feasible:
             ending = (
                 Status.CONVERGED if stationary else Status.STALLED if ending is Status.CONVERGED else ending
@@ -120,7 +120,7 @@ class Conclusion:
     def _make_feasible(self, state: AdaptiveState, here: Linearization) -> Linearization:
         if here.violation(here.values) <= 1e-13 and here.feasible:
             return here
-        restored = restore(self._problem, here.x, here.scale, self._sampler.generator())
+        restored = restore(here, self._region, self._sampler.generator())
         if np.abs((restored.x - here.x) / here.scale).max() > 1e-5:
             # The pooled gradient belongs to another point.
             state.gradient = None
@@ -130,12 +130,12 @@ class Conclusion:
     def _last_step(self, state: AdaptiveState, standing: Standing) -> Standing:
         """Use the last batch: take the step that it calls for, if that is too short to need a check."""
         assert state.gradient is not None
-        if self._tracker.carries_exactly or state.hessian is None or state.widths is None:
+        if self._tracker.carries_exactly or state.hessian is None or state.widths is None or state.wary_steps:
             return standing
-        here = standing.assessment.here
+        here = standing.here
         radius = min(state.radius, state.stride, float(np.median(state.widths / here.scale)))
         trial = propose(here, state.gradient.mean, standing.metric, radius, state.penalty)
-        if not trial.point.feasible or state.wary_steps:
+        if not trial.point.feasible:
             return standing
         state.x, state.gradient = trial.point.x, state.gradient + state.hessian.times(trial.point.x - here.x)
         return Standing(state, trial.point, self._tracker)

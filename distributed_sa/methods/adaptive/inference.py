@@ -117,7 +117,7 @@ def fitted_curvature(
     state: AdaptiveState, standing: Standing, tracker: WideTracker, calls: int, sampler: Sampler
 ) -> Curvature:
     """Read the curvature along the face from the regression, after one more round on it."""
-    assessment, here = standing.assessment, standing.assessment.here
+    assessment, here = standing.assessment, standing.here
     if not standing.closing_calls or calls < tracker.least_closing_calls or state.hessian is None:
         raise Unsupported("Fitting the whole curvature would take too many calls for this many variables.")
     if (hessian := tracker.closing_hessian(state, here, calls, sampler)) is None:

@@ -202,7 +202,7 @@ class AdaptiveMethod:
         # Where the oracle has just failed, it is likely to fail at the restored point too.
         if state.stuck_steps < _STUCK_STEPS or state.wary_steps:
             return None
-        restored = restore(self._problem, state.x, state.scale, sampler.generator())
+        restored = restore(self._linearize(state), self._region, sampler.generator())
         self._jump(state, restored.x)
         return None if restored.feasible else Status.INFEASIBLE
 

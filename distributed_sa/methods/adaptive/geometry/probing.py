@@ -30,10 +30,12 @@ class Region:
         self.movable = np.flatnonzero(self.lower < self.upper)
         """The variables that probes can change: none, if the limits leave a single point."""
         equalities = self._rows[self._low == self._high][:, self.movable]
-        if 0 < self.movable.size <= min(equalities.shape[0], DENSE_VARIABLES):
-            self.movable = self.movable[
-                : 0 if matrix_rank(equalities.toarray()) == self.movable.size else None
-            ]
+        count = self.movable.size
+        if (
+            0 < count <= min(equalities.shape[0], DENSE_VARIABLES)
+            and matrix_rank(equalities.toarray()) == count
+        ):
+            self.movable = self.movable[:0]
 
     def enter(self, x: Array, scale: Array) -> Array:
         """Return the allowed point nearest to x, which lies within the bounds."""

@@ -5,9 +5,7 @@ from contextlib import suppress
 import numpy as np
 from numpy.random import Generator
 
-from ....arrays import Array
 from ....errors import OracleError
-from ....problem import Problem
 from .linearization import Linearization
 from .probing import Region
 from .trial import normal_step
@@ -16,16 +14,15 @@ _STEPS = 200
 _NUDGES = (1e-3, 0.1, 1.0, 10.0, 100.0)
 
 
-def restore(problem: Problem, x: Array, scale: Array, rng: Generator) -> Linearization:
-    """Return a feasible point near x or, failing that, a local minimizer of the violation's 2-norm."""
-    start = Linearization(problem, x, scale)
+def restore(start: Linearization, region: Region, rng: Generator) -> Linearization:
+    """Return a feasible point near the start, or else a local minimizer of the violation's 2-norm."""
+    problem, scale = start.problem, start.scale
     best = _descend(start, reweigh=True)
     if best.feasible:
         return Linearization(problem, best.x, scale)
     plain = np.full_like(start.weights, start.weights.min())
     best = _descend(Linearization(problem, best.x, scale, plain), reweigh=False)
     # A saddle or a maximum of the violation also stops the descent; a nudge tells it from a minimum.
-    region = Region(problem)
     for nudge in _NUDGES:
         if best.feasible:
             break
