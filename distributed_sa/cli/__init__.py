@@ -5,7 +5,7 @@ import sys
 
 import typer
 
-from .exits import reporting_errors
+from ..exits import reporting_errors
 
 
 def main() -> None:
@@ -18,7 +18,7 @@ def main() -> None:
 
 
 def build_app() -> typer.Typer:
-    from . import commands, submit
+    from . import cluster_commands, commands
 
     app = typer.Typer(
         no_args_is_help=True,
@@ -29,5 +29,5 @@ def build_app() -> typer.Typer:
         epilog="Exit codes: 0 success, 1 failed run, 2 bad input, 3 no convergence, 130 interrupted.",
     )
     commands.register(app)
-    submit.register(app)
+    cluster_commands.register(app)
     return app

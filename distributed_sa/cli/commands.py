@@ -7,7 +7,7 @@ import typer
 from typer import Argument, Option
 
 from ..errors import InputError
-from .options import (
+from .flags import (
     Address,
     Budget,
     JobPath,
@@ -72,7 +72,7 @@ def check(
     overrides: Overrides = None,
 ) -> None:
     """Try a job with a few calls. It checks shapes, derivatives, noise and seeds, and times the oracle."""
-    from .jobfile import read_job
+    from .job.file import read_job
 
     checked = read_job(job, overrides or ())
     from .trying import check_job
@@ -91,7 +91,7 @@ def plan(
     overrides: Overrides = None,
 ) -> None:
     """Print what a job will cost, in oracle calls and in hours."""
-    from .jobfile import read_job
+    from .job.file import read_job
 
     checked = read_job(job, overrides or ())
     from .trying import plan_job
@@ -114,7 +114,7 @@ def run(
     ] = False,
 ) -> None:
     """Solve a job, and write the result to a run folder."""
-    from .jobfile import read_job
+    from .job.file import read_job
 
     checked = read_job(job, overrides or ())
     folder = checked.run_dir(run_dir, resume)

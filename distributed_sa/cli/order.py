@@ -15,8 +15,8 @@ from ..program.inputs import existing
 from ..runs.folder import refuse_clutter
 from ..runs.manifest import holds_run, read_manifest
 from ..settings import run_settings
-from .jobfile import Job, read_job
-from .schema import Table
+from .job.file import Job, read_job
+from .job.schema import Table
 
 _CODE = ("fun", "grad", "jac", "factory", "setup", "callback")
 

@@ -9,11 +9,11 @@ from pathlib import Path
 import numpy as np
 
 from ..errors import InputError
+from ..exits import ExitCode
 from ..runs.reading import load_failures
 from ..sampling.failures import DEATH, TIMEOUT, Failure, replay
-from .arguments import job_arguments
-from .exits import ExitCode
-from .jobfile import Job
+from .job.arguments import job_arguments
+from .job.file import Job
 from .solving import define
 
 

@@ -11,15 +11,15 @@ from typing import Any
 from ..api import minimize
 from ..driver import drive
 from ..errors import InputError, OracleError
+from ..exits import ExitCode
 from ..methods.base import Status
 from ..methods.registry import build_method
 from ..problem import Problem, define_problem
 from ..runs.manifest import Manifest, holds_run, read_manifest
 from ..runs.reading import load_failures
 from ..settings import RunSettings, run_settings
-from .arguments import PROBLEM_ARGUMENTS, job_arguments
-from .exits import ExitCode
-from .jobfile import Job, read_job
+from .job.arguments import PROBLEM_ARGUMENTS, job_arguments
+from .job.file import Job, read_job
 
 
 def define(arguments: Mapping[str, Any]) -> tuple[Problem, RunSettings, str, Any]:

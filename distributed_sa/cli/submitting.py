@@ -7,10 +7,10 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from ..errors import ClusterError
+from ..exits import ExitCode
 from ..launch import jobs_api, slurm
 from ..launch.record import collect, load_record, save_record
 from ..launch.submission import LOG, State, Submission, watch
-from .exits import ExitCode
 from .order import Order
 
 

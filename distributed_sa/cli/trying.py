@@ -7,19 +7,19 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
 from ..execution import Workers, open_executor
+from ..exits import ExitCode
 from ..methods.paper import PenaltyOptions, penalty_bill
 from ..methods.registry import build_method
 from ..preflight import plan as costs
 from ..preflight.checks import check
-from ..preflight.derivatives import Verdict
+from ..preflight.finding import Verdict
 from ..preflight.trial import Trial
 from ..problem import Problem
 from ..sampling.failures import FailurePolicy
 from ..settings import RunSettings
 from ..validation import positive_number, settings_from, whole_number
-from .arguments import job_arguments
-from .exits import ExitCode
-from .jobfile import Job
+from .job.arguments import job_arguments
+from .job.file import Job
 from .solving import constraint_labels, define
 
 

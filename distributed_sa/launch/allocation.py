@@ -18,11 +18,9 @@ from pathlib import Path
 
 from ..errors import ClusterError
 from ..execution.node import START_SECONDS, ray_node
-from .node import granted_resources
+from ..exits import ExitCode
+from .slurm_node import granted_resources
 from .submission import EXIT_CODE
-
-# The exit codes of `distributed-sa run`.
-_OWN_CODES, _FAILED, _INTERRUPTED = range(4), 1, 130
 
 
 class _Signals:
@@ -53,7 +51,7 @@ def _other_nodes(count: int, head: str, token: str) -> Iterator[None]:
     command = ["srun", "--quiet", f"--nodes={count}", f"--ntasks={count}", "--ntasks-per-node=1"]
     command += [f"--exclude={os.environ['SLURMD_NODENAME']}", "--whole", "--overlap", "--cpu-bind=none"]
     command += ["--kill-on-bad-exit=0", "--wait=0", "--export=ALL", "--input=all", "--mpi=none"]
-    command += [sys.executable, "-P", "-m", "distributed_sa.launch.node"]
+    command += [sys.executable, "-P", "-m", "distributed_sa.launch.slurm_node"]
     step = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, bufsize=0)
     assert step.stdin is not None
     assert step.stdout is not None
@@ -97,7 +95,7 @@ def _run(arguments: Sequence[str], signals: _Signals) -> int:
             "--memory. Submit with --resume to go on."
         )
     # A signal that meets the driver as it starts up ends it with a code of Python's or Ray's.
-    return _INTERRUPTED if signals.seen and code not in _OWN_CODES else code
+    return ExitCode.INTERRUPTED if signals.seen and code not in list(ExitCode) else code
 
 
 def _requeue(most: int) -> bool:
@@ -127,15 +125,16 @@ def main() -> None:
     try:
         code = _run([f"--run-dir={folder}", *arguments], signals)
     except KeyboardInterrupt:
-        code = _INTERRUPTED
+        code = ExitCode.INTERRUPTED
     except ClusterError as error:
         _say(f"Error: {error}")
-        code = _FAILED
+        code = ExitCode.FAILED
     signals.starting = False
     # After TERM, Slurm itself requeues a preempted job, and must not find a cancelled one requeued.
-    if not (code == _INTERRUPTED and signals.seen == {signal.SIGUSR1} and _requeue(int(requeues))):
+    out_of_time = code == ExitCode.INTERRUPTED and signals.seen == {signal.SIGUSR1}
+    if not (out_of_time and _requeue(int(requeues))):
         # Slurm forgets a job minutes after its end, unless the site keeps accounts.
-        record.write_text(f"{code}\n")
+        record.write_text(f"{code:d}\n")
     sys.exit(code)
 
 

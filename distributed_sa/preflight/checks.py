@@ -5,8 +5,9 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from ..arrays import Array
-from .derivatives import Finding, Verdict, check_gradient, check_jacobians
-from .trial import OracleName, Trial
+from .derivatives import check_gradient, check_jacobians
+from .finding import Finding, Verdict
+from .trial import OracleName, Trial, noise_in
 
 
 def check(trial: Trial, labels: Sequence[str]) -> Iterator[Finding]:
@@ -29,7 +30,7 @@ def check(trial: Trial, labels: Sequence[str]) -> Iterator[Finding]:
 def _check_oracle(trial: Trial, oracle: OracleName) -> Iterator[Finding]:
     x0 = trial.problem.x0
     answers = trial.replicate(oracle, trial.seconds / 4)
-    mean, noise = answers.mean(axis=0), float(np.linalg.norm((answers - answers[0]).std(axis=0, ddof=1)))
+    mean, noise = answers.mean(axis=0), noise_in(answers)
     if oracle == "fun":
         shape, level = "one finite number", f"mean {mean[0]:.6g}, standard deviation {noise:.3g}"
     else:

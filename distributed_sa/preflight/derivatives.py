@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from enum import StrEnum
 
 import numpy as np
 from scipy import sparse
@@ -11,6 +10,8 @@ from scipy.special import stdtrit
 
 from ..arrays import Array
 from ..problem import Problem
+from ..summary import variable_name
+from .finding import Finding, Verdict
 from .trial import Trial
 
 _MOST_COORDINATES = 20
@@ -18,20 +19,6 @@ _MOST_COORDINATES = 20
 _RANDOM_DIRECTIONS = 4
 _MOST_SAMPLES = 16
 _FALSE_ALARM = 1e-3
-
-
-class Verdict(StrEnum):
-    OK = "ok"
-    WARNING = "warning"
-    WRONG = "wrong"
-    SKIPPED = "skipped"
-
-
-@dataclass(frozen=True)
-class Finding:
-    topic: str
-    verdict: Verdict
-    text: str
 
 
 @dataclass(frozen=True)
@@ -54,8 +41,8 @@ def _stencil(problem: Problem, width: float, shift: float, rng: np.random.Genera
         centre, reach = x0, np.where((inner[0] <= x0) & (x0 <= inner[1]), reach, 0.0)
     free = np.flatnonzero(reach)
     if free.size <= _MOST_COORDINATES and not constraints.kept.any():
-        names = problem.names or [f"x[{index}]" for index in range(x0.size)]
-        return _Stencil(centre, {names[at]: reach * (np.arange(x0.size) == at) for at in free})
+        axes = {variable_name(problem.names, at): reach * (np.arange(x0.size) == at) for at in free}
+        return _Stencil(centre, axes)
     directions = rng.standard_normal((_RANDOM_DIRECTIONS, x0.size)) * (reach > 0)
     if constraints.kept.any():
         rows = sparse.csr_array(constraints.jacobian(x0))[np.flatnonzero(constraints.kept)] * reach

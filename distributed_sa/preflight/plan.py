@@ -6,7 +6,7 @@ import numpy as np
 
 from ..methods.paper import Bill
 from ..summary import counted, duration
-from .trial import Trial
+from .trial import Trial, noise_in
 
 Clock = Callable[[float, int], float]
 """The wall time of a run, from the seconds of one call and the number of workers."""
@@ -52,7 +52,7 @@ def describe_budget(trial: Trial, budget: int) -> Iterator[tuple[str, str]]:
         yield "gradients", f"{samples:,} central differences in all {counted(n, 'variable')}{advice}"
     for oracle in trial.oracles:
         answers = trial.replicate(oracle, trial.seconds / len(trial.oracles))
-        noise = np.linalg.norm((answers - answers[0]).std(axis=0, ddof=1))
+        noise = noise_in(answers)
         subject = "objective" if oracle == "fun" else "gradient"
         yield (
             f"noise of {oracle}",

@@ -19,6 +19,11 @@ _TIMED_CALLS = 128
 _TIMED_ENTRIES = 2**16
 
 
+def noise_in(answers: Array) -> float:
+    """Return the norm of the rows' standard deviation: exactly zero, despite rounding, if they are equal."""
+    return float(np.linalg.norm((answers - answers[0]).std(axis=0, ddof=1)))
+
+
 @dataclass
 class Trial:
     """Calls the oracle through an executor, so that it fails just as it would in a run.

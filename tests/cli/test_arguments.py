@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 from distributed_sa import InputError, Workers, minimize
-from distributed_sa.cli.arguments import job_arguments
-from distributed_sa.cli.jobfile import read_job
+from distributed_sa.cli.job.arguments import job_arguments
+from distributed_sa.cli.job.file import read_job
 
 JOB = """
 [problem]

@@ -4,9 +4,9 @@ import inspect
 import pytest
 
 from distributed_sa import InputError, Program, Workers, minimize
-from distributed_sa.cli import schema
-from distributed_sa.cli.arguments import PROBLEM_ARGUMENTS
-from distributed_sa.cli.jobfile import read_job
+from distributed_sa.cli.job import schema
+from distributed_sa.cli.job.arguments import PROBLEM_ARGUMENTS
+from distributed_sa.cli.job.file import read_job
 
 JOB = """\
 # Größe in µm

@@ -8,8 +8,8 @@ import psutil
 import pytest
 
 from distributed_sa import load_result, minimize
-from distributed_sa.cli.arguments import job_arguments
-from distributed_sa.cli.jobfile import read_job
+from distributed_sa.cli.job.arguments import job_arguments
+from distributed_sa.cli.job.file import read_job
 
 JOBS = Path(__file__).parents[2] / "jobs"
 needs_compiler = pytest.mark.skipif(shutil.which("cc") is None, reason="there is no C compiler")

@@ -13,8 +13,8 @@ from scipy import stats
 from sklearn.datasets import load_breast_cancer
 
 from distributed_sa import minimize
-from distributed_sa.cli.arguments import job_arguments
-from distributed_sa.cli.jobfile import read_job
+from distributed_sa.cli.job.arguments import job_arguments
+from distributed_sa.cli.job.file import read_job
 
 JOBS = Path(__file__).parents[2] / "jobs"
 STANDARD_ERRORS = 4.5

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from distributed_sa import ClusterError, InputError
 from distributed_sa.launch import slurm
-from distributed_sa.launch.node import granted_resources
+from distributed_sa.launch.slurm_node import granted_resources
 from distributed_sa.launch.submission import EXIT_CODE, State, UnreachableError
 
 

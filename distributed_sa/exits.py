@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from enum import IntEnum
 
-from ..errors import DistributedSAError, InputError, RunFolderError
+from .errors import DistributedSAError, InputError, RunFolderError
 
 
 class ExitCode(IntEnum):

@@ -18,7 +18,7 @@ from pydantic import (
     model_validator,
 )
 
-from ..errors import did_you_mean
+from ...errors import did_you_mean
 
 FORMAT = 1
 MAX_VARIABLES = 10_000_000

@@ -10,14 +10,14 @@ import numpy as np
 from scipy import sparse
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 
-from ..errors import InputError, did_you_mean
-from ..execution import Workers
-from ..program import Program
-from ..program.template import positions
-from ..sampling.factory import Factory
-from ..validation import one_of
+from ...errors import InputError, did_you_mean
+from ...execution import Workers
+from ...program import Program
+from ...program.template import positions
+from ...sampling.factory import Factory
+from ...validation import one_of
 from .code import JobCode
-from .jobfile import Job
+from .file import Job
 from .schema import ConstraintTable, ProgramTable, VariableTable
 
 PROBLEM_ARGUMENTS = (

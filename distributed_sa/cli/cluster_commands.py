@@ -7,7 +7,7 @@ import typer
 from typer import Argument, Option
 
 from ..errors import InputError
-from .options import Budget, JobPath, MinWorkers, Overrides, RunDir, Seed, Wait
+from .flags import Budget, JobPath, MinWorkers, Overrides, RunDir, Seed, Wait
 
 REQUEUES = 20
 

@@ -13,9 +13,9 @@ from typing import Any
 
 from pydantic import ValidationError
 
-from ..errors import InputError
-from ..program.inputs import existing
-from ..program.text import UNREADABLE, decode
+from ...errors import InputError
+from ...program.inputs import existing
+from ...program.text import UNREADABLE, decode
 from .schema import FORMAT, JobSpec
 
 MAX_JOB_BYTES = 2**20

@@ -10,10 +10,10 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from ..errors import DistributedSAError, InputError, did_you_mean
-from ..program.inputs import existing
+from ...errors import DistributedSAError, InputError, did_you_mean
+from ...program.inputs import existing
 from .data import DataPath
-from .jobfile import Job
+from .file import Job
 
 _job_folders: list[str] = []
 """What the last job put on `sys.path`."""

@@ -5,8 +5,8 @@ from hashlib import file_digest, sha256
 from pathlib import Path, PosixPath
 from typing import Any
 
-from ..program.bundle import MAX_BUNDLE_BYTES, Bundle, digest, files_under, pack
-from ..program.workspace import Workspace
+from ...program.bundle import MAX_BUNDLE_BYTES, Bundle, digest, files_under, pack
+from ...program.workspace import Workspace
 
 _arrived: dict[str, Workspace] = {}
 
