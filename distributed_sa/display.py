@@ -1,7 +1,6 @@
 """Progress on standard error: a live panel on a terminal, and plain lines elsewhere."""
 
 import logging
-import math
 import sys
 import time
 from collections.abc import Iterator
@@ -10,6 +9,7 @@ from datetime import timedelta
 from typing import Any
 
 from .history import Progress
+from .summary import step_findings
 
 logger = logging.getLogger("distributed_sa")
 
@@ -64,14 +64,7 @@ class Display(logging.Handler):
         return f"{self._calls:,} of {self._budget:,} calls"
 
     def _findings(self) -> str:
-        if (step := self._latest) is None:
-            return ""
-        findings = [f"step {step.nit:,}"]
-        if step.fun is not None:
-            findings.append(f"fun {step.fun:.6g}")
-        if not math.isnan(step.optimality):
-            findings.append(f"optimality {step.optimality:.2g} (noise {step.noise_floor:.2g})")
-        return "  ".join([*findings, f"violation {step.constr_violation:.2g}", f"batch {step.batch_size:,}"])
+        return "" if self._latest is None else step_findings(self._latest)
 
 
 class _Panel(Display):

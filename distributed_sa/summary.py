@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from .history import Progress
 from .usage import Usage
 
 if TYPE_CHECKING:
@@ -31,11 +32,13 @@ class Estimate:
 
     def cells(self) -> list[str]:
         """Return the name, value, error, interval and remark, to the digits that the error supports."""
-        if self.stderr is None or self.interval is None or math.isnan(self.stderr):
+        if math.isnan(self.value):
+            return [self.name, "unknown", "", "", self.remark]
+        if self.stderr is None or math.isnan(self.stderr):
             return [self.name, f"{self.value + 0.0:.6g}", "", "", self.remark]
-        value, low, high = (_rounded(number, self.stderr) for number in (self.value, *self.interval))
+        value, *ends = (_rounded(number, self.stderr) for number in (self.value, *(self.interval or ())))
         error = _rounded(self.stderr, self.stderr) if self.stderr > 1e-6 else f"{self.stderr:.2g}"
-        return [self.name, value, f"± {error}", f"[{low}, {high}]", self.remark]
+        return [self.name, value, f"± {error}", f"[{', '.join(ends)}]" if ends else "", self.remark]
 
 
 def _rounded(value: float, stderr: float) -> str:
@@ -100,6 +103,16 @@ def multipliers(result: "Result", most: int) -> list[Estimate]:
     return rows
 
 
+def step_findings(step: Progress) -> str:
+    """Return a step's estimates on one line."""
+    findings = [f"step {step.nit:,}"]
+    if step.fun is not None:
+        findings.append(" ".join(filter(None, Estimate("fun", step.fun, step.fun_stderr).cells())))
+    if not math.isnan(step.optimality):
+        findings.append(f"optimality {step.optimality:.2g} (noise {step.noise_floor:.2g})")
+    return "  ".join([*findings, f"violation {step.constr_violation:.2g}", f"batch {step.batch_size:,}"])
+
+
 def duration(seconds: float) -> str:
     for unit, length in (("days", 86_400), ("h", 3600), ("min", 60)):
         if seconds >= 2 * length:
@@ -147,8 +160,9 @@ def _facts(result: "Result") -> dict[str, str]:
         calls += f"; {usage.repeated_calls:,} repeated"
     parts = ", ".join(f"{name} {duration(part)}" for name, part in time_parts(usage).items() if part >= 0.005)
     kinds = Counter(result.failures["kind"].to_pylist())
+    optimality = f"{result.optimality:.3g} (noise alone gives {result.noise_floor:.3g})"
     facts = {
-        "optimality": f"{result.optimality:.3g} (noise alone gives {result.noise_floor:.3g})",
+        "optimality": "" if math.isnan(result.optimality) else optimality,
         "violation": f"{result.constr_violation:.3g}" if result.active else "",
         "calls": calls,
         "failures": ", ".join(f"{count:,} {kind}" for kind, count in kinds.most_common()),

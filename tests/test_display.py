@@ -25,6 +25,7 @@ def test_plain_lines_are_throttled_and_include_the_log(capsys):
     lines = err.splitlines()
     assert out == ""
     assert "8 of 2,004 calls  step 1  fun " in err
+    assert " ± " in lines[0]
     assert "Waiting [a]." in lines
     assert "2,000 of 2,004 calls  step 250" in err or "2,004 of 2,004 calls  step 250" in err
     assert len(lines) <= 3 + time.monotonic() - began

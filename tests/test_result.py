@@ -43,6 +43,12 @@ def test_withheld_errors_give_no_interval_and_the_reason(result):
     assert "95%" not in str(bare)
 
 
+def test_what_a_run_could_not_estimate_is_not_printed_as_nan(result):
+    text = str(replace(result, optimality=np.nan, multipliers=(np.full(2, np.nan),)))
+    assert "nan" not in text
+    assert "unknown" in text
+
+
 def test_the_summary_has_names_errors_notes_times_and_advice(result):
     usage = Usage(2, 10.0, 6.0, 1.0, 2.0, 1.0, 0, (NodeUsage("a", 2, 100, 2.0, 8.0, 0),))
     text = " ".join(str(replace(result, x=np.array([1.23456, 0.0]), usage=usage)).split())

@@ -1,13 +1,13 @@
 """The flags and help of the commands for clusters."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 from typer import Argument, Option
 
 from ..errors import InputError
-from .flags import Budget, JobPath, MinWorkers, Overrides, RunDir, Seed, Wait
+from .flags import Budget, JobPath, MinWorkers, Overrides, RunDir, Seed, Wait, given
 
 REQUEUES = 20
 
@@ -53,9 +53,8 @@ def submit(
     """Solve a job on a cluster, and bring the result back."""
     if slurm == (address is not None):
         raise InputError("Give one of --slurm and --address URL, to say where the job runs.")
-    allocation = _given(
-        nodes=nodes, cpus=cpus, memory=memory, time=time, partition=partition, account=account
-    ) | _given(sbatch=sbatch, requeues=requeues)
+    allocation = given(nodes=nodes, cpus=cpus, memory=memory, time=time, partition=partition, account=account)
+    allocation |= given(sbatch=sbatch, requeues=requeues)
     if allocation and not slurm:
         raise InputError(f"--{next(iter(allocation))} goes with --slurm, not with --address.")
     if remote_dir is not None and slurm:
@@ -64,7 +63,7 @@ def submit(
     from . import submitting
     from .order import take_order
 
-    flags = _given(workers=workers, min_workers=min_workers, wait=wait, seed=seed, budget=budget)
+    flags = given(workers=workers, min_workers=min_workers, wait=wait, seed=seed, budget=budget)
     order = take_order(job, overrides or (), run_dir, resume, flags)
     if address is None:
         request = Request(name=order.job.folder.name or "job", **{"requeues": REQUEUES} | allocation)
@@ -79,19 +78,8 @@ def submit(
         follow(order.folder)
 
 
-def _given(**flags: Any) -> dict[str, Any]:
-    return {name: value for name, value in flags.items() if value is not None}
-
-
-def status(folder: Submitted) -> None:
-    """Say how a submitted job is doing."""
-    from . import submitting
-
-    submitting.status(folder)
-
-
 def follow(folder: Submitted) -> None:
-    """Show a submitted job's log until it ends, fetch its run folder, and exit with its code."""
+    """Show a submitted job's log until it ends. Then fetch its run folder, and exit with its code."""
     from . import submitting
 
     raise typer.Exit(submitting.follow(folder))
@@ -112,5 +100,5 @@ def stop(folder: Submitted) -> None:
 
 
 def register(app: typer.Typer) -> None:
-    for command in (submit, status, follow, fetch, stop):
+    for command in (submit, follow, fetch, stop):
         app.command()(command)

@@ -1,5 +1,6 @@
 """The flags and help of the local commands."""
 
+import sys
 from pathlib import Path
 from typing import Annotated
 
@@ -18,6 +19,8 @@ from .flags import (
     Seed,
     Wait,
     WorkerCount,
+    calls,
+    given,
 )
 
 MovedJob = Annotated[
@@ -120,15 +123,16 @@ def run(
     folder = checked.run_dir(run_dir, resume)
     from .solving import solve
 
-    pool = {"count": workers, "minimum": min_workers, "wait": wait}
-    raise typer.Exit(solve(checked, folder, pool, resume=resume, seed=seed, budget=budget, address=address))
+    pool = given(count=workers, minimum=min_workers, wait=wait)
+    flags = given(seed=seed, budget=budget, address=address)
+    raise typer.Exit(solve(checked, folder, pool, resume=resume, **flags))
 
 
 def resume(
     folder: RunFolder,
     budget: Annotated[
         float | None,
-        Option(metavar="CALLS", help="A larger budget: the new total, with the calls made so far."),
+        Option(metavar="CALLS", parser=calls, help="A larger budget: the new total, with the calls so far."),
     ] = None,
     workers: WorkerCount = None,
     address: Address = None,
@@ -141,21 +145,20 @@ def resume(
     ] = False,
 ) -> None:
     """Go on with a run that was stopped, or give it more calls."""
-    from .solving import solve, stored_job
+    from ..settings import CHANGED_ORACLE
+    from .job.stored import stored_job
+    from .solving import solve
 
-    checked, stored = stored_job(folder, job, overrides or ())
-    pool = {"count": workers, "minimum": min_workers, "wait": wait}
-    raise typer.Exit(
-        solve(
-            checked,
-            folder,
-            pool,
-            resume="changed-oracle" if changed_oracle else True,
-            seed=stored.seed,
-            budget=stored.budget if budget is None else budget,
-            address=address,
+    checked, kept = stored_job(folder, job, overrides or ())
+    if budget is None and "budget" in kept and (written := checked.spec.run.budget or 0) > kept["budget"]:
+        print(
+            f"Note: the run keeps its budget of {kept['budget']:,}. For the job file's, add "
+            f"--budget {written:.0f}",
+            file=sys.stderr,
         )
-    )
+    pool = given(count=workers, minimum=min_workers, wait=wait)
+    flags = kept | given(budget=budget, address=address)
+    raise typer.Exit(solve(checked, folder, pool, resume=CHANGED_ORACLE if changed_oracle else True, **flags))
 
 
 def replay(
@@ -167,18 +170,34 @@ def replay(
 ) -> None:
     """Repeat a failed oracle call in this process, for a debugger."""
     from ..runs.manifest import read_manifest
+    from .job.stored import stored_job
     from .replaying import list_failures, replay_failure
-    from .solving import stored_job
 
     if listing:
         list_failures(folder, read_manifest(folder).seed)
         return
-    checked, stored = stored_job(folder, job, ())
-    raise typer.Exit(replay_failure(checked, folder, stored.seed, failure, debug))
+    checked, kept = stored_job(folder, job)
+    raise typer.Exit(replay_failure(checked, folder, kept["seed"], failure, debug))
+
+
+def status(folder: RunFolder) -> None:
+    """Say how a run or a submitted job is doing."""
+    from ..launch.submission import RECORD
+
+    if (folder / RECORD).exists():
+        from . import submitting
+
+        submitting.status(folder)
+    else:
+        from ..runs.view import view_run
+
+        print(view_run(folder, folder.name).as_text())
 
 
 def report(
-    folders: Annotated[list[Path], Argument(metavar="DIR...", help="One run folder, or several to compare.")],
+    folders: Annotated[
+        list[Path], Argument(metavar="DIR...", help="A run, several to compare, or their parent.")
+    ],
     output: Annotated[
         Path | None,
         Option(metavar="FILE", help="Where to write it. Default: report.html in the first folder."),
@@ -192,5 +211,5 @@ def report(
 
 def register(app: typer.Typer) -> None:
     app.callback()(_root)
-    for command in (init, check, plan, run, resume, replay, report):
+    for command in (init, check, plan, run, resume, replay, status, report):
         app.command()(command)

@@ -1,9 +1,22 @@
 """The arguments and flags that several commands share."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
-from typer import Argument, Option
+from typer import Argument, BadParameter, Option
+
+
+def given(**flags: Any) -> dict[str, Any]:
+    """Return the flags that the user gave."""
+    return {name: value for name, value in flags.items() if value is not None}
+
+
+def calls(text: str) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        raise BadParameter(f"write a plain number, as 5000 or 1e5; got {text!r}.") from None
+
 
 JobPath = Annotated[Path, Argument(metavar="JOB.toml", help="A job file, or a folder that holds job.toml.")]
 RunFolder = Annotated[Path, Argument(metavar="DIR", help="The folder of a run.")]
@@ -21,7 +34,9 @@ Wait = Annotated[
     float | None, Option("--wait", metavar="SECONDS", help="How long to wait for those workers.")
 ]
 Seed = Annotated[int | None, Option("--seed", metavar="S", help="Fixes every random draw.")]
-Budget = Annotated[float | None, Option("--budget", metavar="CALLS", help="The most oracle calls, as 1e5.")]
+Budget = Annotated[
+    float | None, Option("--budget", metavar="CALLS", parser=calls, help="The most oracle calls, as 1e5.")
+]
 Address = Annotated[str | None, Option("--address", metavar="ADDRESS", help="A running Ray cluster.")]
 Overrides = Annotated[
     list[str] | None,

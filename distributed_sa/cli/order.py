@@ -13,10 +13,12 @@ from ..launch.bundle import files_under
 from ..launch.record import settle
 from ..program.inputs import existing
 from ..runs.folder import refuse_clutter
-from ..runs.manifest import holds_run, read_manifest
+from ..runs.manifest import holds_run
 from ..settings import run_settings
+from .flags import given
 from .job.file import Job, read_job
 from .job.schema import Table
+from .job.stored import stored_job
 
 _CODE = ("fun", "grad", "jac", "factory", "setup", "callback")
 
@@ -74,9 +76,8 @@ def take_order(
     folder = job.run_dir(run_dir, resume).resolve()
     settle(folder)
     if resume and holds_run(folder):
-        stored = read_manifest(folder)
-        job = read_job(path, [*stored.origin.get("overrides", ()), *overrides])
-        flags = {"seed": stored.seed, "budget": stored.budget, **flags}
+        job, kept = stored_job(folder, path, overrides)
+        flags = {**kept, **flags}
     elif holds_run(folder):
         raise RunFolderError(
             f"{folder} already holds a run. Add --resume to go on with it, or name a new folder."
@@ -88,12 +89,12 @@ def take_order(
         raise InputError(
             "The job has workers.count = 0, which would leave the cluster idle. Add --workers N."
         )
-    pool = {"count": order.workers, "minimum": flags.get("min_workers"), "wait": flags.get("wait")}
+    pool = given(count=order.workers, minimum=flags.get("min_workers"), wait=flags.get("wait"))
     run_settings(
         **{"budget": 1}
         | job.spec.run.model_dump(exclude={"method", "callback"}, exclude_none=True)
         | {key: flags[key] for key in ("seed", "budget") if key in flags},
-        workers=Workers(**job.spec.workers.given() | {k: v for k, v in pool.items() if v is not None}),
+        workers=Workers(**job.spec.workers.given() | pool),
     )
     for key, text in _mentions(job):
         if key in _CODE and (source := text.rpartition(":")[0]).endswith(".py"):

@@ -5,31 +5,37 @@ import shutil
 import textwrap
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from itertools import chain
 
 from ..execution import Workers, open_executor
 from ..exits import ExitCode
 from ..methods.paper import PenaltyOptions, penalty_bill
 from ..methods.registry import build_method
 from ..preflight import plan as costs
-from ..preflight.checks import check
+from ..preflight.checks import check, check_shipping, check_start
 from ..preflight.finding import Verdict
 from ..preflight.trial import Trial
 from ..problem import Problem
 from ..sampling.failures import FailurePolicy
 from ..settings import RunSettings
 from ..validation import positive_number, settings_from, whole_number
-from .job.arguments import job_arguments
+from .flags import given
+from .job.arguments import constraint_names, define, job_arguments
 from .job.file import Job
-from .solving import constraint_labels, define
 
 
 def check_job(job: Job, workers: int | None, seconds: float) -> ExitCode:
     """Print what a few calls show about a job."""
-    problem, settings, method, options = define(job_arguments(job))
+    arguments = job_arguments(job)
+    problem, settings, method, options = define(arguments)
     build_method(method, problem, settings.budget, settings.tol, options)
     counts, verdicts = _worker_counts(settings, [] if workers is None else [workers]), set()
     with _trial(problem, settings, seconds) as trial:
-        for finding in check(trial, constraint_labels(job, len(problem.constraints.sizes))):
+        for finding in chain(
+            check_start(problem, arguments["x0"]),
+            check(trial, constraint_names(job, arguments["constraints"])),
+            () if counts[0] == 0 else check_shipping(problem),
+        ):
             verdicts.add(finding.verdict)
             _show([(f"{finding.verdict:<8} {finding.topic}", finding.text)], 38)
         times = costs.describe_time(
@@ -46,9 +52,7 @@ def check_job(job: Job, workers: int | None, seconds: float) -> ExitCode:
 
 def plan_job(job: Job, workers: list[int], budget: float | None, seconds: float) -> None:
     """Print a job's bill in calls, and then, after timing the oracle, in hours."""
-    problem, settings, method, options = define(
-        job_arguments(job) | ({} if budget is None else {"budget": budget})
-    )
+    problem, settings, method, options = define(job_arguments(job) | given(budget=budget))
     counts = _worker_counts(settings, workers)
     epsilon = settings_from("options", options, PenaltyOptions).epsilon if method == "penalty" else None
     with _trial(problem, settings, seconds) as trial:

@@ -2,9 +2,15 @@
 
 from collections.abc import Iterator, Sequence
 
+import cloudpickle
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..arrays import Array
+from ..errors import InputError
+from ..execution.shipping import pack
+from ..problem import Problem
+from ..summary import counted, variable_name
 from .derivatives import check_gradient, check_jacobians
 from .finding import Finding, Verdict
 from .trial import OracleName, Trial, noise_in
@@ -14,17 +20,30 @@ def check(trial: Trial, labels: Sequence[str]) -> Iterator[Finding]:
     """Yield findings as they are made. `labels` names each constraint object. A failed call raises."""
     problem, rng = trial.problem, np.random.default_rng(trial.seed)
     violation = problem.constraints.violation(problem.x0)
-    start = f"violates them by up to {violation:.3g}, which is allowed" if violation else "is feasible"
-    yield Finding(
-        "problem",
-        Verdict.OK,
-        f"variables: {problem.x0.size:,}, constraint rows: {len(problem.constraints):,}; the start {start}",
-    )
+    start = f"has a violation of {violation:.3g}, which is allowed" if violation else "is feasible"
+    size = f"{counted(problem.x0.size, 'variable')}, {counted(len(problem.constraints), 'constraint row')}"
+    yield Finding("problem", Verdict.OK, f"{size}; the start {start}")
     yield from check_jacobians(problem, labels, rng)
     for oracle in trial.oracles:
         yield from _check_oracle(trial, oracle)
     if len(trial.oracles) == 2:
         yield check_gradient(trial, trial.mean_seconds("fun"), rng)
+
+
+def check_start(problem: Problem, given: ArrayLike) -> Iterator[Finding]:
+    """Warn of a start outside the bounds, which a run would move without a word."""
+    start = np.atleast_1d(given)
+    for at in np.flatnonzero(start != problem.x0)[:1]:
+        text = f"is {start[at]:g}, outside its bounds, so a run starts at {problem.x0[at]:g}"
+        yield Finding("start", Verdict.WARNING, f"{variable_name(problem.names, int(at))} {text}")
+
+
+def check_shipping(problem: Problem) -> Iterator[Finding]:
+    """Find out, before a wait in a queue, whether the oracles can be sent to workers."""
+    try:
+        pack(problem.oracle, cloudpickle)
+    except InputError as error:
+        yield Finding("workers", Verdict.WRONG, str(error))
 
 
 def _check_oracle(trial: Trial, oracle: OracleName) -> Iterator[Finding]:

@@ -49,7 +49,7 @@ def describe_budget(trial: Trial, budget: int) -> Iterator[tuple[str, str]]:
     if "grad" not in trial.oracles:
         samples = budget // (2 * n)
         advice = ". That is few: raise the budget, or give grad" if samples < 30 else ""
-        yield "gradients", f"{samples:,} central differences in all {counted(n, 'variable')}{advice}"
+        yield "gradients", f"{samples:,}, if each is a central difference of {2 * n:,} calls{advice}"
     for oracle in trial.oracles:
         answers = trial.replicate(oracle, trial.seconds / len(trial.oracles))
         noise = noise_in(answers)
@@ -70,7 +70,7 @@ def describe_time(clock: Clock, seconds_per_call: float, counts: list[int]) -> I
         seconds = clock(seconds_per_call, max(workers, 1))
         hours = seconds / 3600
         text = f"{hours:,.0f} hours" if 100 <= hours < 1e9 else f"{hours:.3g} hours"
-        text = text if hours >= 1 else f"{duration(seconds)} ({text})"
+        text = text if hours >= 1 else duration(seconds)
         yield f"on {counted(workers, 'worker')}" if workers else "in one process", text
 
 

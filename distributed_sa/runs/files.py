@@ -11,12 +11,15 @@ from ..errors import RunFolderError
 
 FORMAT_VERSION = 1
 
+RUNS = "runs"
+"""The folder, beside a job file, of its runs."""
 MANIFEST = "run.json"
 RESULT = "result.json"
 HISTORY = "history.parquet"
 FAILURES = "failures.parquet"
 REPORT = "report.html"
 CHECKPOINTS = "checkpoints"
+FAILED_CALLS = "failed-calls"
 LOCK = ".lock"
 
 

@@ -3,6 +3,7 @@
 import dataclasses
 import json
 import os
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from datetime import UTC, datetime
@@ -15,7 +16,7 @@ from ..errors import RunFolderError
 from ..methods.base import Method
 from ..problem import Problem
 from ..settings import RunSettings
-from .files import MANIFEST, read_json, reading, write_json
+from .files import MANIFEST, RUNS, read_json, reading, write_json
 from .fingerprint import describe_oracle, describe_problem, probe_constraints, same_values
 
 _HASHED = ("x0", "bounds", "x_scale", "constraint limits")
@@ -89,14 +90,30 @@ def holds_run(folder: str | os.PathLike[str]) -> bool:
     return Path(folder, MANIFEST).is_file()
 
 
+def runs_in(folder: Path) -> list[Path]:
+    """Return the runs in a folder, and in its runs/ as a job's folder has them, with numbers in order."""
+    found = [path.parent for parent in (folder, folder / RUNS) for path in parent.glob(f"*/{MANIFEST}")]
+    return sorted(found, key=lambda path: re.sub(r"\d+", lambda digits: digits[0].zfill(20), str(path)))
+
+
 def read_manifest(folder: str | os.PathLike[str]) -> Manifest:
     path = Path(folder, MANIFEST)
     if not holds_run(folder):
-        reason = f"it has no {MANIFEST}" if path.parent.is_dir() else "there is no such folder"
-        raise RunFolderError(f"{path.parent} holds no run: {reason}. Give the folder that a run wrote.")
+        raise RunFolderError(_no_run(path.parent))
     stored = read_json(path)
     with reading(path):
         return Manifest(**{field.name: stored[field.name] for field in dataclasses.fields(Manifest)})
+
+
+def _no_run(folder: Path) -> str:
+    if folder.is_file():
+        reason, near = "it is a file", [folder.parent] if holds_run(folder.parent) else runs_in(folder.parent)
+    elif folder.is_dir():
+        reason, near = f"it has no {MANIFEST}", runs_in(folder)
+    else:
+        reason, near = "there is no such folder", []
+    example = f", such as {near[-1]}" if near else "."
+    return f"{folder} holds no run: {reason}. Give the folder that a run wrote{example}"
 
 
 def changes(stored: Manifest, asked: Manifest, options: Any) -> Iterator[str]:

@@ -28,7 +28,7 @@ def load_result(run_dir: str | os.PathLike[str]) -> Result:
     Raises:
         RunFolderError: The folder holds no result, a damaged one, or one of a newer format.
     """
-    folder = Path(run_dir)
+    folder = Path(run_dir).expanduser()
     if not (folder / RESULT).exists():
         read_manifest(folder)
         raise RunFolderError(

@@ -31,17 +31,17 @@ def build(*, malignant_loss, ridge):
         return expit(scores)[:, None] * cases + ridge * weights
 
     # A constraint is exact, so it takes all the malignant cases.
-    few_misses = NonlinearConstraint(
-        lambda weights: np.logaddexp(0, -malignant @ weights).mean(),
-        -np.inf,
-        malignant_loss,
-        jac=lambda weights: -expit(-malignant @ weights) @ malignant / len(malignant),
-    )
+    def loss_on_malignant(weights):
+        return np.logaddexp(0, -malignant @ weights).mean()
+
+    def its_jacobian(weights):
+        return -expit(-malignant @ weights) @ malignant / len(malignant)
+
     return {
         "fun": loss,
         "grad": gradient,
         "vectorized": True,
         "x0": np.zeros(features.shape[1]),
         "names": [*data.feature_names.tolist(), "intercept"],
-        "constraints": few_misses,
+        "constraints": NonlinearConstraint(loss_on_malignant, -np.inf, malignant_loss, jac=its_jacobian),
     }

@@ -30,7 +30,11 @@ def build(*, person, situation, chosen, price, attributes, decimal, willingness_
     start[0] = -scale[0]
     if willingness_to_pay:
         valued, worth = [names.index(name) for name in willingness_to_pay], list(willingness_to_pay.values())
-        constraints.append(NonlinearConstraint(lambda x: -x[valued] / x[0], worth, worth))
+
+        def willingness(x):  # The summary and the report name a constraint after its function.
+            return -x[valued] / x[0]
+
+        constraints.append(NonlinearConstraint(willingness, worth, worth))
         upper[0] = -1e-3 * scale[0]  # The ratio has a meaning only while people dislike paying.
     return {
         "fun": model.loss,

@@ -107,6 +107,8 @@ def test_a_run_folder_is_never_overwritten(command, job, tmp_path):
         (["--set", "run.on_error=stpo"], 2, "Did you mean 'stop'"),
         (["--workers", "-1"], 2, "at least 0"),
         (["--budget", "0"], 2, "budget must be"),
+        (["--budget", "10k"], 2, "as 5000 or 1e5; got '10k'"),
+        (["--workers", "0", "--set", "run.tol=1e-9"], 3, "resume out --workers 0 --budget"),
         (["--budgte", "5"], 2, "--budget"),
         (["--set", "parameters.pull=nan"], 1, "nan"),
     ],
@@ -145,6 +147,77 @@ def test_resume_takes_a_larger_budget_but_no_other_problem(command, job):
     moved = job.rename(job.with_name("other.toml"))
     assert "--job" in command("resume", "out").err
     assert command("resume", "out", "--job", moved).code == 0
+
+
+def test_resume_takes_a_budget_from_set_and_points_out_a_larger_one_in_the_file(command, job):
+    command("run", job, "--run-dir", "out", "--budget", 500)
+    assert "keeps its budget of 500. For the job file's, add --budget 2000" in command("resume", "out").err
+    command("resume", "out", "--set", "run.budget=1000")
+    assert load_result("out").budget == 1000
+    assert "seed was 4 and is now 5" in command("resume", "out", "--set", "run.seed=5").err
+
+
+def test_a_wrong_path_gets_the_right_one(command, job):
+    command("run", job, "--budget", 100)
+    (folder,) = (job.parent / "runs").iterdir()
+    for wrong in (job, job.parent, folder.parent, folder / "result.json"):
+        assert f"such as {folder}" in command("resume", wrong).err
+    assert "use `distributed-sa resume`" in command("run", folder).err
+    assert "is Python code" in command("run", job.with_name("model.py")).err
+
+
+def test_status_shows_a_local_run(command, job, monkeypatch):
+    monkeypatch.setenv("FAIL_ABOVE", "2.5")
+    command("run", job, "--run-dir", "out")
+    code, out, _ = command("status", "out")
+    assert code == 0
+    assert out.startswith("Failed.")
+    assert all(part in out for part in ("of 2,000 calls  step ", "1 failed call", "ValueError: noise of"))
+    monkeypatch.delenv("FAIL_ABOVE")
+    command("resume", "out")
+    assert command("status", "out").out == f"{load_result('out')}\n"
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        (
+            "cost(x, rng, pull)",
+            "cost(x, pull)",
+            "must take the arguments (x, rng) first, but takes (x, pull)",
+        ),
+        ("cost(x, rng, pull)", "cost(rng, x, pull)", "must take the arguments (x, rng) first"),
+        ("cost(x, rng, pull)", "cost(a, b, rng, pull)", "All the variables come in the one array x"),
+        ("length(x)", "length(x, rng)", "a constraint is exact, so it gets no rng"),
+        ("import os", "raise SystemExit", 'under `if __name__ == "__main__":`'),
+    ],
+)
+def test_a_function_written_for_another_caller_is_explained(command, write_job, old, new, message):
+    code, _, err = command("check", write_job(JOB, MODEL.replace(old, new)))
+    assert code == 2
+    assert message in err
+
+
+def test_each_constraint_gets_a_name_of_its_own(command, write_job):
+    setup = """
+def positive(x):
+    return x[0]
+
+def build():
+    return {"constraints": [{"type": "ineq", "fun": each} for each in (positive, lambda x: x[1])]}
+"""
+    twice = "".join(
+        f'[[constraints]]\nfun = "model.py:length"\n{limit} \n' for limit in ("upper = 9", "lower = 0")
+    )
+    job = write_job(JOB + twice, MODEL + setup)
+    command("run", job, "--run-dir", "out", "--budget", 50, "--set", "problem.setup=model.py:build")
+    assert load_result("out").constraint_names == (
+        "on the circle",
+        "length (constraints[1])",
+        "length (constraints[2])",
+        "positive",
+        "constraints[4]",
+    )
 
 
 def test_a_failed_call_is_replayed_and_the_run_goes_on_once_it_is_fixed(command, job, monkeypatch):
@@ -190,6 +263,15 @@ def test_report_compares_runs(command, job, tmp_path):
     assert command("report", "first", "second").code == 0
     assert "second" in (tmp_path / "first" / "report.html").read_text()
     assert command("report", "third").code == 2
+    assert command("report", "first", "--output", "absent/page.html").code == 2
+
+
+def test_report_of_a_jobs_folder_compares_its_runs_and_their_settings(command, job):
+    for pull in (1, 2):
+        command("run", job, "--budget", 100, "--set", f"parameters.pull={pull}")
+    assert command("report", job.parent).code == 0
+    page = (job.parent / "report.html").read_text()
+    assert all(f"a job/job.toml --set parameters.pull={pull}" in page for pull in (1, 2))
 
 
 def test_init_writes_a_job_that_passes_check_and_overwrites_nothing(command, tmp_path):
@@ -209,6 +291,29 @@ def test_check_fails_on_a_wrong_gradient(command, write_job):
     code, out, _ = command("check", write_job(JOB, MODEL.replace("return 2 *", "return")))
     assert code == 2
     assert "wrong    grad" in out
+
+
+def test_check_warns_of_a_start_outside_the_bounds(command, job):
+    code, out, _ = command("check", job, "--set", "variables.b.upper=0.5")
+    assert code == 0
+    assert "b is 1, outside its bounds, so a run starts at 0.5" in out
+
+
+def test_check_finds_an_oracle_that_workers_could_not_get(command, write_job):
+    job = write_job(
+        'problem.setup = "model.py:build"',
+        """
+import threading
+
+def build():
+    lock = threading.Lock()
+    return {"x0": [1.0], "fun": lambda x, rng: lock and rng.normal()}
+""",
+    )
+    code, out, _ = command("check", job)
+    assert code == 2
+    assert "must be picklable" in out
+    assert command("check", job, "--set", "workers.count=0").code == 0
 
 
 def test_plan_prints_the_bill_that_run_refuses(command, job):

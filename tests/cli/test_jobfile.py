@@ -65,6 +65,7 @@ def test_a_code_page_is_harmless_in_a_comment_and_refused_in_a_name(write_job):
         ("start = 1.5, lower = 0", "lower = 0", "variables.größe.start is missing"),
         ("start = 1.5, lower = 0", "start = [1, 2], lower = [0]", "different lengths"),
         ("start = 1.5", "start = 1, size = 1e12", "less than or equal to 10000000"),
+        ("lower = 0", "integer = true", "Variables are continuous"),
         ("format = 1", "format = 2\nnovelty = 1", "reads format 1"),
         ("format = 1", 'requirements = ["--index-url x"]', "must be a requirement"),
         ("[run]", '[constraints]\nfun = "m.py:c"\n[run]', "double brackets"),
@@ -102,11 +103,27 @@ def test_overrides_are_read_as_toml_or_else_as_text(write_job):
     )
     for wrong, message in [
         ("budget", "KEY=VALUE"),
-        ("constraints.3.upper=1", "no table"),
+        ("constraints.3.upper=1", "constraints is a list of 1, counted from 0"),
+        ("run.budget.x=1", "run.budget is no table"),
+        ("budget=1", r"Write --set run\.budget=1"),
+        ("variables.grösse.start=1", "no variable 'grösse'. Did you mean 'größe'"),
         ("run.sed=1", "seed"),
     ]:
         with pytest.raises(InputError, match=message):
             read_job(path, [wrong])
+
+
+def test_an_override_changes_only_what_was_meant(write_job):
+    path = write_job(JOB + "[parameters]\nfast = true\nrate = 1\nprices = [1, 2]")
+    overrides = ["parameters.fast=False", "parameters.rate=.5", "parameters.prices.1=7", "variables.größe=4"]
+    spec = read_job(path, overrides).spec
+    assert spec.parameters == {"fast": False, "rate": 0.5, "prices": [1, 7]}
+    assert spec.variables["größe"].given() == {"start": 4, "lower": 0}
+    assert read_job(path, ['parameters.rate="auto"']).spec.parameters["rate"] == "auto"
+    with pytest.raises(InputError, match="'0,5' is no TOML value"):
+        read_job(path, ["parameters.rate=0,5"])
+    with pytest.raises(InputError, match=r"Write --set parameters\.rate=2"):
+        read_job(path, ["rate=2"])
 
 
 def test_a_job_file_can_say_all_that_python_can():

@@ -109,6 +109,7 @@ def test_a_run_is_shown_while_it_goes_on_and_after_it_fails(tmp_path, monkeypatc
     assert "Running This is the run at its last checkpoint, after step 0." in pages[0]
     assert "Running This is the run at its last checkpoint, after step 4." in pages[1]
     assert "Current point" in pages[1]
+    assert re.search(r"Objective \S+ ± \S+ the last step's estimate", pages[1])
     assert "Failed This is the run at its last checkpoint, after step 4." in pages[2]
 
 
@@ -124,6 +125,19 @@ def test_runs_are_compared_by_name_even_when_they_differ(tmp_path):
     assert "And 100 more" in page.text
     assert all(page.paths(f"line dashed c{index}") for index in range(3))
     assert not re.search(r"nan|inf", "".join(named.get("d", "") for _, named in page.tags))
+
+
+def test_a_budget_raised_too_little_to_go_on_leaves_the_result_on_the_page(tmp_path):
+    toy.solve(run_dir=tmp_path, budget=100)
+    toy.solve(run_dir=tmp_path, budget=105, resume=True)
+    assert "Solution" in Page(write_report([tmp_path])).text
+
+
+def test_a_parent_stands_for_its_runs_in_order(tmp_path):
+    for name in ("run-10", "run-9"):
+        toy.solve(run_dir=tmp_path / name)
+    assert write_report([tmp_path]) == tmp_path / "report.html"
+    assert "Variable run-9 run-10" in Page(tmp_path / "report.html").text
 
 
 def test_bad_requests_are_refused(tmp_path):

@@ -1,8 +1,10 @@
 """From a job file to the arguments of `minimize`."""
 
+import inspect
 import shlex
 import subprocess
-from collections.abc import Mapping
+from collections import Counter
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -10,11 +12,14 @@ import numpy as np
 from scipy import sparse
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 
+from ...api import minimize
 from ...errors import InputError, did_you_mean
 from ...execution import Workers
+from ...problem import Problem, define_problem
 from ...program import Program
 from ...program.template import positions
 from ...sampling.factory import Factory
+from ...settings import RunSettings, run_settings
 from ...validation import one_of
 from .code import JobCode
 from .file import Job
@@ -74,6 +79,29 @@ def job_arguments(job: Job, keep_in: Path | None = None) -> dict[str, Any]:
     ]
     code.refuse_unused()
     return arguments
+
+
+def define(arguments: Mapping[str, Any]) -> tuple[Problem, RunSettings, str, Any]:
+    """Check a job's arguments as `minimize` would. The last two items are the method's name and options."""
+    declared = inspect.signature(minimize).parameters
+    rest = {name: each.default for name, each in declared.items()} | dict(arguments)
+    problem = define_problem(**{name: rest.pop(name) for name in PROBLEM_ARGUMENTS})
+    method, options = rest.pop("method"), rest.pop("options")
+    return problem, run_settings(**rest), method, options
+
+
+def constraint_names(job: Job, constraints: Sequence[Any]) -> tuple[str, ...]:
+    """Give each of a job's constraints a name of its own: the file's, else its function's, else its place."""
+    names = [table.name or (table.fun or "").rpartition(":")[2] for table in job.spec.constraints]
+    for made in constraints[len(names) :]:
+        function = made.get("fun") if isinstance(made, Mapping) else getattr(made, "fun", None)
+        name = getattr(function, "__name__", "")
+        names.append(name if name.isidentifier() else "")
+    uses = Counter(names)
+    return tuple(
+        f"constraints[{at}]" if not name else name if uses[name] == 1 else f"{name} (constraints[{at}])"
+        for at, name in enumerate(names)
+    )
 
 
 def _build(command: list[str], folder: Path) -> None:

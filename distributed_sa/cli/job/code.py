@@ -77,9 +77,12 @@ class JobCode:
         try:
             filled = signature.bind_partial(*leading).arguments
         except TypeError:
+            filled = None
+        if filled is None or any(self._is_misplaced(name, role) for name, role in filled.items()):
             raise InputError(
-                f"{label} must take the arguments ({', '.join(leading)}), not {signature}."
-            ) from None
+                f"{label} must take the arguments ({', '.join(leading)}) first, but takes "
+                f"({', '.join(signature.parameters)}).{_calling_rule(leading)}"
+            )
         keywords: dict[str, Any] = {}
         for name, argument in signature.parameters.items():
             if argument.kind is argument.VAR_KEYWORD:
@@ -91,6 +94,8 @@ class JobCode:
             elif argument.default is argument.empty:
                 near = did_you_mean(name, self._values.keys() - signature.parameters.keys())
                 advice = near.replace("Did you mean", "Is it misspelt as") if "?" in near else ""
+                if argument.kind is not argument.KEYWORD_ONLY:
+                    advice = advice or _calling_rule(leading).strip()
                 raise InputError(
                     f"{label} needs {name!r}, but [parameters] and [data] lack it. {advice}".strip()
                 )
@@ -98,6 +103,10 @@ class JobCode:
                 self._wanted.add(name)
         self._taken.update(keywords)
         return keywords
+
+    def _is_misplaced(self, name: str, role: Any) -> bool:
+        """Tell whether an argument's name shows that it expects something else than it would get."""
+        return bool(role != name and (name == "rng" or (role == "rng" and name in self._values)))
 
     def _import(self, key: str, source: str) -> Any:
         name, path = source, None
@@ -125,7 +134,16 @@ class JobCode:
             text = "".join(account.format()).rstrip()
             if isinstance(error, ImportError) and self._requirements:
                 text += f"\nInstall the job's requirements: {', '.join(self._requirements)}"
+            if isinstance(error, SystemExit):
+                text += '\nPut the code that runs a file as a script under `if __name__ == "__main__":`.'
             raise InputError(f"{activity} failed:\n{text}") from error
+
+
+def _calling_rule(leading: tuple[str, ...]) -> str:
+    if "x" not in leading:
+        return ""
+    rest = "rng draws the random numbers" if "rng" in leading else "a constraint is exact, so it gets no rng"
+    return f" All the variables come in the one array x, and {rest}."
 
 
 def _attribute(owner: Any, name: str, subject: str) -> Any:

@@ -16,6 +16,8 @@ from pydantic import ValidationError
 from ...errors import InputError
 from ...program.inputs import existing
 from ...program.text import UNREADABLE, decode
+from ...runs.files import MANIFEST, RUNS
+from .overrides import apply_override
 from .schema import FORMAT, JobSpec
 
 MAX_JOB_BYTES = 2**20
@@ -69,14 +71,14 @@ class Job:
         """Return run.run_dir, else an unused folder under runs/ that is named for the time."""
         if self.spec.run.run_dir is not None:
             return self.folder / Path(self.spec.run.run_dir).expanduser()
-        stem = self.folder / "runs" / time.strftime("%Y%m%d-%H%M%S")
+        stem = self.folder / RUNS / time.strftime("%Y%m%d-%H%M%S")
         # Jobs of one sweep start within the same second, before any has made its folder.
         return stem.with_name(f"{stem.name}-{secrets.token_hex(2)}")
 
 
 def read_job(path: str | os.PathLike[str], overrides: Sequence[str] = ()) -> Job:
     """Read a job file, or the job.toml of a folder. Each override is KEY=VALUE, with a dotted key."""
-    given = Path(path) / "job.toml" if Path(path).is_dir() else Path(path)
+    given = _job_file(Path(path))
     file = existing(Path.cwd(), str(given), "The job file")
     document = _parse(given, _read_text(file))
     version = document.get("format", FORMAT)
@@ -86,13 +88,26 @@ def read_job(path: str | os.PathLike[str], overrides: Sequence[str] = ()) -> Job
             "Upgrade it, or correct the line."
         )
     for override in overrides:
-        _apply(override, document)
+        apply_override(override, document)
     try:
         spec = JobSpec.model_validate(document)
     except ValidationError as error:
         problems = [_explain(each) for each in error.errors()[:_MOST_ERRORS]]
         raise InputError(f"In {given}:" + ("\n  " if problems[1:] else " ") + "\n  ".join(problems)) from None
     return Job(file.parent.resolve() / file.name, spec, tuple(overrides))
+
+
+def _job_file(path: Path) -> Path:
+    if path.suffix == ".py":
+        raise InputError(
+            f"{path} is Python code. Give the job file that names its functions; `distributed-sa init DIR` "
+            "writes one to edit."
+        )
+    if not path.is_dir():
+        return path
+    if (path / MANIFEST).is_file() and not (path / "job.toml").exists():
+        raise InputError(f"{path} is a run folder, not a job. To go on with it, use `distributed-sa resume`.")
+    return path / "job.toml"
 
 
 def _read_text(path: Path) -> str:
@@ -124,25 +139,6 @@ def _parse(path: Path, text: str) -> dict[str, Any]:
         where = next((f" in line {at}" for at, line in enumerate(code, 1) if UNREADABLE in line), "")
         raise InputError(f"{path} holds bytes that are not UTF-8{where}. Save it as UTF-8.")
     return document
-
-
-def _apply(override: str, document: dict[str, Any]) -> None:
-    key, equals, text = override.partition("=")
-    *tables, last = (part.strip() for part in key.split("."))
-    if not equals or not last:
-        raise InputError(f"--set takes KEY=VALUE, such as parameters.rate=3; got {override!r}.")
-    table: Any = document
-    for name in tables:
-        if isinstance(table, list) and name.isdecimal() and int(name) < len(table):
-            table = table[int(name)]
-        elif isinstance(table, dict):
-            table = table.setdefault(name, {})
-    if not isinstance(table, dict):
-        raise InputError(f"--set {override}: the job file has no table {'.'.join(tables)}.")
-    try:
-        table[last] = tomllib.loads(f"value = {text}")["value"]
-    except tomllib.TOMLDecodeError:
-        table[last] = text
 
 
 def _explain(error: Mapping[str, Any]) -> str:

@@ -220,6 +220,7 @@ _SPELLED_OTHERWISE = {
         ("x0", "bounds", "names", "x_scale"),
         "Under [variables], write name = { start = 1, lower = 0, upper = 5, scale = 1 } for each variable.",
     ),
+    "integer": "Variables are continuous. Solve without it, and compare the whole numbers near the answer.",
     **dict.fromkeys(("lb", "min", "low"), "Did you mean 'lower'?"),
     **dict.fromkeys(("ub", "max", "high"), "Did you mean 'upper'?"),
 }

@@ -8,13 +8,14 @@ import numpy as np
 
 from ...arrays import Array
 from ...summary import Estimate
+from ..view import RunView
 from .axes import Axis, linear_axis, log_axis
-from .view import RunView
 
 WIDTH, HEIGHT = 380, 200
 LEFT, RIGHT, TOP, BOTTOM = 52, 366, 20, 176
 _MOST_DOTS = 40
 _READINGS = 48
+_ROUNDING = 1e-12
 
 
 @dataclass(frozen=True)
@@ -52,8 +53,8 @@ class Chart:
 def history_charts(runs: Sequence[RunView]) -> list[Chart]:
     """Return the history's columns against oracle calls."""
     charts = {
-        "fun": Chart("Objective", "each step's estimate, with its 95% band"),
-        "optimality": Chart("Stationarity", "dashed: what noise alone would give"),
+        "fun": Chart("Objective", "each step's estimate ± 2 standard errors"),
+        "optimality": Chart("Stationarity", "optimality; dashed: noise alone"),
         "constr_violation": Chart("Violation", "of the worst constraint"),
         "batch_size": Chart("Batch size", "samples a step"),
         "penalty": Chart("Penalty", "weight of the violation"),
@@ -76,10 +77,13 @@ def _draw(chart: Chart, column: str, runs: Sequence[RunView]) -> None:
     if not values.any():
         chart.blank = "Zero throughout" if measured else "Not measured in this run's steps"
         return
+    if column == "constr_violation" and values.max() < _ROUNDING:
+        chart.blank = f"Below {_ROUNDING:g} throughout"
+        return
     across = _calls_axis(runs, LEFT, RIGHT)
     up = (linear_axis if column == "fun" else log_axis)(values, BOTTOM, TOP)
     if column == "fun":
-        bands = [(values, 1.96 * runs[index].column("fun_stderr")) for index, _, values in series]
+        bands = [(values, 2 * runs[index].column("fun_stderr")) for index, _, values in series]
         # Wide early bands may stretch the axis a little, but must not flatten the curve.
         ends = _finite(values, *(middle + side * reach for middle, reach in bands for side in (-1, 1)))
         slack = np.ptp(values) / 4 or np.inf

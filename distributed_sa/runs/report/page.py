@@ -12,16 +12,20 @@ from ... import summary
 from ...errors import InputError
 from ...summary import Estimate
 from ..files import FORMAT_VERSION, REPORT, atomic
-from ..manifest import release
+from ..manifest import holds_run, release, runs_in
+from ..view import MOST_ROWS, RunView, view_run
 from . import charts
-from .view import MOST_ROWS, RunView, view_run
 
 
 def write_report(
     run_dirs: Sequence[str | os.PathLike[str]], output: str | os.PathLike[str] | None = None
 ) -> Path:
-    """Write the page, by default as report.html in the first folder, and return its path."""
-    folders = list(dict.fromkeys(Path(folder).resolve() for folder in run_dirs))
+    """Write the page, by default as report.html in the first folder, and return its path.
+
+    A folder that is no run itself stands for the runs in it.
+    """
+    found = ([given] if holds_run(given) else runs_in(given) or [given] for given in map(Path, run_dirs))
+    folders = list(dict.fromkeys(folder.resolve() for group in found for folder in group))
     if not folders:
         raise InputError("A report needs at least one run folder.")
     target = Path(run_dirs[0], REPORT) if output is None else Path(output)
@@ -29,6 +33,8 @@ def write_report(
         raise InputError(
             f"The report's file must end in .html, so that it replaces nothing else; got {target}."
         )
+    if output is not None and not target.parent.is_dir():
+        raise InputError(f"The report can't go to {target}, as there is no folder {target.parent}.")
     runs = [view_run(folder, name) for folder, name in zip(folders, _short_names(folders), strict=True)]
     templates = Environment(
         loader=PackageLoader("distributed_sa.runs.report"),

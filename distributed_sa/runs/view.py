@@ -1,4 +1,4 @@
-"""What the page needs of one run, from its result or, while it has none, from its last checkpoint."""
+"""A run as `report` and `status` show it: from its result or, while it has none, its last checkpoint."""
 
 from collections import Counter
 from dataclasses import dataclass
@@ -9,19 +9,19 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from ... import summary
-from ...arrays import Array
-from ...errors import RunFolderError
-from ...methods.base import Status
-from ...record import Position, Record
-from ...result import Result, failure_table
-from ...summary import Estimate
-from ...usage import NodeUsage, Usage
-from ..checkpoint import Checkpoints
-from ..files import RESULT
-from ..lock import is_held
-from ..manifest import Manifest, read_manifest
-from ..reading import load_result
+from .. import summary
+from ..arrays import Array
+from ..errors import RunFolderError
+from ..methods.base import Status
+from ..record import Position, Record
+from ..result import Result, failure_table
+from ..summary import Estimate
+from ..usage import NodeUsage, Usage
+from .checkpoint import Checkpoints
+from .files import RESULT
+from .lock import is_held
+from .manifest import Manifest, read_manifest
+from .reading import load_result
 
 MOST_ROWS = 200
 _TONES = {Status.CONVERGED: "good", Status.INFEASIBLE: "bad", Status.DIVERGING: "bad"}
@@ -51,8 +51,9 @@ class RunView:
     def objective(self) -> Estimate | None:
         if self.result is not None:
             return summary.objective(self.result)
-        known = self.column("fun")[np.isfinite(self.column("fun"))]
-        return Estimate("objective", known[-1]) if known.size else None
+        for at in np.flatnonzero(np.isfinite(self.column("fun")))[-1:]:
+            return Estimate("objective", self.column("fun")[at], self.column("fun_stderr")[at])
+        return None
 
     @cached_property
     def variables(self) -> list[Estimate]:
@@ -95,6 +96,25 @@ class RunView:
         """The calls made by the end of each step."""
         return self.column("nfev") + self.column("njev")
 
+    @property
+    def job(self) -> str:
+        """The job file with its folder's name, and the `--set` values; empty for a run from Python."""
+        origin = self.manifest.origin
+        file = [str(Path(*Path(origin["job"]).parts[-2:]))] if "job" in origin else []
+        return " --set ".join([*file, *origin.get("overrides", ())])
+
+    def as_text(self) -> str:
+        if self.result is not None:
+            return str(self.result)
+        lines = [f"{self.state}. {self.message}"]
+        if self.last is not None:
+            lines.append(
+                f"{self.calls:,} of {self.manifest.budget:,} calls  {summary.step_findings(self.last)}"
+            )
+        if len(self.failures):
+            lines.append(summary.counted(len(self.failures), "failed call"))
+        return "\n".join([*lines, self.error or ""]).rstrip()
+
     def column(self, name: str) -> Array:
         return np.asarray(self.history[name].to_numpy(), dtype=float)
 
@@ -111,7 +131,7 @@ def view_run(folder: Path, name: str) -> RunView:
     if has_result and (record is None or not (live or record.error)):
         result = load_result(folder)
         # A result from before the run was resumed is out of date.
-        if record is None or (result.nit, result.budget) == (record.position.nit, record.position.budget):
+        if record is None or (result.nit == record.position.nit and result.budget >= record.position.budget):
             return RunView(
                 name=name,
                 manifest=manifest,
@@ -130,11 +150,7 @@ def view_run(folder: Path, name: str) -> RunView:
     elif record.error:
         state, tone, message = "Failed", "bad", "Fix the cause, then resume the run."
     else:
-        state, tone, message = (
-            "Cut short",
-            "open",
-            "It was killed, or this is a copy of a live run. Resume it.",
-        )
+        state, tone, message = "Cut short", "open", "It was killed, or is a copy of a live run. Resume it."
     return RunView(
         name=name,
         manifest=manifest,

@@ -1,0 +1,83 @@
+"""The names that users' scripts and files depend on. A release may add to them, and never take one away."""
+
+import json
+
+import pyarrow.parquet as pq
+import pytest
+from typer.main import get_command
+
+from distributed_sa import Status, load_result
+from distributed_sa.cli import build_app
+from distributed_sa.cli.job import schema
+from distributed_sa.exits import ExitCode
+from tests.runs import toy
+
+SOLVING = "--workers --min-workers --wait --address --budget --set"
+FLAGS = {
+    "init": "",
+    "check": "--workers --seconds --set",
+    "plan": "--workers --seconds --set --budget",
+    "run": f"{SOLVING} --run-dir --seed --resume",
+    "resume": f"{SOLVING} --job --changed-oracle",
+    "replay": "--failure --list --pdb --job",
+    "status": "",
+    "report": "--output",
+    "submit": f"{SOLVING} --run-dir --seed --resume --slurm --detach --dry-run --remote-dir "
+    "--nodes --cpus --memory --time --partition --account --sbatch --requeues",
+    "follow": "",
+    "fetch": "",
+    "stop": "",
+}
+KEYS = {
+    schema.JobSpec: "format requirements problem parameters data variables constraints run workers options",
+    schema.ProblemTable: "fun grad factory setup build vectorized maximize",
+    schema.ProgramTable: "command stdin templates files output label env seed_bits max_output_bytes",
+    schema.VariableTable: "start lower upper scale size",
+    schema.ConstraintTable: "name fun jac coefficients equals lower upper keep_feasible",
+    schema.RunTable: "method budget tol seed address timeout on_error retries run_dir callback progress",
+    schema.WorkersTable: "count cpus gpus memory resources minimum wait",
+}
+RESULT = """
+    status success message notes x x_stderr fun fun_stderr multipliers multipliers_stderr active
+    bound_multipliers constr_violation optimality noise_floor stderr_note dof calls_needed nfev njev budget
+    nit rounds seed method maximize names constraint_names usage
+"""
+PROGRESS = """
+    nit nfev njev rounds x fun fun_stderr optimality noise_floor constr_violation batch_size penalty step_norm
+"""
+
+
+def missing(wanted, present):
+    return set(wanted.split()) - set(present)
+
+
+@pytest.mark.parametrize("name", FLAGS)
+def test_commands_and_flags(name):
+    parameters = get_command(build_app()).commands[name].params
+    assert not missing(FLAGS[name], (flag for each in parameters for flag in each.opts))
+
+
+@pytest.mark.parametrize("table", KEYS)
+def test_keys_of_a_job_file(table):
+    assert not missing(KEYS[table], table.model_fields)
+
+
+def test_endings():
+    assert list(ExitCode) == [0, 1, 2, 3, 130]
+    for word in ("converged", "budget_spent", "infeasible", "diverging", "stalled", "stopped", "interrupted"):
+        assert Status[word.upper()] == word
+
+
+def test_fields_in_python_and_on_disk(tmp_path):
+    steps = []
+    toy.solve(run_dir=tmp_path, callback=steps.append)
+    result = load_result(tmp_path)
+    assert not missing(f"{RESULT} history failures", vars(result))
+    assert not missing("level x fun multipliers", vars(result.confidence_intervals()))
+    assert not missing(PROGRESS, vars(steps[0]))
+    stored = json.loads((tmp_path / "result.json").read_text())
+    assert not missing(f"{RESULT} format_version failed_calls", stored)
+    assert not missing(PROGRESS, pq.read_schema(tmp_path / "history.parquet").names)
+    assert not missing(
+        "oracle x sample kind detail node", pq.read_schema(tmp_path / "failures.parquet").names
+    )
