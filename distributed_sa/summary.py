@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 
 _MOST_ROWS = 20
 _WIDTH = 100
+_MULTIPLIERS = ["multipliers", *[""] * 4]
 
 
 @dataclass(frozen=True)
@@ -182,7 +183,7 @@ def _rows(result: "Result") -> list[list[str]]:
     value = objective(result)
     rows = ([] if value is None else [value.cells()]) + part(variables(result, _MOST_ROWS), result.x.size)
     if total := sum(np.size(group) for group in result.active):
-        rows += [[""] * 5, ["multipliers", *[""] * 4], *part(multipliers(result, _MOST_ROWS), total)]
+        rows += [[""] * 5, _MULTIPLIERS, *part(multipliers(result, _MOST_ROWS), total)]
     errors = ["std. error", "95% interval"] if any(row[2] for row in rows) else ["", ""]
     return [["", "estimate", *errors, ""], *rows]
 
@@ -218,23 +219,22 @@ def as_text(result: "Result") -> str:
 
 
 def as_html(result: "Result") -> str:
-    def table(rows: Sequence[Sequence[str]], sides: Sequence[str], heading: bool) -> str:
+    def table(rows: Sequence[Sequence[str]], sides: Sequence[str]) -> str:
         lines = []
-        for at, row in enumerate(rows):
-            tag = "th" if heading and at == 0 else "td"
-            cells = zip(row, sides, strict=True)
-            lines += [
-                "<tr>",
-                *(f'<{tag} style="text-align:{side}">{escape(cell)}</{tag}>' for cell, side in cells),
-                "</tr>",
-            ]
+        for row in filter(any, rows):
+            tag = "th" if not row[0] or row == _MULTIPLIERS else "td"
+            cells = (
+                f'<{tag} style="text-align:{side};padding-right:1em">{escape(cell)}</{tag}>'
+                for cell, side in zip(row, sides, strict=True)
+            )
+            lines.append(f"<tr>{''.join(cells)}</tr>")
         return f"<table>{''.join(lines)}</table>"
 
     notes = "".join(f"<li>{escape(note)}</li>" for note in remarks(result))
     return (
         '<div class="tex2jax_ignore mathjax_ignore">'
         f"<p><b>{status_word(result.status)}.</b> {escape(explanation(result))}</p>"
-        + table([row for row in _rows(result) if any(row)], ["left", "right", "right", "right", "left"], True)
-        + table(list(_facts(result).items()), ["left", "left"], False)
+        + table(_rows(result), ["left", "right", "right", "right", "left"])
+        + table(list(_facts(result).items()), ["left", "left"])
         + f"<ul>{notes}</ul></div>"
     )

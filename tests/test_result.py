@@ -74,6 +74,7 @@ def test_the_summary_of_a_large_problem_is_short(result):
 
 def test_names_stay_text(result):
     assert "&lt;b&gt;depth&lt;/b&gt;" in result._repr_html_()
+    assert ">multipliers</th>" in result._repr_html_()
     assert "\x1b" not in str(replace(result, names=("\x1b[2J", "b")))
 
 

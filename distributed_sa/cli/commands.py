@@ -52,8 +52,8 @@ def init(folder: Annotated[Path, Argument(metavar="DIR", help="Where to write it
     from importlib.resources import files
 
     names = ("job.toml", "model.py")
-    if folder.exists() and not folder.is_dir():
-        raise InputError(f"{folder} is a file. Name a folder for the job.")
+    if not folder.is_dir() and (folder.exists() or folder.suffix == ".toml"):
+        raise InputError(f"{folder} names a file. Name a folder, which gets job.toml and model.py.")
     for name in names:
         if (folder / name).exists():
             raise InputError(f"{folder / name} exists already, and is left as it is. Name another folder.")

@@ -91,6 +91,12 @@ def test_run_stores_and_prints_what_minimize_returns(command, job):
     assert "\x1b" not in out + err
 
 
+def test_a_tilde_that_the_shell_left_alone_is_the_home_folder(command, job, tmp_path, monkeypatch):
+    monkeypatch.setenv("HOME", str(tmp_path / "home"))
+    assert "Saved in home/out." in command("run", job, "--run-dir=~/out", "--budget", 100).out
+    assert load_result("~/out").budget == 100
+
+
 def test_a_run_folder_is_never_overwritten(command, job, tmp_path):
     command("run", job, "--run-dir", "out")
     before = (tmp_path / "out" / "result.json").read_bytes()
@@ -189,6 +195,7 @@ def test_status_shows_a_local_run(command, job, monkeypatch):
         ("cost(x, rng, pull)", "cost(rng, x, pull)", "must take the arguments (x, rng) first"),
         ("cost(x, rng, pull)", "cost(a, b, rng, pull)", "All the variables come in the one array x"),
         ("length(x)", "length(x, rng)", "a constraint is exact, so it gets no rng"),
+        ("import os", "open('job.toml')", "List job.toml under [data]"),
         ("import os", "raise SystemExit", 'under `if __name__ == "__main__":`'),
     ],
 )
@@ -276,6 +283,7 @@ def test_report_of_a_jobs_folder_compares_its_runs_and_their_settings(command, j
 
 def test_init_writes_a_job_that_passes_check_and_overwrites_nothing(command, tmp_path):
     folder = tmp_path / "new" / "job"
+    assert command("init", tmp_path / "job.toml").code == 2
     assert command("init", folder).code == 0
     code, out, _ = command("check", folder, "--workers", 7)
     assert code == 0

@@ -134,6 +134,8 @@ class JobCode:
             text = "".join(account.format()).rstrip()
             if isinstance(error, ImportError) and self._requirements:
                 text += f"\nInstall the job's requirements: {', '.join(self._requirements)}"
+            if isinstance(error, FileNotFoundError) and (self._folder / str(error.filename)).exists():
+                text += f"\nThe code doesn't run in the job's folder. List {error.filename} under [data]."
             if isinstance(error, SystemExit):
                 text += '\nPut the code that runs a file as a script under `if __name__ == "__main__":`.'
             raise InputError(f"{activity} failed:\n{text}") from error

@@ -33,6 +33,7 @@ _KINDS = {
 }
 _SLIPS = (
     (UNREADABLE, "The line holds bytes that are not UTF-8. Save the file as UTF-8."),
+    (r"\{[^}]*$", "Keep all that is between { and } on one line."),
     (r"[“”‘’]", 'Use plain quotes (").'),
     (r"\N{NO-BREAK SPACE}", "The line holds a no-break space; use a plain one."),
     (r'"[^"]*\\', "In a path, write / in place of \\."),
@@ -65,7 +66,7 @@ class Job:
         """Return the run folder that the flags --run-dir and --resume mean."""
         if resume and given is None and self.spec.run.run_dir is None:
             raise InputError("--resume needs --run-dir, the folder of the run to go on with.")
-        return given or self.default_run_dir()
+        return self.default_run_dir() if given is None else given.expanduser()
 
     def default_run_dir(self) -> Path:
         """Return run.run_dir, else an unused folder under runs/ that is named for the time."""
@@ -132,6 +133,8 @@ def _parse(path: Path, text: str) -> dict[str, Any]:
         place = re.search(r"at line (\d+)", str(error))
         line = lines[int(place[1]) - 1 if place else -1].strip()[:200]
         advice = next((advice for slip, advice in _SLIPS if re.search(slip, line)), "")
+        if re.match("Cannot (overwrite|declare)|Duplicate", str(error)):
+            advice = "This key or table is given twice. Keep one."
         raise InputError(f"{path} is not valid TOML: {error}\n    {line}\n{advice}".rstrip()) from None
     # A legacy code page does no harm in a comment; in a value it can't be guessed.
     if UNREADABLE in repr(document):
