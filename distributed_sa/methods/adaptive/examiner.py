@@ -59,8 +59,10 @@ class Examiner:
             size = size if due and size * POINTS <= self._budget / 50 else 0
         if (size := min(size, spendable // (4 * POINTS))) < 2:
             return False
-        move = self._region.line(state.x, REACH * state.scale, sampler.generator())
-        self._classify(state, self._line(state.x, move, sampler.fresh(size), size), REACH, sampler)
+        # A smooth oracle that is singular at a bound, like x log x, would pass for a rough one beside it.
+        start = self._region.inset(state.x, REACH * state.scale)
+        move = self._region.line(start, REACH * state.scale, sampler.generator())
+        self._classify(state, self._line(start, move, sampler.fresh(size), size), REACH, sampler)
         return True
 
     def examine_step(
@@ -69,7 +71,9 @@ class Examiner:
         """Classify the oracle along a step that looked rough, on the very samples that made it look so."""
         spent, before = self._budget - sampler.remaining, state.diagnosis
         due = 2 * state.examined_at <= spent <= self._budget / 2
-        if self._options.estimator == "auto" and due and size * POINTS <= self._budget / 20:
+        forward, backward = self._region.room(visit.here.x, visit.move[:, None])
+        clear = min(forward[0] - 1, backward[0]) >= 1
+        if self._options.estimator == "auto" and due and clear and size * POINTS <= self._budget / 20:
             state.examined_at = spent
             self._classify(
                 state, self._line(visit.here.x, visit.move, first, size), visit.trial.length, sampler

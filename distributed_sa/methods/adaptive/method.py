@@ -149,15 +149,12 @@ class AdaptiveMethod:
         if guided := tracker.carries_exactly or state.hessian is not None:
             trial = propose(here, gradient.mean, standing.metric, state.radius, state.penalty)
         frame = (Assessment(trial.point, gradient) if trial.length else standing.assessment).frame
-        plan, closing = (
-            self._schedule.plan(state, standing, sampler),
-            self._schedule.is_closing(standing, sampler),
-        )
+        plan = self._schedule.plan(state, standing, sampler)
         visit = Visit(here, trial, standing.metric, frame, standing.pooled, standing.signal_to_noise, *plan)
         if (finding := tracker.visit(state, visit, sampler)) is None:
             state.radius, state.wary_steps = (trial.length or state.radius) / 3, _WARY_STEPS
             return
-        accepted = accepts(trial, finding, standing, closing)
+        accepted = accepts(trial, finding, standing, self._schedule.is_closing(standing, sampler))
         if guided:
             state.penalty, state.radius = trial.penalty, next_radius(trial, finding, standing, accepted)
         _take_in(state, finding, accepted)

@@ -39,7 +39,9 @@ def scale_at(problem: Problem, typical: Array, x: Array) -> Array:
     """Return the scale at x: the typical one, following the iterates where they shrink or travel far."""
     if problem.scale is None:
         sizes = np.where(problem.x0 == 0, np.maximum(np.abs(x), typical), np.abs(x)) / typical
-        typical = typical * max(float(np.median(sizes)), 0.2)
+        # The median that is nearest to 1, so that one of two variables doesn't drag the other along.
+        middle = np.clip(1.0, *(np.quantile(sizes, 0.5, method=side) for side in ("lower", "higher")))
+        typical = typical * max(float(middle), 0.2)
     return _within_range(problem, np.maximum(typical, np.minimum(np.abs(x - problem.x0), np.abs(x)) / 4))
 
 

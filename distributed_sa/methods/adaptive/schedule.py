@@ -10,6 +10,8 @@ from .trackers.base import Tracker
 
 _GROWTH = 2.5
 _GROW_BELOW = 1.6
+_DOUBT_BELOW = 4.0
+_LONG_STRIDE = 0.5
 _WIDE_STEPS = 16
 _CONFIRMING_SAMPLES = 30
 
@@ -43,6 +45,9 @@ class Schedule:
         elif standing.assessment.noise > standing.floor:
             if standing.near_feasible and ratio < _GROW_BELOW:
                 size += standing.pooled * (self._growth(standing) - 1)
+            elif standing.near_feasible and ratio < _DOUBT_BELOW and state.stride > _LONG_STRIDE:
+                # Where nothing curves, a chance error in the pool would lead on for ever.
+                size += standing.pooled
             size = max(size, self.steady_size(standing.tracker))
             if ratio < 10:
                 # Steady growth bounds the number of rounds, whatever the tests above say.

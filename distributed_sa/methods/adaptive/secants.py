@@ -9,6 +9,7 @@ from ...arrays import Array
 
 _MEMORY_ENTRIES = 500_000
 _LEAST_PAIRS, _MOST_PAIRS = 5, 40
+_MOST_GROWTH = 1e4
 
 
 @dataclass(frozen=True)
@@ -43,6 +44,10 @@ def remember(
     spread = max(float(np.sum((expected * scale) ** 2)) / 4, surprise - noise)
     if noise > 0:
         change = expected + (change - expected) * (spread / (spread + noise))
+    # A step into an exponential wall says little about the curvature here, and would take long to unlearn.
+    change = change / max(
+        1.0, np.linalg.norm(change * scale) / (_MOST_GROWTH * np.linalg.norm(expected * scale))
+    )
     seen, modelled = float(move @ change), float(move @ expected)
     if seen < 0.2 * modelled:
         change = expected + (change - expected) * (0.8 * modelled / (modelled - seen))

@@ -112,6 +112,14 @@ class Region:
         move = directions @ np.where(ahead, lengths, -lengths)
         return np.asarray(move * min(1.0, self.room(x, move[:, None])[0][0] * share))
 
+    def inset(self, x: Array, widths: Array) -> Array:
+        """Return x moved one width away from any limit that is nearer, or else to halfway between two."""
+        directions = self.directions(x, widths)
+        forward, backward = np.minimum(self.room(x, directions), 2.0)
+        least = np.minimum(1.0, (forward + backward) / 2)
+        move = directions @ (np.maximum(least - backward, 0.0) - np.maximum(least - forward, 0.0))
+        return self.clip(x + move * min(1.0, self.room(x, move[:, None])[0][0] / 2))
+
     def _programs(self, scale: Array) -> tuple[Programs, Array]:
         matrix = self._rows @ sparse.diags_array(scale)
         weights = 1 / np.maximum(np.sqrt((matrix * matrix).sum(axis=1)), 1e-150)

@@ -44,7 +44,7 @@ class Trial:
 def normal_step(here: Linearization, radius: float) -> Array:
     """Return a Levenberg-Marquardt step toward the constraints, no longer than the radius."""
     step = np.zeros_like(here.x)
-    if here.violation(here.values) <= _SETTLED:
+    if here.violation(here.values) <= _SETTLED and here.feasible:
         return step
     soft = ~here.problem.constraints.kept
     # A large program is costly to fail on, so it starts with a trace of softness.

@@ -134,9 +134,10 @@ class WideTracker:
         state.hessian = before.update(self._guarded(state, before, reading), scale)
         if doubled is not None:
             state.cubics = learn_cubics(state.cubics, doubled, reading, length)
-        finding = self._pool(
-            state, visit, stencil, reading, only, short=bool((np.abs(visit.move) <= widths).all())
-        )
+        # The last stencil stopped halfway to any limit, where an oracle may be singular.
+        room = self._region.room(visit.here.x, visit.move[:, None])[0][0]
+        short = bool(room >= 2 and (np.abs(visit.move) <= widths).all())
+        finding = self._pool(state, visit, stencil, reading, only, short)
         state.widths = steer(
             state, visit, stencil, reading, widths, state.rounding if self._of_values else None
         )
