@@ -84,16 +84,16 @@ def _sleep(actors: list[Any], shares: Any) -> None:
 
 
 def uneven() -> Iterator[Row]:
-    count, rounds, streams = 8, 6, Streams(0)
+    count, streams = 8, Streams(0)
     slowness = np.array([10.0] + [1.0] * (count - 1))
-    for size in (64, 256):
+    for size, rounds in ((64, 24), (256, 6)):
         calls = np.reshape([_duration(streams.scalar(at)) for at in range(rounds * size)], (rounds, size))
         with (
             tempfile.TemporaryDirectory() as folder,
             drawing(Factory(_uneven_simulator, folder), count) as pool,
         ):
             draw, executor = pool
-            executor.spare_calls = rounds * size // 50
+            executor.spare_calls = rounds * size // 100  # As the adaptive method allows.
             ours = np.array([seconds(partial(draw, size)) for _ in calls])
             repeated, actors = executor.usage().repeated_calls, bare_actors(count)
             even = seconds(partial(_sleep, actors, calls[0].reshape(count, -1).sum(axis=1) * slowness))

@@ -5,12 +5,12 @@ from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
 from math import inf
 
+from ..processes import kill_marked, marking, new_mark
 from ..sampling.round import Round
 from ..usage import Usage
 from .backlog import Backlog
 from .host import Host, Setup, open_direct_host
 from .meter import Meter
-from .processes import kill_marked, marking, new_mark
 
 _PIECE_SECONDS = 0.5
 

@@ -15,7 +15,7 @@ from typing import Any
 import psutil
 
 from ..errors import ClusterError
-from .processes import Guard, marking, new_mark
+from ..processes import Guard, marking, new_mark
 
 START_SECONDS = 600
 """How long a node may take to start. Imports from a busy parallel file system take minutes."""
@@ -32,15 +32,20 @@ _SETTINGS = {
 }
 
 
-def leave_out_servers(parameters: Any, head: bool) -> None:
-    """Within `ray start`, drop two servers that no flag turns off.
+def leave_out_api_server() -> None:
+    """Keep the nodes that this process starts from running Ray's API server, which no flag turns off.
 
-    Ray Client's can't take a free port. The API server asks cloud metadata addresses and reports usage.
+    Even with statistics and the dashboard off, it asks cloud metadata addresses and reports usage.
     """
     from ray._private.node import Node
 
-    parameters.ray_client_server_port = None
     Node.start_api_server = lambda *_, **__: None  # type: ignore[method-assign]
+
+
+def leave_out_servers(parameters: Any, head: bool) -> None:
+    """Within `ray start`, also drop Ray Client's server, which can't take a free port."""
+    leave_out_api_server()
+    parameters.ray_client_server_port = None
 
 
 def short_folder(prefix: str) -> str:

@@ -4,20 +4,28 @@ import math
 from collections.abc import Sequence
 
 from ..sampling.round import Round, Span
+from .speed import Speed
 
 _SHORTEST_TASK = 0.01
 _LONGEST_TASK = 1.0
 HANDOVER_SECONDS = 5e-4
 """About what the driver spends on each task, whatever its length."""
-_MEMORY = 0.9
+QUICK_SECONDS = 0.02
+"""Work quicker than this is never duplicated, and says nothing of a worker's speed."""
+_MEMORY = 0.97
+_UNEVENNESS_TASKS = 20
 
 
 class Pace:
-    """Decaying sums of seconds and calls for each oracle, and how far tasks stray from the time expected."""
+    """Decaying sums of seconds and calls for each oracle.
+
+    `unevenness` is the mean size of log(time taken / time expected) over recent tasks.
+    """
 
     def __init__(self) -> None:
+        self.unevenness = 0.5
+        self._surprises = 2
         self._sums: dict[str, tuple[float, float]] = {}
-        self._unevenness = 0.25
 
     def knows(self, oracle: str) -> bool:
         return oracle in self._sums
@@ -28,12 +36,13 @@ class Pace:
 
     def record_surprise(self, ratio: float) -> None:
         """Note that a task took `ratio` times as long as expected."""
-        self._unevenness += 0.2 * (min(abs(math.log(ratio)), 2) - self._unevenness)
+        self._surprises = min(self._surprises + 1, _UNEVENNESS_TASKS)
+        self.unevenness += (min(abs(math.log(ratio)), 2) - self.unevenness) / self._surprises
 
     @property
     def margin(self) -> float:
         """A factor by which a task seldom exceeds the time expected."""
-        return 1 + 2 * self._unevenness
+        return 1 + 2 * self.unevenness
 
     def unit_seconds(self, work: Round) -> list[float]:
         """Return the time of a unit of each batch. Until one is seen it counts as a whole task."""
@@ -43,14 +52,14 @@ class Pace:
             for known, layout in zip(sums, work.layouts, strict=True)
         ]
 
-    def task_seconds(self, left: float, whole: float, workers: int) -> float:
-        """Return the length of the next task, given the seconds of work `left` of the round's `whole`.
+    def task_seconds(self, left: float, whole: float, workers: int, speed: Speed) -> float:
+        """Return the length of a worker's next task, given the seconds of work `left` of the round's `whole`.
 
         This is guided self-scheduling (Polychronopoulos and Kuck): a part of a fair share of what is left,
         the smaller the more call times vary. A quick round is at most one task a worker. As k tasks take
         about k handovers + whole / k seconds, it goes to fewer workers where that is sooner done.
         """
-        part = self.margin**-2
+        part = speed.proven / (speed.slowness * (1 + 2.5 * self.unevenness))
         worthwhile = min(math.sqrt(whole * HANDOVER_SECONDS), workers * HANDOVER_SECONDS)
         least = max(min(_SHORTEST_TASK, whole / workers), worthwhile)
         return min(max(part * left / workers, least), longest_task(workers))

@@ -6,7 +6,7 @@ import time
 from collections.abc import Callable
 from concurrent import futures
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from queue import Empty, SimpleQueue
 from time import monotonic
@@ -15,11 +15,12 @@ from typing import Any
 import ray
 
 from ..errors import ClusterError, DistributedSAError
+from ..processes import kill_marked, marked
 from .actor import Worker
 from .base import Workers
 from .capacity import Capacity
 from .meter import Meter, NodeMeter
-from .processes import kill_marked, marked
+from .speed import Speed
 
 logger = logging.getLogger(__name__)
 
@@ -40,8 +41,7 @@ class Member:
     node: NodeMeter | None = None
     ready: bool = False
     round: int = 0
-    lag: float = 0.0
-    """The logarithm of its call times over the pool's, smoothed."""
+    speed: Speed = field(default_factory=Speed)
 
 
 class Pool:
@@ -112,6 +112,10 @@ class Pool:
         if monotonic() > self._surveyed + _SURVEY_SECONDS:
             self._survey()
 
+    def forget_speeds(self) -> None:
+        for member in self._members:
+            member.speed = Speed()
+
     def is_alive(self, node: str) -> bool:
         self._capacity.refresh()
         return self._node_ids[node] in self._capacity.nodes
@@ -154,8 +158,6 @@ class Pool:
 
     def _survey(self) -> None:
         self._surveyed = monotonic()
-        for member in self._members:
-            member.lag *= 0.95
         if self._capacity.private:
             return
         known = self._capacity.nodes

@@ -19,7 +19,8 @@ from contextlib import suppress
 from unittest import mock
 
 from ..errors import ClusterError
-from .node import START_SECONDS, short_folder
+from ..processes import python_command
+from .node import START_SECONDS, leave_out_api_server, short_folder
 
 _SETTINGS = {
     "RAY_USAGE_STATS_ENABLED": "0",
@@ -29,7 +30,6 @@ _SETTINGS = {
     "RAY_enable_metrics_collection": "0",
     "RAY_task_events_report_interval_ms": "0",
 }
-_START = f"import sys; sys.path[:] = sys.argv[3:]; from {__name__} import keep; keep(*sys.argv[1:3])"
 
 
 class PrivateRay:
@@ -48,7 +48,7 @@ class PrivateRay:
         with tempfile.TemporaryFile() as log:
             self._log = os.dup(log.fileno())
             self._keeper = subprocess.Popen(
-                [sys.executable, "-c", _START, self._folder, str(self._owner), *sys.path],
+                python_command(keep, self._folder, self._owner),
                 stdin=subprocess.PIPE,
                 stdout=subprocess.PIPE,
                 stderr=log,
@@ -101,9 +101,9 @@ def keep(folder: str, driver: str) -> None:
         import ray
         from ray._private.node import Node
 
-        # Even with statistics and the dashboard off, Ray's API server asks cloud metadata addresses.
-        # Nothing here needs it, nor the autoscaler's monitor.
-        with mock.patch.object(Node, "start_api_server"), mock.patch.object(Node, "start_monitor"):
+        leave_out_api_server()
+        # Nothing here needs the autoscaler.
+        with mock.patch.object(Node, "start_monitor"):
             ray.init("local", include_dashboard=False, logging_level=logging.ERROR, _temp_dir=folder)
         print(json.dumps(ray.get_runtime_context().gcs_address), file=answer, flush=True)
         servers = psutil.Process().children()

@@ -23,19 +23,19 @@ from .base import Workers
 from .capacity import Capacity
 from .host import Loss, Reply, Setup
 from .meter import Meter
-from .pace import Pace, allowance, seconds_of
+from .pace import QUICK_SECONDS, Pace, allowance, seconds_of
 from .pool import Future, Member, Pool
 from .private import PrivateRay
 from .shipping import local_surroundings, pack, portable_surroundings
+from .speed import LEAST_SLOWNESS, Speed
 from .wire import read_reply, write_batches
 
 logger = logging.getLogger(__name__)
 
 _INLINE_BYTES = 50_000
-# Calls quicker than this are never duplicated, and say nothing of a worker's speed.
-_QUICK_SECONDS = 0.02
-_STRAGGLING = 2.5
-_SLOW_LAG = math.log(2.5)
+_LEAST_PATIENCE, _MOST_PATIENCE = 2.5, 20
+_HOPELESS_SLOWNESS = 2
+_MOST_SURPRISE = 3
 
 
 @dataclass(eq=False)
@@ -44,7 +44,7 @@ class _Task:
 
     spans: list[Span]
     began: float
-    on_slow_worker: bool
+    first: Member
     runners: int = 0
     duplicated: bool = False
     greeting: Any = None
@@ -58,6 +58,8 @@ class RayExecutor:
         self._tasks: set[_Task] = set()
         self._round = 0
         self._charged = 0
+        self._patience = _LEAST_PATIENCE
+        self._slow_answers = 0
 
     def run(self, work: Round) -> None:
         backlog = self._backlog = Backlog(work, self._policy, self._meter, self._pool.is_alive)
@@ -89,15 +91,17 @@ class RayExecutor:
         if not (idle and backlog.waiting):
             return
         left = seconds_of(backlog.waiting, self._units)
-        seconds = self._pace.task_seconds(left, max(self._whole, left), workers)
-        margin = self._pace.margin
-        idle.sort(key=lambda member: max(member.lag, _SLOW_LAG))
+        whole, now = max(self._whole, left), monotonic()
+        # A slow worker that is due another try takes its turn, or its recovery or death would go unseen.
+        idle.sort(key=lambda member: member.speed.slowness if now < member.speed.retry_at else 1.0)
         while idle and backlog.waiting:
-            lag, unit = idle[0].lag, self._units[backlog.waiting[0][0]]
+            speed, unit = idle[0].speed, self._units[backlog.waiting[0][0]]
             # Near the end of a round, a slow worker's call would outlast all the others.
-            if lag > _SLOW_LAG and self._tasks and math.exp(lag) * unit * margin > left / workers + 2 * unit:
+            late = speed.slowness * unit * self._pace.margin > left / workers + 2 * unit
+            if late and now < speed.retry_at and self._tasks:
                 break
-            task = _Task(backlog.take(seconds, self._units), monotonic(), lag > _SLOW_LAG)
+            seconds = self._pace.task_seconds(left, whole, workers, speed)
+            task = _Task(backlog.take(seconds, self._units), now, idle[0])
             if backlog.is_suspect(task.spans):
                 task.greeting = idle[0].actor.greet.remote()
             self._tasks.add(task)
@@ -106,17 +110,17 @@ class RayExecutor:
     def _duplicate_stragglers(self) -> float:
         """Give idle workers the tasks that are overdue. Return the time until it is worth looking again."""
         idle, now, slowest = self._pool.idle, monotonic(), max(self._units, default=0.0)
-        if not idle or slowest < _QUICK_SECONDS or self.spare_calls <= 0:
+        if not idle or slowest < QUICK_SECONDS or self.spare_calls <= 0:
             return math.inf
         if now >= self._next_look:
             self._next_look = now + slowest / 4
             self.spare_calls -= self._meter.repeated_calls - self._charged
-            idle.sort(key=lambda member: member.lag)
+            idle.sort(key=lambda member: member.speed.slowness)
             for task in sorted(self._tasks, key=lambda task: task.began):
-                if not idle or idle[0].lag > _SLOW_LAG:
+                if not idle:
                     break
                 if (
-                    self._is_overdue(task, now)
+                    self._is_overdue(task, now, idle[0])
                     and (calls := self._backlog.calls(task.spans)) <= self.spare_calls
                 ):
                     self.spare_calls -= calls
@@ -126,14 +130,21 @@ class RayExecutor:
             self._charged = self._meter.repeated_calls
         return self._next_look - now
 
-    def _is_overdue(self, task: _Task, now: float) -> bool:
-        patience = 1 if task.on_slow_worker else _STRAGGLING * self._pace.margin
-        return (
-            not task.duplicated
-            and task.greeting is None
-            and all(self._units[index] >= _QUICK_SECONDS for index, _, _ in task.spans)
-            and now > task.began + patience * seconds_of(task.spans, self._units)
+    def _is_overdue(self, task: _Task, now: float, helper: Member) -> bool:
+        """Whether `helper`, starting afresh, may well finish first. A long call is long on any worker."""
+        if task.duplicated or task.greeting is not None:
+            return False
+        if any(self._units[index] < QUICK_SECONDS for index, _, _ in task.spans):
+            return False
+        speed, margin = task.first.speed, self._pace.margin
+        ratio = (now - task.began) / seconds_of(task.spans, self._units)
+        if ratio > self._patience * margin * max(speed.slowness, helper.speed.slowness):
+            return True
+        slowness = (
+            speed.slowness if speed.slow else speed.slowness_after(max(ratio, 1), self._pace.unevenness)
         )
+        hopeless = slowness > _HOPELESS_SLOWNESS * helper.speed.slowness
+        return hopeless and ratio > helper.speed.slowness
 
     def _send(self, task: _Task, member: Member) -> None:
         expected = seconds_of(task.spans, self._units)
@@ -161,29 +172,47 @@ class RayExecutor:
             if task in self._tasks:
                 raise reply
             return
-        self._learn(member, work, units, reply)
+        self._learn(member.speed, work, self._units if work is self._backlog.work else units, reply)
         if task not in self._tasks or (reply.loss is not None and task.runners):
             # The other runner has answered, or still may.
             if reply.loss is not None:
                 self._backlog.note(work, task.spans, reply.loss, member.node)
             return
         self._tasks.remove(task)
+        if task.duplicated:
+            # Wait longer next time if the duplicate was in vain.
+            self._patience *= 1.5 if member is task.first else 1 / 1.5
+            self._patience = min(max(self._patience, _LEAST_PATIENCE), _MOST_PATIENCE)
         if reply.loss is None:
             self._backlog.accept(task.spans, reply, member.node)
         else:
             self._backlog.lose(task.spans, reply.loss, member.node, blame)
 
-    def _learn(self, member: Member, work: Round, units: list[float], reply: Reply) -> None:
+    def _learn(self, speed: Speed, work: Round, units: list[float], reply: Reply) -> None:
+        """Update a worker's speed, and the pace from workers that are not slow."""
+        pace, was_slow, share = self._pace, speed.slow, 1.0
         taken = sum(seconds for _, _, seconds in reply.pieces)
-        expected = seconds_of([(index, piece.start, piece.stop) for index, piece, _ in reply.pieces], units)
-        if taken and all(self._pace.knows(work.batches[index].oracle) for index, _, _ in reply.pieces):
-            self._pace.record_surprise(taken / expected)
-            if max(taken, expected) > _QUICK_SECONDS:
-                member.lag += 0.4 * (max(-1, math.log(taken / expected)) - member.lag)
-        if member.lag <= _SLOW_LAG:
-            for index, piece, seconds in reply.pieces:
-                calls = work.layouts[index].calls(piece.start, piece.stop)
-                self._pace.record(work.batches[index].oracle, calls, seconds)
+        speed.tasks += 1
+        if taken and all(pace.knows(work.batches[index].oracle) for index, _, _ in reply.pieces):
+            done = [(index, piece.start, piece.stop) for index, piece, _ in reply.pieces]
+            expected = seconds_of(done, units)
+            if was_slow or max(taken, expected) > QUICK_SECONDS:
+                speed.record(taken, expected, pace.unevenness, monotonic())
+            if not was_slow:
+                pace.record_surprise(taken / expected)
+            self._slow_answers = self._slow_answers + 1 if taken > LEAST_SLOWNESS * expected else 0
+            if self._slow_answers > self._pool.size + 3:
+                # Every worker seems slow, so it is the calls that have become dearer.
+                pace = self._pace = Pace()
+                self._slow_answers = 0
+                self._pool.forget_speeds()
+            elif speed.slow and was_slow:
+                return
+            elif speed.slow:
+                share = min(1.0, _MOST_SURPRISE * expected / taken)
+        for index, piece, seconds in reply.pieces:
+            calls = work.layouts[index].calls(piece.start, piece.stop)
+            pace.record(work.batches[index].oracle, calls, share * seconds)
 
 
 def _for_the_wire(work: Round) -> tuple[bytes | None, tuple[Any, ...]]:

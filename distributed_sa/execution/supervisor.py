@@ -16,19 +16,16 @@ from time import monotonic
 from typing import Any
 
 from ..errors import DistributedSAError, OracleError
+from ..processes import Guard, kill_group, kill_marked, marking, python_command
 from ..sampling.batch import Batch
 from ..sampling.failures import DEATH, TIMEOUT
 from ..sampling.round import Span
 from .host import Loss, Reply, open_direct_host, thread_variables
-from .processes import Guard, kill_marked, marking
 from .shipping import unpack
 
 # The call in progress, in shared memory: its start (0 if there is none), batch and unit.
 _CALL = struct.Struct("dqq")
 _CLOSING_SECONDS = 30
-_START = (
-    f"import sys; sys.path[:] = sys.argv[4:]; from {__name__} import serve; serve(*map(int, sys.argv[1:4]))"
-)
 
 
 class SupervisedHost:
@@ -84,7 +81,7 @@ class SupervisedHost:
         with theirs:
             files = theirs.fileno(), self._file.fileno()
             self._child = subprocess.Popen(
-                [sys.executable, "-c", _START, *map(str, (*files, self._mark, *sys.path))],
+                python_command(serve, *files, self._mark),
                 stdin=subprocess.DEVNULL,
                 env=os.environ | thread_variables(self._threads),
                 pass_fds=files,
@@ -128,23 +125,22 @@ class SupervisedHost:
 
     def _kill(self) -> None:
         if self._child is not None:
-            with suppress(OSError):
-                os.killpg(self._child.pid, signal.SIGKILL)
+            kill_group(self._child.pid)
             self._child.wait()
             self._child = None
             self._pipe.close()
             kill_marked({self._mark})
 
 
-def serve(socket_file: int, memory_file: int, mark: int) -> None:
+def serve(socket_file: str, memory_file: str, mark: str) -> None:
     """Be the subprocess: answer requests until one is None."""
-    os.set_inheritable(socket_file, False)
-    pipe, call = Connection(socket_file), mmap.mmap(memory_file, _CALL.size)
+    os.set_inheritable(int(socket_file), False)
+    pipe, call = Connection(int(socket_file)), mmap.mmap(int(memory_file), _CALL.size)
 
     def watch(index: int, unit: int | None) -> None:
         call[:] = _CALL.pack(0.0, 0, 0) if unit is None else _CALL.pack(monotonic(), index, unit)
 
-    with marking(mark), suppress(EOFError, BrokenPipeError):
+    with marking(int(mark)), suppress(EOFError, BrokenPipeError):
         try:
             with open_direct_host(unpack(pipe.recv_bytes())) as host:
                 host.watch, batches = watch, ()

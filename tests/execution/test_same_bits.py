@@ -81,8 +81,9 @@ def test_actors_killed_at_random(shared_ray, tmp_path):
         if first_time(tmp_path, f"worker-{os.getpid()}"):
             start_daemon(tmp_path)
             Path(tmp_path, f"victim-{os.getpid()}").touch()
-        if len(killed_so_far := list(tmp_path.glob("killed-*"))) < 4:
-            time.sleep(0.05 / (1 + len(killed_so_far)))
+        # A death is seen only through a call, so the run must not end right after the last.
+        if len(workers_so_far := list(tmp_path.glob("worker-*"))) < 2 + 4:
+            time.sleep(0.1 / (1 + len(workers_so_far)))
         return fun(x, rng)
 
     def kill_some(chance):
@@ -102,7 +103,8 @@ def test_actors_killed_at_random(shared_ray, tmp_path):
         killer.join()
     assert found == solve(fun, workers=0, method="penalty")[1]
     assert len(list(tmp_path.glob("killed-*"))) == 4
-    assert 1 <= sum(node.failures for node in result.usage.nodes) == len(result.failures) <= 4
+    assert sum(node.failures for node in result.usage.nodes) == len(result.failures) == 4
+    assert set(result.failures["kind"].to_pylist()) == {"worker died"}
     assert result.usage.repeated_calls >= 1
     assert len(noted(tmp_path)) >= 4
     assert not survivors(noted(tmp_path))

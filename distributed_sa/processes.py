@@ -1,4 +1,4 @@
-"""Finds and kills the processes that an oracle started, wherever they went.
+"""Starts helper processes, and finds and kills those that an oracle started, wherever they went.
 
 They are known by a mark: a random value of the limit on file locks, which Linux no longer enforces. Children
 inherit it, and unlike parentage, session or environment it survives daemonizing, `setsid` and `env -i`.
@@ -13,7 +13,7 @@ import signal
 import subprocess
 import sys
 import time
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager, suppress
 
 if _LINUX := sys.platform == "linux":
@@ -21,6 +21,16 @@ if _LINUX := sys.platform == "linux":
 
 _RLIMIT_LOCKS = 10
 _guards: set["Guard"] = set()
+
+
+def python_command(function: Callable[..., None], *arguments: object) -> list[str]:
+    """Return a command that calls the function, on text arguments, in a Python with this import path."""
+    end, name = 1 + len(arguments), function.__name__
+    code = (
+        f"import sys; sys.path[:] = sys.argv[{end}:]; "
+        f"from {function.__module__} import {name}; {name}(*sys.argv[1:{end}])"
+    )
+    return [sys.executable, "-c", code, *map(str, arguments), *sys.path]
 
 
 def new_mark() -> int:
@@ -41,6 +51,11 @@ def marking(mark: int) -> Iterator[None]:
         resource.setrlimit(_RLIMIT_LOCKS, before)
 
 
+def drop_mark() -> None:
+    if _LINUX:
+        resource.setrlimit(_RLIMIT_LOCKS, (resource.getrlimit(_RLIMIT_LOCKS)[1],) * 2)
+
+
 def marked(marks: Collection[int]) -> list[int]:
     """Return the other living processes of this machine that bear one of the marks."""
     found = []
@@ -55,9 +70,18 @@ def marked(marks: Collection[int]) -> list[int]:
 
 
 def kill_marked(marks: Collection[int]) -> None:
-    """Kill them, and any that they start in the meantime."""
+    kill_all(lambda: marked(marks))
+
+
+def kill_group(group: int) -> None:
+    with suppress(OSError):
+        os.killpg(group, signal.SIGKILL)
+
+
+def kill_all(find: Callable[[], list[int]]) -> None:
+    """Kill the processes that `find` returns, until it returns none: they may start others meanwhile."""
     deadline = time.monotonic() + 5
-    while (found := marked(marks)) and time.monotonic() < deadline:
+    while (found := find()) and time.monotonic() < deadline:
         for pid in found:
             with suppress(OSError):
                 os.kill(pid, signal.SIGKILL)
