@@ -25,7 +25,7 @@ class Usage:
 
     `workers` is the most that ran at once. `oracle_seconds` is the time that the average worker spent on the
     oracle, and `waiting_seconds` the rest of the rounds. `repeated_calls` were retries or duplicates.
-    `filling_calls` is the size of a round that would have kept the workers busy; 0 if most were as large.
+    `suggested_round_calls` is the size of a round that keeps the workers busy; 0 if most were as large.
     """
 
     workers: int = 0
@@ -36,30 +36,20 @@ class Usage:
     driver_seconds: float = 0.0
     repeated_calls: int = 0
     nodes: tuple[NodeUsage, ...] = ()
-    filling_calls: int = 0
+    suggested_round_calls: int = 0
 
     @property
-    def busy(self) -> float:
+    def utilization(self) -> float:
         """The share of the workers' time, start-up apart, that went to the oracle."""
         held = sum(node.worker_seconds for node in self.nodes)
         return min(1.0, sum(node.busy_seconds for node in self.nodes) / held) if held else 0.0
 
+    @property
+    def busy(self) -> float:
+        return self.utilization
+
     def advice(self) -> tuple[str, ...]:
-        """Return sentences on how the run could have been faster."""
-        work = sum(node.busy_seconds for node in self.nodes)
-        if not self.workers or not work:
-            return ()
-        if work + self.driver_seconds < self.wall_seconds:
-            return (
-                "Ray cost more than it saved: workers=0 is faster, "
-                f"at about {work + self.driver_seconds:,.1f} s in place of {self.wall_seconds:,.1f} s.",
-            )
-        if self.filling_calls and self.busy < _BUSY_ENOUGH and self.waiting_seconds > self.driver_seconds:
-            return (
-                f"Workers sat idle {1 - self.busy:.0%} of the time, as rounds were small. Use fewer, or "
-                f"set the adaptive method's option min_round_calls={self.filling_calls}.",
-            )
-        return ()
+        return advice(self)
 
     def __add__(self, other: "Usage") -> "Usage":
         """Return the usage of two sittings of one run."""
@@ -67,7 +57,31 @@ class Usage:
         for node in other.nodes:
             known = nodes.get(node.node)
             nodes[node.node] = node if known is None else _summed(known, node, node=node.node)
-        return _summed(self, other, nodes=tuple(nodes.values()), filling_calls=other.filling_calls)
+        return _summed(
+            self, other, nodes=tuple(nodes.values()), suggested_round_calls=other.suggested_round_calls
+        )
+
+
+def advice(usage: Usage) -> tuple[str, ...]:
+    """Return sentences on how the run could have been faster."""
+    work = sum(node.busy_seconds for node in usage.nodes)
+    if not usage.workers or not work:
+        return ()
+    if work + usage.driver_seconds < usage.wall_seconds:
+        return (
+            "Ray cost more than it saved: workers=0 is faster, "
+            f"at about {work + usage.driver_seconds:,.1f} s in place of {usage.wall_seconds:,.1f} s.",
+        )
+    if (
+        usage.suggested_round_calls
+        and usage.utilization < _BUSY_ENOUGH
+        and usage.waiting_seconds > usage.driver_seconds
+    ):
+        return (
+            f"Workers sat idle {1 - usage.utilization:.0%} of the time, as rounds were small. Use fewer, or "
+            f"set the adaptive method's option min_round_calls={usage.suggested_round_calls}.",
+        )
+    return ()
 
 
 def _summed(first: _Record, second: _Record, **given: Any) -> _Record:

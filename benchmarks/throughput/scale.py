@@ -72,10 +72,10 @@ def many_workers() -> Iterator[Row]:
             setting = "".join(f", {name}={value}" for name, value in options.items())
             yield Row(
                 f"Values, n = {VARIABLES}, sleeping 200 ms, {WORKERS} workers, {BUDGET:,} calls{setting}",
-                f"{result.usage.busy:.1%} busy in {result.rounds} rounds",
+                f"{result.usage.utilization:.1%} busy in {result.rounds} rounds",
                 f"the model says {model.busy(WORKERS, CALL, sizes):.1%}",
                 "≥ 85%",
-                result.usage.busy >= 0.85,
+                result.usage.utilization >= 0.85,
             )
     costs = f"L = {1e3 * model.trip:.2f} ms, d = {1e3 * model.dispatch:.2f} ms, s = {1e3 * model.step:.1f} ms"
     for workers in (100, 1000, 10_000):

@@ -11,7 +11,7 @@ from threadpoolctl import ThreadpoolController
 
 from ..sampling.batch import Batch
 from ..sampling.evaluator import Evaluator
-from ..sampling.factory import Callables, Functions, open_oracle
+from ..sampling.factory import Callables, Functions, SelfTimed, open_oracle
 from ..sampling.failures import FailurePolicy
 from ..sampling.pieces import Piece
 from ..sampling.round import Span
@@ -28,11 +28,11 @@ class Setup:
 
 
 def prepare(oracle: Functions, policy: FailurePolicy, cpus: float) -> Setup:
-    """Leave the timeout to oracles that offer `with_timeout(seconds)`, if all do."""
+    """Leave the timeout to the oracles, if all can keep it."""
     functions = [oracle.fun, oracle.grad]
     supervised = policy.timeout is not None
-    if supervised and all(each is None or hasattr(each, "with_timeout") for each in functions):
-        functions = [None if each is None else each.with_timeout(policy.timeout) for each in functions]
+    if policy.timeout is not None and all(each is None or isinstance(each, SelfTimed) for each in functions):
+        functions = [None if each is None else each._with_timeout(policy.timeout) for each in functions]
         supervised = False
     return Setup(
         Callables(functions[0], functions[1], oracle.vectorized), policy, max(1, int(cpus)), supervised
@@ -87,8 +87,7 @@ def open_direct_host(setup: Setup) -> Iterator[DirectHost]:
     """Only the oracle gets the worker's threads: sums need one thread to give the same bits everywhere."""
     with open_oracle(setup.oracle) as functions, ExitStack() as stack:
         for function in (setup.oracle.fun, setup.oracle.grad):
-            # An oracle that runs processes of its own. It starts afresh if it is used again.
-            if hasattr(function, "with_timeout") and hasattr(function, "close"):
+            if isinstance(function, SelfTimed):
                 stack.callback(function.close)
         pools = ThreadpoolController()
         threads = nullcontext if setup.threads == 1 else partial(pools.limit, limits=setup.threads)

@@ -41,6 +41,7 @@ class Meter:
         self._started: float | None = None
         self._present = self._most = 0
         self._in_rounds = self._in_oracle = self._busy = 0.0
+        self._open_round: tuple[float, float] | None = None
         self._round_calls: list[tuple[int, float]] = []
 
     def node(self, key: str, host: str) -> NodeMeter:
@@ -80,19 +81,22 @@ class Meter:
 
     @contextmanager
     def round(self, calls: int) -> Iterator[None]:
-        began, busy = monotonic(), self._busy
+        self._open_round = monotonic(), self._busy
         try:
             yield
         finally:
-            seconds = monotonic() - began
+            seconds, in_oracle = self._round_so_far(monotonic())
+            self._open_round = None
             self._in_rounds += seconds
-            self._in_oracle += min(seconds, (self._busy - busy) / max(self._present, 1))
+            self._in_oracle += in_oracle
             if self._remote:
                 self._round_calls.append((calls, seconds))
 
     def usage(self) -> Usage:
         now = monotonic()
         started = now if self._started is None else self._started
+        seconds, in_oracle = self._round_so_far(now)
+        in_rounds, in_oracle = self._in_rounds + seconds, self._in_oracle + in_oracle
         nodes = tuple(
             NodeUsage(
                 each.name,
@@ -108,15 +112,22 @@ class Meter:
             workers=self._most * self._remote,
             wall_seconds=now - self._born,
             startup_seconds=started - self._born,
-            oracle_seconds=self._in_oracle,
-            waiting_seconds=self._in_rounds - self._in_oracle,
-            driver_seconds=now - started - self._in_rounds,
+            oracle_seconds=in_oracle,
+            waiting_seconds=in_rounds - in_oracle,
+            driver_seconds=now - started - in_rounds,
             repeated_calls=self.repeated_calls,
             nodes=nodes,
-            filling_calls=self._filling_calls(),
+            suggested_round_calls=self._suggested_round_calls(),
         )
 
-    def _filling_calls(self) -> int:
+    def _round_so_far(self, now: float) -> tuple[float, float]:
+        """Return the age of the round under way, and the average worker's time on the oracle in it."""
+        if self._open_round is None:
+            return 0.0, 0.0
+        began, busy = self._open_round
+        return now - began, min(now - began, (self._busy - busy) / max(self._present, 1))
+
+    def _suggested_round_calls(self) -> int:
         """Return the size of a round that fills the pool, if a third of the time went to smaller ones."""
         if not self._busy:
             return 0

@@ -1,7 +1,7 @@
-"""A small process that cleans up after its owner, even one that was killed outright.
+"""A small process that cleans up after a workspace's owner, even one that was killed outright.
 
-It is run as a script, with the owner's scratch folder as its argument, and imports nothing of the package.
-Each line of its input names a process group that began (+) or ended (-).
+A worker's mark (see `processes`) can't tell one call's processes from another's, and a `Program` also runs
+outside any worker. So these are known by their process group, and by a variable that holds the call's folder.
 """
 
 import os
@@ -10,41 +10,30 @@ import signal
 import sys
 from contextlib import suppress
 
-MARK = "DISTRIBUTED_SA_SCRATCH"
-"""The variable that holds a call's folder. Descendants inherit it, so it finds those that left the group."""
-_RLIMIT_LOCKS = 10
+from ..processes import drop_mark, kill_all, kill_group
+
+FOLDER_VARIABLE = "DISTRIBUTED_SA_SCRATCH"
 
 
-def kill_group(group: int) -> None:
-    with suppress(ProcessLookupError, PermissionError):
-        os.killpg(group, signal.SIGKILL)
-
-
-def kill_marked(folder: str) -> None:
-    """Kill every process that was started for a call in or below `folder`."""
+def kill_started_in(folder: str) -> None:
+    """Kill every process that descends from a call in or below `folder`."""
     import psutil
 
-    killed: set[int] = set()
-    found = True
-    while found:
-        found = False
-        for pid in set(psutil.pids()) - killed:
+    def find() -> list[int]:
+        found = []
+        for pid in psutil.pids():
             with suppress(psutil.Error, OSError):
-                process = psutil.Process(pid)
-                if f"{process.environ().get(MARK)}/".startswith(f"{folder}/"):
-                    process.kill()
-                    killed.add(pid)
-                    found = True
+                if f"{psutil.Process(pid).environ().get(FOLDER_VARIABLE)}/".startswith(f"{folder}/"):
+                    found.append(pid)
+        return found
+
+    kill_all(find)
 
 
-def _watch(folder: str) -> None:
-    if sys.platform == "linux":
-        import resource
-
-        # Drop the mark by which a worker's processes are killed (execution/processes.py): this one has
-        # files to remove first, and ends by itself.
-        resource.setrlimit(_RLIMIT_LOCKS, (resource.getrlimit(_RLIMIT_LOCKS)[1],) * 2)
-    # Ray kills a worker's children with it, so the guard must not be one.
+def keep_watch(folder: str) -> None:
+    """Be the guard. Each line of input names a process group that began (+) or ended (-)."""
+    # It must outlive its owner, so it is neither one of a worker's marked processes nor its child.
+    drop_mark()
     if os.fork():
         os._exit(0)
     # A batch system signals every process of a job, and the owner still has to save its run.
@@ -60,10 +49,6 @@ def _watch(folder: str) -> None:
     for group in groups:
         kill_group(group)
     try:
-        kill_marked(folder)
+        kill_started_in(folder)
     finally:
         shutil.rmtree(folder, ignore_errors=True)
-
-
-if __name__ == "__main__":
-    _watch(sys.argv[1])

@@ -6,7 +6,7 @@ import shutil
 from collections.abc import Mapping, Sequence
 from hashlib import sha256
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from numpy.random import Generator
@@ -14,7 +14,8 @@ from numpy.typing import ArrayLike
 
 from ..arrays import Array
 from ..errors import InputError
-from ..validation import positive_number, whole_number
+from ..sampling.factory import SelfTimed
+from ..validation import whole_number
 from .bundle import digest
 from .call import Call, CallFailed
 from .inputs import gather, scratch_name
@@ -28,7 +29,7 @@ _MOST_KEPT = 100
 """Folders of failed calls that one worker keeps: under on_error='shorten' failures may be routine."""
 
 
-class Program:
+class Program(SelfTimed):
     """An external simulator, to pass as `fun` or `grad`. It runs in a scratch folder, with no shell.
 
     In `command`, `stdin`, `env` and the templates, `{{seed}}` stands for the call's seed, `{{x}}` for all the
@@ -47,8 +48,8 @@ class Program:
         env: Environment variables to add.
         seed_bits: Seeds run from 1 to 2^seed_bits - 2.
         max_output_bytes: A call that prints or answers with more than this is killed and fails.
-        folder: What relative paths start from. None: the current folder.
-        keep_in: Where the folders of failed calls go. None: the system's temporary folder.
+        base_dir: What relative paths start from. None: the current folder.
+        failed_calls_dir: Where the folders of failed calls go. None: the system's temporary folder.
     """
 
     def __init__(
@@ -66,9 +67,12 @@ class Program:
         env: Mapping[str, str] | None = None,
         seed_bits: int = 31,
         max_output_bytes: int = 16 * 2**20,
+        base_dir: StrPath | None = None,
+        failed_calls_dir: StrPath | None = None,
         folder: StrPath | None = None,
         keep_in: StrPath | None = None,
     ) -> None:
+        base_dir, failed_calls_dir = base_dir or folder, failed_calls_dir or keep_in
         arguments = _strings("command", command)
         if not arguments:
             raise InputError("command is empty. Give the executable and its arguments.")
@@ -77,7 +81,7 @@ class Program:
                 raise InputError(f"{name} must be text or None; got {text!r}.")
         self._output = None if output is None else scratch_name("output", output)
         self._inputs = gather(
-            Path(folder or "").absolute(),
+            _folder("base_dir", base_dir) or Path.cwd(),
             arguments,
             _strings("files", files),
             _texts("templates", templates),
@@ -93,14 +97,16 @@ class Program:
         if self._seed_bits > 64:
             raise InputError(f"seed_bits can be at most 64; got {seed_bits}.")
         self._limit = whole_number("max_output_bytes", max_output_bytes, 1)
-        self._keep_in = None if keep_in is None else Path(keep_in).absolute()
+        self._failed_calls_dir = _folder("failed_calls_dir", failed_calls_dir)
         self._timeout: float | None = None
         self._workspace: Workspace | None = None
         self._kept = 0
 
         template_texts = [text for text, _ in self._inputs.templates.values()]
-        self.placeholders = placeholders([*arguments, self._stdin, *self._env.values(), *template_texts])
-        self._fixed = {name: words(value) for name, value in (parameters or {}).items()}
+        self._placeholders = self.placeholders = placeholders(
+            [*arguments, self._stdin, *self._env.values(), *template_texts]
+        )
+        self._fixed = {name: words(value) for name, value in _mapping("parameters", parameters).items()}
         taken = ["seed", *(self._names or ()), *self._fixed]
         if len(set(taken)) < len(taken):
             name = next(name for name in taken if taken.count(name) > 1)
@@ -109,7 +115,7 @@ class Program:
         if self._names is not None:
             self._locate(len(self._names))
 
-        used = sorted(item for item in self._fixed.items() if item[0] in self.placeholders)
+        used = sorted(item for item in self._fixed.items() if item[0] in self._placeholders)
         settings = (self._names, self._stdin, self._env, self._output, label, gradient, self._seed_bits, used)
         identity = (arguments, settings, self._inputs.templates, digest(self._inputs.bundle))
         self.fingerprint = sha256(ascii(identity).encode()).hexdigest()
@@ -141,12 +147,6 @@ class Program:
             shutil.rmtree(call.folder, ignore_errors=True)
         return np.array(answer) if self._gradient else answer[0]
 
-    def with_timeout(self, seconds: float) -> "Program":
-        """Return a copy that kills a call and its children after `seconds`, and raises TimeoutError."""
-        timed = copy.copy(self)
-        timed._timeout = positive_number("timeout", seconds)
-        return timed
-
     def close(self) -> None:
         """Remove the scratch space, and kill whatever the calls left running. A later call starts afresh."""
         if self._workspace is not None:
@@ -159,9 +159,14 @@ class Program:
     def __repr__(self) -> str:
         return f"Program({list(self._inputs.command)!r})"
 
+    def _with_timeout(self, seconds: float) -> Self:
+        timed = copy.copy(self)
+        timed._timeout = seconds
+        return timed
+
     def _locate(self, size: int) -> dict[str, list[int]]:
         if size not in self._located:
-            self._located[size] = locate(self.placeholders, self._names, size, ["seed", *self._fixed])
+            self._located[size] = locate(self._placeholders, self._names, size, ["seed", *self._fixed])
         return self._located[size]
 
     def _describe(self, call: Call, problem: str) -> str:
@@ -169,7 +174,12 @@ class Program:
         account = f"The program {problem}.\n{call.transcript()}"
         if self._kept > _MOST_KEPT:
             return f"{account}\nIts folder is not kept, as this worker has kept {_MOST_KEPT} already."
-        return f"{account}\n{call.keep(self._keep_in)}"
+        return f"{account}\n{call.keep(self._failed_calls_dir)}"
+
+
+def placeholders_of(program: Program) -> set[str]:
+    """Return the names that a program's command and input use."""
+    return program._placeholders
 
 
 def _strings(name: str, given: Any) -> list[str]:
@@ -179,7 +189,17 @@ def _strings(name: str, given: Any) -> list[str]:
     raise InputError(f"{name} must be a list of strings; got {given!r}.{advice}")
 
 
-def _texts(name: str, given: Any) -> dict[str, str]:
+def _mapping(name: str, given: Any) -> dict[str, Any]:
     if given is not None and not isinstance(given, Mapping):
         raise InputError(f"{name} must be a dict; got {given!r}.")
-    return {str(key): str(value) for key, value in (given or {}).items()}
+    return {str(key): value for key, value in (given or {}).items()}
+
+
+def _texts(name: str, given: Any) -> dict[str, str]:
+    return {key: str(value) for key, value in _mapping(name, given).items()}
+
+
+def _folder(name: str, given: Any) -> Path | None:
+    if given is not None and not isinstance(given, str | os.PathLike):
+        raise InputError(f"{name} must be a folder's path or None; got {given!r}.")
+    return None if given is None else Path(given).expanduser().absolute()

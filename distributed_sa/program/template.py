@@ -4,6 +4,8 @@ import re
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
+import numpy as np
+
 from ..errors import InputError, did_you_mean
 
 _PLACEHOLDER = re.compile(r"\{\{ *([^\W\d][^{}|\n]*?) *(?:\| *(\w+) *)?\}\}")
@@ -55,6 +57,8 @@ def locate(
 
 def words(value: Any) -> list[str]:
     """Return a parameter as text. A float is written with the digits that give it back exactly."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
     if isinstance(value, bool):
         return [str(value).lower()]
     return (

@@ -2,7 +2,6 @@
 
 import os
 import subprocess
-import sys
 import tempfile
 import time
 import weakref
@@ -11,8 +10,9 @@ from contextlib import suppress
 from pathlib import Path
 from typing import IO
 
-from . import guard
+from ..processes import kill_group, python_command
 from .bundle import Bundle, unpack
+from .guard import FOLDER_VARIABLE, keep_watch, kill_started_in
 
 
 class Workspace:
@@ -22,7 +22,7 @@ class Workspace:
         self.root = Path(tempfile.mkdtemp(prefix="distributed-sa-"))
         self.files = self.root / "files"
         self._guard = subprocess.Popen(
-            [sys.executable, "-P", guard.__file__, self.root],
+            python_command(keep_watch, self.root),
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             stderr=subprocess.DEVNULL,
@@ -48,7 +48,7 @@ class Workspace:
         process = subprocess.Popen(
             command,
             cwd=folder,
-            env={**os.environ, **env, "PWD": str(folder), guard.MARK: str(folder)},
+            env={**os.environ, **env, "PWD": str(folder), FOLDER_VARIABLE: str(folder)},
             stdin=streams[0],
             stdout=streams[1],
             stderr=streams[2],
@@ -63,10 +63,10 @@ class Workspace:
                 # The end of a call is noticed within 3% of its length.
                 time.sleep(min(max(0.03 * elapsed, 2e-4), 0.05))
         finally:
-            guard.kill_group(process.pid)
+            kill_group(process.pid)
             # Searching every process takes milliseconds, so after a good call it is left to the guard.
             if process.wait() != 0:
-                guard.kill_marked(str(folder))
+                kill_started_in(str(folder))
             _tell(self._guard, f"-{process.pid}")
         return process.returncode
 

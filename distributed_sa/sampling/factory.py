@@ -3,10 +3,11 @@
 import copy
 import logging
 import traceback
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from dataclasses import dataclass
-from typing import Any, NoReturn, Protocol
+from typing import Any, NoReturn, Protocol, Self
 
 from ..errors import DistributedSAError, InputError, OracleError, did_you_mean
 
@@ -34,6 +35,18 @@ class Factory:
 
     def __call__(self, *args: Any, **kwargs: Any) -> NoReturn:
         raise InputError("A Factory can't be called. Pass it, or its method(name), as fun or grad itself.")
+
+
+class SelfTimed(ABC):
+    """An oracle that runs processes of its own, and so can cut a call short without a supervisor."""
+
+    @abstractmethod
+    def _with_timeout(self, seconds: float) -> Self:
+        """Return a copy that ends a call after `seconds`, and raises TimeoutError."""
+
+    @abstractmethod
+    def close(self) -> None:
+        """End its processes. A later call starts afresh."""
 
 
 class Functions(Protocol):

@@ -9,9 +9,9 @@ import time
 import numpy as np
 import pytest
 
-from distributed_sa import InputError, OracleError
+from distributed_sa import InputError, OracleError, Workers
 from distributed_sa.sampling.batch import Batch
-from distributed_sa.sampling.factory import Callables
+from distributed_sa.sampling.factory import Callables, SelfTimed
 from distributed_sa.sampling.failures import replay
 from tests.execution.support import (
     SEED,
@@ -171,6 +171,22 @@ def test_workers_that_died_while_idle_blame_no_sample(shared_ray, tmp_path):
     assert found == undisturbed(16, 1)
 
 
+def test_the_death_of_an_idle_worker_is_seen_though_its_last_call_was_slow(shared_ray, tmp_path):
+    def once_slow(x, rng):
+        if sample_of(rng) == 20:
+            (tmp_path / f"pid-{os.getpid()}").touch()
+        time.sleep(0.4 if sample_of(rng) == 20 else 0.012 * (sample_of(rng) < 24))
+        return 0.0
+
+    with sampling(once_slow, Workers(count=2, minimum=2)) as (sampler, _):
+        draw(sampler, 16), draw(sampler, 8)
+        os.kill(noted(tmp_path)[0], signal.SIGKILL)
+        deadline = time.monotonic() + 60
+        while not sampler.failures and time.monotonic() < deadline:
+            draw(sampler, 1)
+    assert [failure.kind for failure in sampler.failures] == ["worker died"]
+
+
 @pytest.mark.parametrize("on_error", ["stop", "shorten"])
 def test_a_call_that_always_hangs_is_given_up(on_error):
     def hanging(x, rng):
@@ -193,11 +209,14 @@ def test_the_timeout_bounds_a_call_and_not_a_task():
 
 
 def test_an_oracle_may_keep_its_own_time(tmp_path):
-    class Punctual:
+    class Punctual(SelfTimed):
+        def close(self):
+            pass
+
         def __call__(self, x, rng):
             raise AssertionError("The copy with the timeout should have been called.")
 
-        def with_timeout(self, seconds):
+        def _with_timeout(self, seconds):
             def timed(x, rng):
                 if first_time(tmp_path, "late"):
                     raise TimeoutError(f"No answer in {seconds} s.")
@@ -210,6 +229,22 @@ def test_an_oracle_may_keep_its_own_time(tmp_path):
     assert [(failure.kind, failure.detail) for failure in sampler.failures] == [
         ("timeout", "No answer in 7 s.")
     ]
+
+
+def test_a_simulators_own_methods_are_left_alone(tmp_path):
+    class Client:
+        def __call__(self, x, rng):
+            return 1.0
+
+        def with_timeout(self, seconds):
+            (tmp_path / "timed").touch()
+
+        def close(self):
+            (tmp_path / "closed").touch()
+
+    with sampling(Client(), 0, timeout=60) as (sampler, _):
+        assert draw(sampler, 2).mean == 1
+    assert not list(tmp_path.iterdir())
 
 
 @pytest.mark.parametrize(("workers", "timeout"), [(0, None), (0, 300), (2, None), (2, 300)])

@@ -101,6 +101,11 @@ def test_arguments_stay_text(job):
     assert (job / "seen").read_text() == text
 
 
+def test_an_array_of_parameters_arrives_with_every_bit(job):
+    program = Program(["echo", "{{w}}"], stdin="{{x}}", parameters={"w": X / 7}, gradient=True)
+    assert call(program).tolist() == (X / 7).tolist()
+
+
 def test_each_call_has_a_fresh_folder_and_fresh_inputs(job):
     (job / "table").write_text("5\n")
     program = Program(
@@ -128,7 +133,7 @@ def test_its_files_travel_in_its_pickle(job):
 def test_the_fingerprint_follows_the_files_and_not_the_folder(job, tmp_path):
     command = [script("echo 1"), "{{x}}"]
     before = Program(command).fingerprint
-    assert Program(command, folder=shutil.copytree(job, tmp_path / "copy")).fingerprint == before
+    assert Program(command, base_dir=shutil.copytree(job, tmp_path / "copy")).fingerprint == before
     script("echo 2")
     assert Program(command).fingerprint != before
 
@@ -145,7 +150,7 @@ def test_the_fingerprint_follows_the_files_and_not_the_folder(job, tmp_path):
 def test_a_failed_call_is_kept_and_can_be_run_by_hand(job, ending, named):
     command = [script(f'echo "got $1"; echo "mesh too coarse" >&2; echo 1 >partial; {ending}'), "{{x}}"]
     with pytest.raises(OracleError, match=named) as raised:
-        call(Program(command, keep_in="failed"))
+        call(Program(command, failed_calls_dir="failed"))
     (kept,) = (job / "failed").iterdir()
     assert str(kept) in str(raised.value)
     assert "mesh too coarse" in str(raised.value)
@@ -168,7 +173,7 @@ def test_endless_output_is_refused_without_filling_memory(job, redirect, output)
 
 
 def test_a_timeout_kills_the_children_too(job):
-    program = Program([script(HANG), str(job / "pids"), "{{x}}"]).with_timeout(1.5)
+    program = Program([script(HANG), str(job / "pids"), "{{x}}"])._with_timeout(1.5)
     with pytest.raises(TimeoutError, match=r"timeout of 1\.5 s"):
         program(X, np.random.default_rng(0))
     assert eventually(lambda: not running(job / "pids"))
@@ -205,7 +210,7 @@ def test_a_hang_and_a_killed_actor_change_no_bit_and_leave_nothing(shared_ray, j
         if mkdir "$1.kill"; then sleep 600 & echo $! >>"$1"; kill -9 $PPID; wait; fi
         awk -v x="$2" -v seed="$3" 'BEGIN {{ printf "%.17g", (x - seed / 2147483647) ^ 2 }}'
     """
-    program = Program([script(faults), str(job / "pids"), "{{x}}", "{{seed}}"], keep_in="failed")
+    program = Program([script(faults), str(job / "pids"), "{{x}}", "{{seed}}"], failed_calls_dir="failed")
     disturbed = minimize(program, [2.0], budget=100, seed=3, workers=1, timeout=3)
     calm = minimize(program, [2.0], budget=100, seed=3, workers=0)
     assert "worker died" in disturbed.failures["kind"].to_pylist()
@@ -229,6 +234,8 @@ def test_a_hang_and_a_killed_actor_change_no_bit_and_leave_nothing(shared_ray, j
         (["./sim", "{{x}}"], {"files": ["plane"]}, "Did you mean 'plain'"),
         (["./sim", "{{x}}"], {"output": "../out"}, "inside the call's own folder"),
         (["./sim", "{{x}}"], {"seed_bits": 65}, "at most 64"),
+        (["./sim", "{{x}}"], {"parameters": [1]}, "parameters must be a dict"),
+        (["./sim", "{{x}}"], {"base_dir": 1}, "base_dir must be a folder"),
         (["./sim", "{{x}}", "huge"], {}, "limit of 256 MiB"),
     ],
 )
