@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from .history import Progress
-from .usage import Usage
+from .usage import Usage, advice
 
 if TYPE_CHECKING:
     from .result import Result
@@ -139,7 +139,7 @@ def workforce(usage: Usage) -> str:
     if usage.workers == 0:
         return "in one process"
     nodes = f" on {len(usage.nodes):,} nodes" if len(usage.nodes) > 1 else ""
-    return f"with {counted(usage.workers, 'worker')}{nodes}, {usage.busy:.0%} busy"
+    return f"with {counted(usage.workers, 'worker')}{nodes}, {usage.utilization:.0%} busy"
 
 
 def remarks(result: "Result") -> list[str]:
@@ -147,7 +147,7 @@ def remarks(result: "Result") -> list[str]:
     withheld = result.stderr_note
     if withheld and "standard error" not in withheld.lower():
         withheld = f"Standard errors are withheld. {withheld}"
-    said = [withheld, *result.notes, *result.usage.advice()]
+    said = [withheld, *result.notes, *advice(result.usage)]
     return [remark for remark in dict.fromkeys(said) if remark]
 
 

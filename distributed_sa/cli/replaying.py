@@ -29,7 +29,7 @@ def replay_failure(job: Job, folder: Path, seed: int, number: int | None, debug:
     if not 1 <= number <= len(failures):
         raise InputError(f"--failure must be from 1 to {len(failures)}; got {number}. --list shows them.")
     failure = failures[number - 1]
-    problem = define(job_arguments(job, keep_in=folder / FAILED_CALLS))[0]
+    problem = define(job_arguments(job, failed_calls_dir=folder / FAILED_CALLS))[0]
     if getattr(problem.oracle, failure.oracle) is None or failure.x.shape != problem.x0.shape:
         raise InputError(f"{job.path} no longer has the variables and functions of this run.")
     print(_headline(number, failure, seed), flush=True)

@@ -21,7 +21,7 @@ from .job.file import Job
 
 def solve(job: Job, folder: Path, pool: Mapping[str, Any], **flags: Any) -> ExitCode:
     """Run a job and print its summary. `pool`, with fields of `Workers`, and `flags` beat the file."""
-    arguments = {"progress": True} | job_arguments(job, keep_in=folder / FAILED_CALLS) | flags
+    arguments = {"progress": True} | job_arguments(job, failed_calls_dir=folder / FAILED_CALLS) | flags
     arguments["workers"] = replace(arguments["workers"], **pool)
     names = constraint_names(job, arguments["constraints"])
     problem, settings, method, options = define(

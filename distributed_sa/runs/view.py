@@ -16,7 +16,7 @@ from ..methods.base import Status
 from ..record import Position, Record
 from ..result import Result, failure_table
 from ..summary import Estimate
-from ..usage import NodeUsage, Usage
+from ..usage import NodeUsage, Usage, advice
 from .checkpoint import Checkpoints
 from .files import RESULT
 from .lock import is_held
@@ -68,7 +68,7 @@ class RunView:
 
     @property
     def remarks(self) -> list[str]:
-        return list(self.usage.advice()) if self.result is None else summary.remarks(self.result)
+        return list(advice(self.usage)) if self.result is None else summary.remarks(self.result)
 
     @cached_property
     def nodes(self) -> list[tuple[NodeUsage, Counter[str]]]:

@@ -132,5 +132,5 @@ def test_a_job_file_can_say_all_that_python_can():
     keys = {*PROBLEM_ARGUMENTS, *schema.RunTable.model_fields, "workers", "options", "resume"}
     assert set(inspect.signature(minimize).parameters) == keys
     assert set(schema.WorkersTable.model_fields) == {field.name for field in dataclasses.fields(Workers)}
-    from_the_job = {"names", "gradient", "parameters", "folder", "keep_in"}
+    from_the_job = {"names", "gradient", "parameters", "base_dir", "failed_calls_dir"}
     assert set(inspect.signature(Program).parameters) == {*schema.ProgramTable.model_fields, *from_the_job}

@@ -17,6 +17,7 @@ from ...errors import InputError, did_you_mean
 from ...execution import Workers
 from ...problem import Problem, define_problem
 from ...program import Program
+from ...program.oracle import placeholders_of
 from ...program.template import positions
 from ...sampling.factory import Factory
 from ...settings import RunSettings, run_settings
@@ -40,8 +41,8 @@ _MOST_DENSE = 1000
 """With more variables than this, a linear row of a job file is kept sparse."""
 
 
-def job_arguments(job: Job, keep_in: Path | None = None) -> dict[str, Any]:
-    """Build the job, import its code and call its setup. `keep_in` receives a program's failed calls."""
+def job_arguments(job: Job, failed_calls_dir: Path | None = None) -> dict[str, Any]:
+    """Build the job, import its code and call its setup. `failed_calls_dir` is for a `Program`."""
     spec = job.spec
     if spec.problem.build:
         _build(spec.problem.build, job.folder)
@@ -59,7 +60,7 @@ def job_arguments(job: Job, keep_in: Path | None = None) -> dict[str, Any]:
     if spec.options and not isinstance(options, Mapping | None):
         raise InputError("To be combined with [options], the options from setup must be a dict.")
     arguments["options"] = {**(options or {}), **spec.options} if spec.options else options
-    arguments |= _oracles(job, code, arguments.get("names", made.get("names")), keep_in)
+    arguments |= _oracles(job, code, arguments.get("names", made.get("names")), failed_calls_dir)
     for key in sorted(made.keys() & arguments.keys()):
         raise InputError(f"{key} comes from both the job file and its setup function. Give it in one place.")
     arguments |= made
@@ -163,7 +164,7 @@ def _variables(tables: Mapping[str, VariableTable]) -> dict[str, Any]:
     return arguments | ({"x_scale": column("scale")} if scaled else {})
 
 
-def _oracles(job: Job, code: JobCode, names: Any, keep_in: Path | None) -> dict[str, Any]:
+def _oracles(job: Job, code: JobCode, names: Any, failed_calls_dir: Path | None) -> dict[str, Any]:
     problem = job.spec.problem
     given = {
         key: oracle for key, oracle in (("fun", problem.fun), ("grad", problem.grad)) if oracle is not None
@@ -182,10 +183,10 @@ def _oracles(job: Job, code: JobCode, names: Any, keep_in: Path | None) -> dict[
             names=names,
             gradient=key == "grad",
             parameters=job.spec.parameters,
-            folder=job.folder,
-            keep_in=keep_in,
+            base_dir=job.folder,
+            failed_calls_dir=failed_calls_dir,
         )
-        code.take(oracles[key].placeholders)
+        code.take(placeholders_of(oracles[key]))
     return oracles
 
 
