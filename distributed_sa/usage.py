@@ -44,13 +44,6 @@ class Usage:
         held = sum(node.worker_seconds for node in self.nodes)
         return min(1.0, sum(node.busy_seconds for node in self.nodes) / held) if held else 0.0
 
-    @property
-    def busy(self) -> float:
-        return self.utilization
-
-    def advice(self) -> tuple[str, ...]:
-        return advice(self)
-
     def __add__(self, other: "Usage") -> "Usage":
         """Return the usage of two sittings of one run."""
         nodes = {node.node: node for node in self.nodes}

@@ -69,10 +69,7 @@ class Program(SelfTimed):
         max_output_bytes: int = 16 * 2**20,
         base_dir: StrPath | None = None,
         failed_calls_dir: StrPath | None = None,
-        folder: StrPath | None = None,
-        keep_in: StrPath | None = None,
     ) -> None:
-        base_dir, failed_calls_dir = base_dir or folder, failed_calls_dir or keep_in
         arguments = _strings("command", command)
         if not arguments:
             raise InputError("command is empty. Give the executable and its arguments.")
@@ -103,9 +100,7 @@ class Program(SelfTimed):
         self._kept = 0
 
         template_texts = [text for text, _ in self._inputs.templates.values()]
-        self._placeholders = self.placeholders = placeholders(
-            [*arguments, self._stdin, *self._env.values(), *template_texts]
-        )
+        self._placeholders = placeholders([*arguments, self._stdin, *self._env.values(), *template_texts])
         self._fixed = {name: words(value) for name, value in _mapping("parameters", parameters).items()}
         taken = ["seed", *(self._names or ()), *self._fixed]
         if len(set(taken)) < len(taken):
