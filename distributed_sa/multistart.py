@@ -162,12 +162,14 @@ def _combine(runs: Sequence[Result], choice: Result, settings: RunSettings) -> M
 
     winner = next(index for index, run in enumerate(runs) if np.array_equal(run.x, choice.x))
     parts, best = [*runs, choice], runs[winner]
+    usage = sum((part.usage for part in parts), Usage())
     whole = replace(
         choice,
         nfev=sum(part.nfev for part in parts),
         njev=sum(part.njev for part in parts),
         rounds=sum(part.rounds for part in parts),
-        usage=sum((part.usage for part in parts), Usage()),
+        # The choice comes last, and its two large rounds say nothing of the runs'.
+        usage=replace(usage, suggested_round_calls=max(run.usage.suggested_round_calls for run in runs)),
         failures=pa.concat_tables(part.failures for part in parts),
         budget=settings.budget,
         seed=runs[0].seed,

@@ -84,6 +84,7 @@ def test_seeds_share_one_pool_and_keep_their_bits(shared_ray, tmp_path):
     assert len({run.seed for run in result.runs}) == len({run.x[0] for run in result.runs}) == 3
     assert (result.x, result.fun, result.winner) == (local.x, local.fun, local.winner)
     assert len(list(tmp_path.iterdir())) <= 2
+    assert result.usage.suggested_round_calls == max(run.usage.suggested_round_calls for run in result.runs)
 
 
 def test_an_interrupted_multistart_resumes_to_the_same_bits(tmp_path):
