@@ -99,13 +99,14 @@ def uneven() -> Iterator[Row]:
             even = seconds(partial(_sleep, actors, calls[0].reshape(count, -1).sum(axis=1) * slowness))
         # No schedule beats perfect sharing, nor the longest call.
         ideal = np.maximum(calls.sum(axis=1) / (1 / slowness).sum(), calls.max(axis=1))
-        in_order = sum(_in_order(each, count - 1) for each in calls)
+        in_order = np.array([_in_order(each, count - 1) for each in calls])
         ratio = ours.sum() / ideal.sum()
         yield Row(
             f"Log-normal calls, {size} a round, one of {count} workers 10× slower",
-            f"{ratio:.2f}× ideal (worst of {rounds} rounds {max(ours / ideal):.2f}×), {repeated} duplicates",
+            f"{ratio:.2f}× ideal (worst of {rounds} rounds {max(ours / ideal):.2f}×), {repeated} duplicated",
             f"equal shares on bare actors {even / ideal[0]:.1f}×; "
-            f"in order with no overhead {in_order / ideal.sum():.2f}×",
+            f"in order with no overhead {in_order.sum() / ideal.sum():.2f}× "
+            f"(worst {max(in_order / ideal):.2f}×)",
             "≤ 1.25×",
             ratio <= 1.25,
         )
