@@ -57,6 +57,7 @@ class Conclusion:
             state.spread = Spread(state.gradient.covariance, 0.0)
         standing = None if state.gradient is None else Standing(state, here, self._tracker)
         if standing is not None and finishing and here.feasible:
+            # Before the last step, which zeroes the gradient by the fit alone and so would pass any test.
             stationary = self._is_stationary(standing)
             if ending is Status.BUDGET_SPENT:
                 standing = self._last_step(state, standing)
@@ -144,12 +145,15 @@ class Conclusion:
         """Tell whether the gradient is lost in noise, and that noise is not the model's own error."""
         assessment = standing.assessment
         reach = chance_factor(assessment.frame.face.dimension, 0.001) * 1.3
-        pooled_enough = standing.pooled >= max(4, self._schedule.budget / (30 * self._tracker.least_calls))
-        lost = assessment.signal <= reach * assessment.noise + 10 * standing.floor
+
+        affordable = self._schedule.budget / self._tracker.least_calls
+        # A gradient doesn't count as lost just because the last moves threw most of the pool away.
+        kept = min(1.0, (standing.pooled / affordable) ** 0.5) if self._tracker.carries_exactly else 1.0
+        lost = assessment.signal <= max(reach * kept, 1.0) * assessment.noise + 10 * standing.floor
         # A variable with too small a scale would hide in the scaled norm, so the user's units must agree.
         plain, floor = standing.optimality, standing.floor / standing.here.scale.min()
         lost = lost and plain.signal <= 2 * reach * plain.noise + 10 * floor
-        return lost and (pooled_enough or assessment.noise <= standing.floor)
+        return lost and (standing.pooled >= max(4, affordable / 30) or assessment.noise <= standing.floor)
 
     def _is_stationary(self, standing: Standing) -> bool:
         tol = self._schedule.tol
@@ -217,7 +221,9 @@ class Conclusion:
         elif assessment.split.face.dimension:
             assert isinstance(tracker, PairedTracker)
             curvature = probed_curvature(state, standing, tracker, self._region, calls, self._sampler)
-        covariance = assessment.gradient.covariance + np.diag(standing.systematic**2)
+        # The steps may have stopped short of where the pooled gradient vanishes.
+        left = assessment.split.residual / here.scale
+        covariance = assessment.gradient.covariance + np.diag(standing.systematic**2) + np.outer(left, left)
         return standard_errors(assessment, covariance, curvature)
 
     def _identified(self, on_rows: Array) -> Array:

@@ -25,7 +25,7 @@ POINTS = _OFFSETS.size
 class Kind(StrEnum):
     SMOOTH = "smooth under common random numbers"
     ROUNDED = "smooth under common random numbers, but rounded"
-    KINKED = "kinked or stepped under common random numbers"
+    KINKED = "kinked, stepped or piecewise linear under common random numbers"
     UNSHARED = "noisy in a way that no two points share"
 
 
@@ -60,8 +60,13 @@ def line_batch(of_values: bool, region: Region, x: Array, move: Array, first: in
     return Batch("fun" if of_values else "grad", points, first, size, sparse.csr_array(np.array(rows)))
 
 
-def diagnose(moments: Moments, of_values: bool, reach: float, last: Diagnosis, calls: int) -> Diagnosis:
-    """Classify the oracle. A smooth one's high differences vanish next to its first; a rough one's don't."""
+def diagnose(
+    moments: Moments, of_values: bool, reach: float, last: Diagnosis, calls: int, may_be_linear: bool
+) -> Diagnosis:
+    """Classify the oracle. A smooth one's high differences vanish next to its first; a rough one's don't.
+
+    Unless it `may_be_linear`, one that shows no curvature at all is taken to be between its kinks.
+    """
     if not np.isfinite(moments.mean + moments.scatter).all():
         return replace(last, calls=calls)
     means = np.linalg.norm(moments.mean.reshape(7, -1), axis=1)
@@ -76,18 +81,19 @@ def diagnose(moments: Moments, of_values: bool, reach: float, last: Diagnosis, c
     allowed = max(3e-3 * slope_noise, 1e-4 * slope, 0.03 * bend) if of_values else 0.1 * slope
     # Kinks that every sample has in the same place must stand out more, as a polynomial can mimic them.
     gentle = deviations[6] <= max(rounding, allowed) and rest <= max(rounding, allowed, 0.2 * bend)
-    if clean and gentle and (slope + bend > rounding or not of_values):
+    curved = (bend if of_values else slope) > rounding
+    if clean and gentle and (curved or (may_be_linear and (slope > rounding or not of_values))):
         kind = Kind.SMOOTH
     elif close_rest > max(0.2 * noise, rounding) and noise > 0 and rest < 10 * close_rest:
         kind = Kind.UNSHARED
-    elif max(rest, close_rest) <= 1e-5 * level and 0 < rest <= 0.1 * slope:
+    elif max(rest, close_rest) <= 1e-5 * level and rounding < rest <= 0.1 * slope:
         kind = Kind.ROUNDED
     else:
         kind = Kind.KINKED
     # A few samples can miss a kink, so only many more of them overturn one that was seen.
     if kind is Kind.SMOOTH and moments.count < 3 * last.rough_samples:
         return replace(last, calls=calls)
-    rough_samples = moments.count if kind is not Kind.SMOOTH and slope + bend > rounding else 0
+    rough_samples = moments.count if kind is not Kind.SMOOTH and curved else 0
     grain = EPSILON
     if level > 0 and (kind is Kind.ROUNDED or noise == 0):
         grain = max(EPSILON, (max(rest, close_rest) if kind is Kind.ROUNDED else close_rest) / level)

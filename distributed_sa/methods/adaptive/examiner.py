@@ -27,6 +27,8 @@ class Examiner:
     def __init__(self, problem: Problem, region: Region, budget: int, options: AdaptiveOptions) -> None:
         self._region, self._budget, self._options = region, budget, options
         self._of_values = problem.oracle.grad is None
+        # A linear objective is common under curved constraints, and among many variables some kink would show.
+        self._may_be_linear = not problem.constraints.linear.all() or problem.x0.size > FULL_VARIABLES
         _refuse_unfit(options.estimator, problem)
         gradients: Any = OracleGradients()
         if self._of_values:
@@ -50,12 +52,15 @@ class Examiner:
             paired = kind in (Kind.SMOOTH, Kind.ROUNDED) or not affordable
         return self._paired if paired else self._wide
 
-    def examine(self, state: AdaptiveState, spendable: int, sampler: Sampler) -> bool:
+    def examine(self, state: AdaptiveState, resolved: bool, spendable: int, sampler: Sampler) -> bool:
         """Classify the oracle at the start, and again with more samples as the run grows. Tell if it did."""
         spent = self._budget - sampler.remaining
         size = max(3, min(self._budget // 2000, 6), spent // 1000, self._options.min_round_calls // POINTS)
         if state.diagnosis.calls:
             due = 6 * max(state.diagnosis.calls, size * POINTS) <= spent <= self._budget / 2
+            # Differences that had to be wide far from here may now be all that limits the accuracy.
+            coarse = self._of_values and state.diagnosis.width > 1e-6
+            due = due or (resolved and coarse and spent > 1.5 * state.diagnosis.calls)
             size = size if due and size * POINTS <= self._budget / 50 else 0
         if (size := min(size, spendable // (4 * POINTS))) < 2:
             return False
@@ -71,15 +76,17 @@ class Examiner:
         """Classify the oracle along a step that looked rough, on the very samples that made it look so."""
         spent, before = self._budget - sampler.remaining, state.diagnosis
         due = 2 * state.examined_at <= spent <= self._budget / 2
-        forward, backward = self._region.room(visit.here.x, visit.move[:, None])
-        clear = min(forward[0] - 1, backward[0]) >= 1
-        if self._options.estimator == "auto" and due and clear and size * POINTS <= self._budget / 20:
-            state.examined_at = spent
-            self._classify(
-                state, self._line(visit.here.x, visit.move, first, size), visit.trial.length, sampler
-            )
-            if state.diagnosis.kind is Kind.SMOOTH:
-                state.diagnosis = before
+        size = min(size, self._budget // (20 * POINTS))
+        if self._options.estimator != "auto" or not due or size < 2:
+            return
+        # As in `examine`, the line keeps away from limits.
+        (forward,), (backward,) = self._region.room(visit.here.x, visit.move[:, None])
+        begin, end = 0.0 if backward >= 1 else 1 / 3, 1.0 if forward >= 2 else 2 / 3
+        line = self._line(visit.here.x + begin * visit.move, (end - begin) * visit.move, first, size)
+        self._classify(state, line, (end - begin) * visit.trial.length, sampler)
+        state.examined_at = spent
+        if state.diagnosis.kind is Kind.SMOOTH:
+            state.diagnosis = before
 
     def _line(self, x: Array, move: Array, first: int, size: int) -> Batch:
         return line_batch(self._of_values, self._region, x, move, first, size)
@@ -87,7 +94,8 @@ class Examiner:
     def _classify(self, state: AdaptiveState, batch: Batch, reach: float, sampler: Sampler) -> None:
         last, before = state.diagnosis, self.tracker(state)
         (moments,) = sampler.draw(batch)
-        state.diagnosis = diagnose(moments, self._of_values, reach, last, self._budget - sampler.remaining)
+        spent = self._budget - sampler.remaining
+        state.diagnosis = diagnose(moments, self._of_values, reach, last, spent, self._may_be_linear)
         if last.repeatable and not state.diagnosis.repeatable:
             warnings.warn(UNREPEATABLE.format(oracle=batch.oracle), RuntimeWarning, stacklevel=1)
         if self.tracker(state) is not before:

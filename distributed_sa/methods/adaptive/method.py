@@ -33,6 +33,7 @@ _STUCK_STEPS = 4
 _WARY_STEPS = 4
 _RESTARTS = 1
 _FAR = 1e10
+_NUDGE, _TIE_BREAK = 0.01, 1e-4
 
 
 class AdaptiveMethod:
@@ -94,7 +95,8 @@ class AdaptiveMethod:
     def _advance(self, state: AdaptiveState, standing: Standing | None, sampler: Sampler) -> Status | None:
         if not self._region.movable.size:
             return Status.CONVERGED
-        if self._examiner.examine(state, self._schedule.spendable(sampler, standing), sampler):
+        resolved = standing is not None and standing.resolved
+        if self._examiner.examine(state, resolved, self._schedule.spendable(sampler, standing), sampler):
             standing = self._standing(state)
         spendable = self._schedule.spendable(sampler, standing)
         if spendable < self._examiner.tracker(state).least_calls:
@@ -112,6 +114,13 @@ class AdaptiveMethod:
 
     def _open_pool(self, state: AdaptiveState, spendable: int, sampler: Sampler) -> None:
         """Measure the gradient at x. The first such round also settles the variables' scales."""
+        if (
+            self._problem.oracle.grad is None
+            and np.unique(state.x).size < state.x.size
+            and not state.batch_size
+        ):
+            # Equal variables may tie in a max or min, a kink that spoils the differences of every sample.
+            self._shake(state, _TIE_BREAK, sampler)
         here, tracker = self._linearize(state), self._examiner.tracker(state)
         visit = Visit(
             here=here,
@@ -147,7 +156,8 @@ class AdaptiveMethod:
         # A regression that has just taken over needs a round at x before it can guide a step.
         trial = stay(here, state.radius, state.penalty)
         if guided := tracker.carries_exactly or state.hessian is not None:
-            trial = propose(here, gradient.mean, standing.metric, state.radius, state.penalty)
+            slope = tracker.slope(state, here, standing.assessment.split)
+            trial = propose(here, slope, standing.metric, state.radius, state.penalty)
         frame = (Assessment(trial.point, gradient) if trial.length else standing.assessment).frame
         plan = self._schedule.plan(state, standing, sampler)
         visit = Visit(here, trial, standing.metric, frame, standing.pooled, standing.signal_to_noise, *plan)
@@ -161,6 +171,7 @@ class AdaptiveMethod:
         if accepted:
             state.stride, state.wary_steps = max(trial.length, state.stride / 2), max(state.wary_steps - 1, 0)
             self._linearization, state.x = trial.point, trial.point.x
+            state.bend = finding.bend if trial.length else state.bend
             self._rescale(state, visit.move)
         if finding.suspect is not None:
             self._examiner.examine_step(state, visit, *finding.suspect, sampler)
@@ -185,6 +196,10 @@ class AdaptiveMethod:
         )
         state.forget_curvature()
 
+    def _shake(self, state: AdaptiveState, length: float, sampler: Sampler) -> None:
+        move = self._region.line(state.x, length * state.scale, sampler.generator())
+        self._jump(state, self._region.clip(state.x + move))
+
     @staticmethod
     def _is_on_plateau(state: AdaptiveState, standing: Standing) -> bool:
         return standing.flat and standing.near_feasible and state.plateau_steps < SEARCHES
@@ -207,6 +222,12 @@ class AdaptiveMethod:
         travelled = np.abs((state.x - self._problem.x0) / np.maximum(state.typical, 1.0)).max()
         if travelled > _FAR or standing.assessment.signal > 1e100:
             return Status.DIVERGING
+        if _starts_at_rest(state, standing):
+            # That may be a maximum or a saddle, from which no noise will shake the run.
+            state.stride = _NUDGE
+            self._shake(state, _NUDGE, sampler)
+            self._last = None
+            return None
         if not self._is_on_plateau(state, standing) and self._schedule.is_settled(state, standing):
             return Status.CONVERGED
         if state.radius < NO_MOVE and (standing.near_feasible or state.wary_steps):
@@ -218,6 +239,11 @@ class AdaptiveMethod:
             self._last = None
             return None
         return Status.BUDGET_SPENT if self._schedule.is_spent(standing, sampler) else None
+
+
+def _starts_at_rest(state: AdaptiveState, standing: Standing) -> bool:
+    free = standing.assessment.frame.face.dimension > 0
+    return state.stride == 0 and free and standing.resolved and standing.near_feasible and not standing.flat
 
 
 def _take_in(state: AdaptiveState, finding: Finding, moved: bool) -> None:

@@ -11,6 +11,8 @@ from .geometry.face import Face
 COVARIANCE_VARIABLES = 100
 """Up to here a covariance is a matrix; beyond, it is its diagonal."""
 
+_CHANCE_SHORTFALL = 3.0
+
 
 @dataclass(frozen=True)
 class Estimate:
@@ -45,6 +47,20 @@ class Spread:
 def variances(covariance: Array) -> Array:
     """Return the diagonal of a covariance in either form."""
     return covariance if covariance.ndim == 1 else np.diagonal(covariance)
+
+
+def no_surer_than(pool: Estimate, spread: Spread, samples: int) -> Estimate:
+    """Widen a pool that claims far more precision than all its `samples` could give at this spread.
+
+    That happens when none of them met a rare event.
+    """
+    least = variances(spread.covariance) / samples
+    share = np.divide(pool.variances, least, out=np.ones(least.size), where=least > 0)
+    missing = max(
+        1 - _CHANCE_SHORTFALL * float(share.min() if share.size <= COVARIANCE_VARIABLES else share.mean()),
+        0.0,
+    )
+    return Estimate(pool.mean, pool.covariance + missing * spread.covariance / samples)
 
 
 def quadratic_forms(rows: Matrix, covariance: Array) -> Array:
@@ -88,14 +104,23 @@ class Frame:
         return float(variances(covariance) @ self.scale**2)
 
     def doubt(self, prior: Estimate, fresh: Estimate, deviations: float) -> Estimate:
-        """Widen `prior` by as much as `fresh` contradicts it, if by so many standard deviations."""
-        gap = fresh.mean - prior.mean
-        square, expected = self.square(gap), self.power(prior.covariance + fresh.covariance)
-        spread = np.sqrt(2 / max(self.face.dimension, 1))
-        if square <= expected * (1 + deviations * spread / 2) ** 2:
-            return prior
-        error = np.outer(gap, gap) if prior.covariance.ndim == 2 else gap * gap
-        return Estimate(prior.mean, prior.covariance + error * (1 - expected / square))
+        """Widen `prior` by as much as `fresh` contradicts it, if by so many standard deviations.
+
+        The face and the directions across it are judged apart, as the noise of one may drown the other.
+        """
+        gap, both = fresh.mean - prior.mean, prior.covariance + fresh.covariance
+        along = self.face.project(gap * self.scale) / self.scale
+        on_face, covariance = self.power(both), prior.covariance
+        for part, expected, dimension in (
+            (along, on_face, self.face.dimension),
+            # The noise across the face is often all in one direction, that of the gradient.
+            (gap - along, self.total(both) - on_face, 1),
+        ):
+            square = float(np.sum((part * self.scale) ** 2))
+            if square > max(expected, 0.0) * (1 + deviations / np.sqrt(2 * max(dimension, 1))) ** 2:
+                error = np.outer(part, part) if covariance.ndim == 2 else part * part
+                covariance = covariance + error * (1 - max(expected, 0.0) / square)
+        return Estimate(prior.mean, covariance)
 
     def blend(
         self, prior: Estimate, fresh: Estimate, *, face_only: bool = False, only: Mask | None = None

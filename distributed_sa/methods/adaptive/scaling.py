@@ -1,11 +1,13 @@
 """The size of a meaningful change in each variable."""
 
 import numpy as np
+from scipy import sparse
 
 from ...arrays import Array
 from ...problem import Problem
 
 _FEW_VARIABLES = 30
+_IDLE_SHARE, _FAIR_SHARE = 0.02, 0.2
 
 
 def typical_scale(problem: Problem, effects: Array | None = None) -> Array:
@@ -32,7 +34,20 @@ def typical_scale(problem: Problem, effects: Array | None = None) -> Array:
         if few:
             # These starts were likely chosen one by one, and too large a scale does more harm than too small.
             scale = np.where(sizes > 1e-3 * common, np.clip(scale, sizes / 3, 3 * sizes), scale)
+        scale = _raise_idle(problem, _within_range(problem, scale), effects)
     return _within_range(problem, scale)
+
+
+def _raise_idle(problem: Problem, scale: Array, effects: Array) -> Array:
+    """Raise, at most to the largest, any scale so small that its variable hardly bears on any function."""
+    if scale.size > _FEW_VARIABLES:
+        return scale
+    jacobian = problem.constraints.jacobian(problem.x0)
+    rows = np.abs(np.vstack([effects, jacobian.toarray() if sparse.issparse(jacobian) else jacobian])) * scale
+    rows = np.vstack([rows[:1], rows[1:][(rows[1:] > 0).sum(axis=1) > 1]])
+    share = (rows / rows.max(axis=1, keepdims=True)).max(axis=0)
+    raised = np.minimum(scale * (_FAIR_SHARE / np.maximum(share, 1e-30)), scale.max())
+    return np.where(share < _IDLE_SHARE, raised, scale)
 
 
 def scale_at(problem: Problem, typical: Array, x: Array) -> Array:
@@ -40,8 +55,9 @@ def scale_at(problem: Problem, typical: Array, x: Array) -> Array:
     if problem.scale is None:
         sizes = np.where(problem.x0 == 0, np.maximum(np.abs(x), typical), np.abs(x)) / typical
         # The median that is nearest to 1, so that one of two variables doesn't drag the other along.
-        middle = np.clip(1.0, *(np.quantile(sizes, 0.5, method=side) for side in ("lower", "higher")))
-        typical = typical * max(float(middle), 0.2)
+        middles = [(sizes.size - 1) // 2, sizes.size // 2]
+        low, high = np.partition(sizes, middles)[middles]
+        typical = typical * max(min(max(low, 1.0), high), 0.2)
     return _within_range(problem, np.maximum(typical, np.minimum(np.abs(x - problem.x0), np.abs(x)) / 4))
 
 

@@ -13,14 +13,18 @@ _GROW_BELOW = 1.6
 _DOUBT_BELOW = 4.0
 _LONG_STRIDE = 0.5
 _WIDE_STEPS = 16
-_CONFIRMING_SAMPLES = 30
+_CONFIRMING_SAMPLES = 300
 
 
 class Schedule:
     def __init__(self, problem: Problem, budget: int, tol: float | None, least_calls: int) -> None:
         self.budget, self.tol, self._least_calls = budget, tol, least_calls
         self.spare_calls = budget // 100
-        self.value_calls = 0 if problem.oracle.fun is None else max(budget // 50, min(budget // 10, 30), 2)
+        self.value_calls = (
+            0
+            if problem.oracle.fun is None
+            else max(budget // 50, min(budget // 20, 200), min(budget // 10, 30), 2)
+        )
         sample_cost = 2 * problem.x0.size if problem.oracle.grad is None else 1
         self._confirming = max(2, min(_CONFIRMING_SAMPLES, budget // (20 * sample_cost)))
 

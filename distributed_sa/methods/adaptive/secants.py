@@ -45,9 +45,8 @@ def remember(
     if noise > 0:
         change = expected + (change - expected) * (spread / (spread + noise))
     # A step into an exponential wall says little about the curvature here, and would take long to unlearn.
-    change = change / max(
-        1.0, np.linalg.norm(change * scale) / (_MOST_GROWTH * np.linalg.norm(expected * scale))
-    )
+    growth = float(np.linalg.norm(change * scale) / np.linalg.norm(expected * scale))
+    change = change / max(1.0, growth / _MOST_GROWTH)
     seen, modelled = float(move @ change), float(move @ expected)
     if seen < 0.2 * modelled:
         change = expected + (change - expected) * (0.8 * modelled / (modelled - seen))

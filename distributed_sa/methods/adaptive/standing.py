@@ -11,6 +11,8 @@ from .geometry.linearization import Linearization
 from .state import AdaptiveState
 from .trackers.base import Tracker
 
+_NEGLIGIBLE_STEP = 1e-3
+
 
 class Standing:
     """Derived from a state that holds a gradient. Sizes are in scaled variables, but for `optimality`.
@@ -31,14 +33,19 @@ class Standing:
         frame, spread = assessment.frame, state.spread.covariance
         curvature = float(self.metric.diagonal().max()) if state.secants or state.hessian else 0.0
         slope = float(np.linalg.norm(state.gradient.mean * here.scale))
-        self._resolution = tracker.resolution(state, curvature)
-        self.floor = 1e-10 * slope + 1e-12 * curvature + self._resolution * sqrt(frame.face.dimension)
+        # The model may recall a wall far away, so it excuses no gradient that calls for a real step here.
+        excused, rounding = _NEGLIGIBLE_STEP * state.bend, tracker.resolution(state, 0.0)
+        self._resolution = min(tracker.resolution(state, curvature), rounding + excused)
+        self.floor = (
+            1e-10 * slope + min(1e-12 * curvature, excused) + self._resolution * sqrt(frame.face.dimension)
+        )
         self.pooled, self.signal_to_noise = float(state.samples), inf
         if assessment.noise > 0:
             self.pooled = min(self.pooled, frame.power(spread) / assessment.noise**2)
             self.signal_to_noise = assessment.signal / assessment.noise
+        self._sample_noise = sqrt(frame.power(spread))
         of_values = here.problem.oracle.grad is None
-        self.flat = of_values and slope + sqrt(frame.total(spread)) <= 10 * tracker.resolution(state, 0.0)
+        self.flat = of_values and slope + sqrt(frame.total(spread)) <= 10 * rounding
         self.closing_calls = tracker.closing_calls(state, frame.face.dimension)
 
     @cached_property
@@ -56,5 +63,5 @@ class Standing:
 
     @property
     def resolved(self) -> bool:
-        """Whether neither the gradient nor its noise can be told from zero."""
-        return max(self.assessment.signal, self.assessment.noise) <= self.floor
+        """Whether neither the gradient nor the noise, even of one sample, can be told from zero."""
+        return max(self.assessment.signal, self.assessment.noise, self._sample_noise / 10) <= self.floor

@@ -1,7 +1,7 @@
 """All that the adaptive method carries from one step to the next."""
 
 from dataclasses import dataclass
-from math import isnan, nan
+from math import inf, isnan, nan
 
 from ...arrays import Array
 from .diagnosis import Diagnosis
@@ -28,6 +28,8 @@ class AdaptiveState:
     penalty: float = 0.0
     stride: float = 0.0
     """The scaled length of recent steps."""
+    bend: float = inf
+    """The curvature that the last step met. A model's may stem from far away."""
     stuck_steps: int = 0
     """Steps in a row that hardly lowered the violation."""
     wary_steps: int = 0

@@ -29,7 +29,7 @@ def test_a_kinked_simulator_reaches_the_critical_fractile():
     stderr = DEVIATION * (0.75 * 0.25 / (10_000 / 5)) ** 0.5 / stats.norm.pdf(stats.norm.ppf(0.75))
     for seed in range(4):
         result = solve(newsvendor, [10, 900], bounds=[(0, None)] * 2, vectorized=True, seed=seed)
-        assert "kinked or stepped" in result.notes[0]
+        assert "kinked, stepped" in result.notes[0]
         assert result.success
         assert (np.abs(result.x - best) < 5 * stderr).all()
 

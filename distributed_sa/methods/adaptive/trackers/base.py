@@ -1,7 +1,7 @@
 """What the method's loop needs of a tracker."""
 
 from dataclasses import dataclass
-from math import exp, log2, nan
+from math import exp, inf, log2, nan
 from typing import Any, Protocol
 
 import numpy as np
@@ -60,6 +60,8 @@ class Finding:
     spread: Spread
     fun: float = nan
     fun_stderr: float = nan
+    bend: float = inf
+    """The scaled change of the Lagrangian's gradient over the step, for a unit of length."""
     suspect: tuple[int, int] | None = None
     """The first number and the count of samples whose values didn't follow their gradients over the step."""
 
@@ -72,6 +74,9 @@ class Tracker(Protocol):
 
     def metric(self, state: AdaptiveState, here: Linearization, split: Stationarity) -> Any:
         """Return the positive definite metric B of the next step, in scaled variables."""
+
+    def slope(self, state: AdaptiveState, here: Linearization, split: Stationarity) -> Array:
+        """Return the gradient to step by."""
 
     def visit(self, state: AdaptiveState, visit: Visit, sampler: Sampler) -> Finding | None:
         """Run the round, and update what `state` holds on curvature and noise. None: the oracle failed."""
@@ -100,7 +105,7 @@ def estimate(moments: Moments, entries: slice) -> Estimate:
     return Estimate(moments.mean[entries], part(moments, entries) / moments.count)
 
 
-def steady_spread(state: AdaptiveState, covariance: Array, count: int, length: float) -> Spread:
+def steady_spread(state: AdaptiveState, mean: Array, covariance: Array, count: int, length: float) -> Spread:
     """Average a covariance from few samples with the last one, if that was seen nearby."""
     last = state.spread
     if last is None:
@@ -112,7 +117,8 @@ def steady_spread(state: AdaptiveState, covariance: Array, count: int, length: f
     ratio = float(
         (variances(covariance) / units).sum() / max((variances(last.covariance) / units).sum(), 1e-300)
     )
-    shrunk = last.covariance * (min(1.0, 30 * ratio) if ratio > 1e-8 else 1.0)
+    agreed = ratio <= 1e-8 and (variances(covariance) <= 1e-10 * np.max(mean**2)).all()
+    shrunk = last.covariance * (1.0 if agreed else min(1.0, 30 * ratio))
     return Spread((old * shrunk + (count - 1) * covariance) / (old + count - 1), old + count - 1)
 
 

@@ -15,7 +15,7 @@ from ....sampling.moments import Moments
 from ....sampling.sampler import Sampler
 from ..geometry.linearization import Linearization, Stationarity
 from ..geometry.quadratic import is_small
-from ..pooling import COVARIANCE_VARIABLES, Estimate
+from ..pooling import COVARIANCE_VARIABLES, Estimate, no_surer_than, quadratic_forms
 from ..secants import Diagonal, remember
 from ..state import AdaptiveState
 from .base import Finding, Visit, checked_rise, estimate, part, steady_spread, value_batch, value_size
@@ -45,6 +45,10 @@ class PairedTracker:
         slope = max(np.abs(split.residual).max(), 1e-3 * np.abs(state.gradient.mean * here.scale).max())
         level = np.full(here.x.size, slope / state.radius if slope > 0 else 1.0)
         return np.diag(level) if dense else Diagonal(level)
+
+    def slope(self, state: AdaptiveState, here: Linearization, split: Stationarity) -> Array:
+        assert state.gradient is not None
+        return state.gradient.mean
 
     def resolution(self, state: AdaptiveState, curvature: float) -> float:
         width = state.diagnosis.width
@@ -115,7 +119,7 @@ class PairedTracker:
             count += fresh
             spread = ((pairs - 1) * spread + (fresh - 1) * part(answers[1], gradient)) / (count - 2)
             mean = (pairs * mean + fresh * answers[1].mean[gradient]) / count
-        steady = steady_spread(state, spread, count, visit.trial.length)
+        steady = steady_spread(state, mean, spread, count, visit.trial.length)
         seen = Estimate(mean, steady.covariance / count)
         if fresh and directions is not None:
             seen = frame.blend(seen, estimate(answers[1], gradient), face_only=True)
@@ -123,31 +127,39 @@ class PairedTracker:
         at = 0 if values else ends * n
         fun, fun_stderr = (nan, nan) if level is None else (float(level.mean[at]), float(level.stderr[at]))
 
-        prior, deviations = state.gradient, 1 + visit.deviations(pairs + fresh)
+        def pooled_with(carried: Estimate) -> Estimate:
+            carried = no_surer_than(carried, steady, state.samples)
+            return frame.blend(frame.doubt(carried, seen, 1 + visit.deviations(pairs + fresh)), seen)
+
+        prior = state.gradient
 
         if prior is None or ends == 1:
             state.leak = 0.0
-            pooled = seen if prior is None else frame.blend(frame.doubt(prior, seen, deviations), seen)
+            pooled = seen if prior is None else pooled_with(prior)
             return Finding(pooled, pooled, 0.0, 0.0, pairs + fresh, steady, fun, fun_stderr)
         change = estimate(pair, slice(n, 2 * n))
-        self._learn(state, visit, change, pairs)
+        usual = state.pair_noise * visit.trial.length**2 / pairs
+        if frame.power(change.covariance) < 1e-10 * usual and (unit := frame.power(steady.covariance)):
+            # A gradient that changes by jumps often shows none in a few samples.
+            change = Estimate(change.mean, steady.covariance * (usual / unit))
+        bend = self._learn(state, visit, change, pairs)
         carried = prior + change
         state.leak = frame.power(change.covariance) / max(frame.power(carried.covariance), 1e-300)
         rise, rise_stderr = self._rise(prior, visit, pair, ends)
         if values:
             rise = checked_rise(state, visit, rise, answers[-1])
-        there = frame.blend(frame.doubt(carried, seen, deviations), seen)
+        there = pooled_with(carried)
         back = frame.blend(prior, seen - change)
         suspect = (first, pairs) if self._looks_rough(state, visit, pair) else None
-        return Finding(there, back, rise, rise_stderr, pairs + fresh, steady, fun, fun_stderr, suspect)
+        return Finding(there, back, rise, rise_stderr, pairs + fresh, steady, fun, fun_stderr, bend, suspect)
 
     def _looks_rough(self, state: AdaptiveState, visit: Visit, pair: Moments) -> bool:
-        """Tell whether the samples' rises miss the trapezoid rule by more than a smooth function's would."""
-        if (
-            not isinstance(self.gradients, ForwardDifferences)
-            or pair.scatter.ndim == 1
-            or visit.trial.length < 1e-3
-        ):
+        """Tell whether gradients seem to jump, or rises miss the trapezoid rule as no smooth one would."""
+        if pair.scatter.ndim == 1 or visit.trial.length < 1e-3:
+            return False
+        if self._from_oracle:
+            return _seems_to_jump(pair, visit.here.scale)
+        if not isinstance(self.gradients, ForwardDifferences):
             return False
         move, n = visit.move, visit.move.size
         bend = np.concatenate([np.zeros(n), move / 2, [0.0, 0.0]])
@@ -203,7 +215,8 @@ class PairedTracker:
             return rise, sqrt(estimate(pair, slice(n, 2 * n)).variance_along(move)) / 2
         return rise, sqrt(beyond.variance_along(weights))
 
-    def _learn(self, state: AdaptiveState, visit: Visit, change: Estimate, pairs: int) -> None:
+    def _learn(self, state: AdaptiveState, visit: Visit, change: Estimate, pairs: int) -> float:
+        """Update the model of the curvature and its noise. Return the curvature that this step met."""
         here, trial, frame = visit.here, visit.trial, visit.frame
         turned = (
             change.mean + trial.point.jacobian.T @ trial.multipliers - here.jacobian.T @ trial.multipliers
@@ -220,3 +233,19 @@ class PairedTracker:
         if trial.length > 1e-12:
             expected = visit.metric @ (visit.move / here.scale) / here.scale
             state.secants = remember(state.secants, visit.move, turned, expected, noise, here.scale)
+        return sqrt(square) / trial.length
+
+
+def _seems_to_jump(pair: Moments, scale: Array) -> bool:
+    """Tell whether a gradient's change lay all in one half of the step, or else in few of the samples."""
+    n = scale.size
+    whole = np.eye(n, pair.mean.size, n) * scale[:, None]
+    mean, noise = float(np.sum((whole @ pair.mean) ** 2)), quadratic_forms(whole, pair.spread).sum()
+    if mean + noise <= 1e-20 * np.sum((pair.mean[:n] * scale) ** 2):
+        return False
+    if pair.mean.size == 2 * n:
+        return bool(noise > mean)
+    uneven = 2 * np.eye(n, 3 * n, 2 * n) * scale[:, None] - whole
+    return bool(
+        np.sum((uneven @ pair.mean) ** 2) + quadratic_forms(uneven, pair.spread).sum() > 0.8 * (mean + noise)
+    )

@@ -20,7 +20,7 @@ from ..geometry.linearization import Linearization, Stationarity
 from ..geometry.probing import Region
 from ..geometry.quadratic import is_small
 from ..hessian import FULL_VARIABLES, Curvatures, Hessian
-from ..pooling import Estimate, Spread, independent, quadratic_forms, variances
+from ..pooling import Estimate, Spread, independent, no_surer_than, quadratic_forms, variances
 from ..secants import Diagonal
 from ..state import AdaptiveState
 from .base import Finding, Visit, checked_rise, steady_spread, value_size
@@ -30,6 +30,7 @@ from .stencil import Stencil, place, point_count, shorten
 from .widths import FIRST_WIDTH, learn_cubics, slope_bias, steer
 
 _CROSSED_DIRECTIONS = 15
+_RIDGE = 2.0
 _POINT_ENTRIES = 2_000_000
 
 
@@ -67,6 +68,23 @@ class WideTracker:
             (axes * (whole @ axes)).sum(axis=0), hessian.along(axes * scale[:, None])[1], least
         )
         return (axes * levels) @ axes.T
+
+    def slope(self, state: AdaptiveState, here: Linearization, split: Stationarity) -> Array:
+        """On a ridge, tilt the gradient so that the step falls off it.
+
+        Interchangeable variables that start out equal lie on one, and common random numbers keep them there.
+        """
+        assert state.gradient is not None
+        gradient, hessian = state.gradient.mean, state.hessian
+        if hessian is None or state.widths is None or not hessian.full or not split.face.dimension:
+            return gradient
+        axes = split.face.basis * here.scale[:, None]
+        curvatures, doubts = hessian.along(axes)
+        ridge = int(np.argmin(curvatures + _RIDGE * doubts))
+        axis = axes[:, ridge]
+        fall = -(curvatures[ridge] + _RIDGE * doubts[ridge] + axis @ here.bend(split.multipliers, axis))
+        lacking = fall / np.abs(axis / state.widths).max() - abs(gradient @ axis)
+        return np.asarray(gradient + np.copysign(max(lacking, 0.0), gradient @ axis) * axis / here.scale**2)
 
     def resolution(self, state: AdaptiveState, curvature: float) -> float:
         if not self._of_values or state.widths is None:
@@ -162,8 +180,9 @@ class WideTracker:
         )
         change = Estimate(change.mean, change.covariance + independent(missed))
         if only is None:
-            spread = steady_spread(state, reading.spread, reading.size, length)
+            spread = steady_spread(state, reading.mean, reading.spread, reading.size, length)
             seen = Estimate(reading.mean, spread.covariance / reading.size)
+
         else:
             # The variables outside the block keep their last gradient, and are taken to be as noisy as these.
             noise = float(np.mean((variances(reading.spread) * scale**2)[only]))
@@ -182,7 +201,8 @@ class WideTracker:
             return Finding(seen, seen, 0.0, 0.0, reading.size, spread, *level)
 
         deviations = visit.deviations(reading.size)
-        carried, returned = frame.doubt(prior + change, seen, deviations), seen - change
+        carried = prior + change if only is not None else no_surer_than(prior + change, spread, state.samples)
+        carried, returned = frame.doubt(carried, seen, deviations), seen - change
         state.leak = 1 - min(
             1.0, frame.power(prior.covariance) / max(frame.power(carried.covariance), 1e-300)
         )

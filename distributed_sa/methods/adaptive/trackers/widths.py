@@ -76,10 +76,16 @@ def steer(
     if grain is None:
         # Only the curvature is biased, so it is enough that it stands clear of the noise.
         allowed, found = 3 * reading.steering_noise, _clear_curvature(state, stencil.directions)
+        if visit.metric is not None and (basis := visit.frame.face.basis).size:
+            # The constraints' curvature may cancel most of the objective's, and it is the rest that counts.
+            found = np.minimum(found, max(u @ (visit.metric @ u) for u in basis.T) * used**2)
     else:
         noise = reading.steering_noise * sqrt(reading.size / (reading.size + visit.pooled))
         allowed, found = _BIAS_TO_NOISE * (noise + grain), slope_bias(state, stencil.directions, scale)
     room = np.divide(allowed, found, out=np.full(used.size, np.inf), where=found > 0)
+    if not (reading.mean.any() or reading.steering_noise.any()) and grain is not None:
+        # No probe differed from another, and narrower ones would see still less.
+        room[:] = np.inf
     advice = np.log(used * np.clip(room**0.4, 0.5, 2.0 if visit.pooled < 30 else 1.3))
     weights = (scaled @ sparse.diags_array(1 / used)) ** 2
     votes = weights.sum(axis=1)
