@@ -1,5 +1,6 @@
 """Exact constraints in one form: lower <= c(x) <= upper, one row each."""
 
+import traceback
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -160,7 +161,13 @@ def _nonlinear(
         )
 
     def evaluate(x: Array) -> Array:
-        return np.atleast_1d(real_array(f"The value of {name}", _call(name, item.fun, x)))
+        answer = _call(name, item.fun, x)
+        if x is x0 and _is_true_or_false(answer):
+            raise InputError(
+                f"{name} returned {answer}, a comparison. Return the quantity itself, such as the volume, "
+                "and state its limit as the constraint's lower or upper bound."
+            )
+        return np.atleast_1d(real_array(f"The value of {name}", answer))
 
     rows = _at_start(evaluate, x0).size
 
@@ -187,7 +194,15 @@ def _call(name: str, function: Callable[[Array], Any], x: Array) -> Any:
         with np.errstate(all="ignore"):
             return function(x.copy())
     except Exception as error:
-        raise OracleError(f"{name} raised {type(error).__name__}: {error}, at x = {x}.") from error
+        frames = traceback.extract_tb(error.__traceback__)[1:]
+        own = [frame for frame in frames if frame.filename != __file__][:1]
+        place = "".join(f" in {frame.filename}, line {frame.lineno}" for frame in own)
+        raise OracleError(f"{name} raised {type(error).__name__}: {error}, at x = {x}{place}.") from error
+
+
+def _is_true_or_false(answer: Any) -> bool:
+    entries = answer if isinstance(answer, (list, tuple)) else [answer]
+    return any(isinstance(each, bool) or getattr(each, "dtype", None) == np.bool_ for each in entries)
 
 
 def _as_jacobian(name: str, given: Any, rows: int, size: int) -> Matrix:

@@ -78,7 +78,11 @@ def test_a_constraint_that_writes_into_x_harms_nothing():
         ({"constraints": NonlinearConstraint(sum, [0, 0], 1)}, "one number or 1 of them"),
         ({"constraints": NonlinearConstraint(abs, 0, 1, jac=abs)}, r"shape \(2, 2\)"),
         ({"constraints": NonlinearConstraint(lambda x: np.log(-x), 0, 1)}, "not finite at the start"),
-        ({"constraints": NonlinearConstraint(lambda x: x[5], 0, 1)}, r"constraints\[0\] raised IndexError"),
+        (
+            {"constraints": NonlinearConstraint(lambda x: x[5], 0, 1)},
+            r"\[0\] raised IndexError.*definition.py, line",
+        ),
+        ({"constraints": {"type": "ineq", "fun": lambda x: x[0] <= 3}}, "returned True, a comparison"),
         ({"constraints": NonlinearConstraint(sum, 0, 1, keep_feasible=True)}, "only bounds and a Linear"),
         ({"x0": np.ones(6000), "constraints": NonlinearConstraint(abs, 0, 1)}, "scipy.sparse"),
     ],
