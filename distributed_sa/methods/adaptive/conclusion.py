@@ -11,7 +11,7 @@ from ...sampling.batch import Batch
 from ...sampling.sampler import Sampler
 from ..base import Outcome, Status
 from .assessment import chance_factor
-from .diagnosis import UNREPEATABLE
+from .diagnosis import DESCRIPTIONS, UNREPEATABLE
 from .geometry.linearization import TOUCHING, Linearization
 from .geometry.probing import Region
 from .geometry.restoration import restore
@@ -238,7 +238,9 @@ class Conclusion:
         notes = []
         oracle = "fun" if self._problem.oracle.grad is None else "grad"
         if state.diagnosis.calls:
-            notes.append(f"{oracle} is {state.diagnosis.kind}; {self._tracker.describe(state)}.")
+            notes.append(
+                f"{oracle} is {DESCRIPTIONS[state.diagnosis.kind]}; {self._tracker.describe(state)}."
+            )
             if not state.diagnosis.repeatable:
                 notes.append(UNREPEATABLE.format(oracle=oracle))
         if standing is not None and standing.flat and state.plateau_steps:

@@ -23,10 +23,18 @@ POINTS = _OFFSETS.size
 
 
 class Kind(StrEnum):
-    SMOOTH = "smooth under common random numbers"
-    ROUNDED = "smooth under common random numbers, but rounded"
-    KINKED = "kinked, stepped or piecewise linear under common random numbers"
-    UNSHARED = "noisy in a way that no two points share"
+    SMOOTH = "smooth"
+    ROUNDED = "rounded"
+    KINKED = "kinked"
+    UNSHARED = "unshared"
+
+
+DESCRIPTIONS = {
+    Kind.SMOOTH: "smooth under common random numbers",
+    Kind.ROUNDED: "smooth under common random numbers, but rounded",
+    Kind.KINKED: "kinked, stepped or piecewise linear under common random numbers",
+    Kind.UNSHARED: "noisy in a way that no two points share",
+}
 
 
 @dataclass(frozen=True)

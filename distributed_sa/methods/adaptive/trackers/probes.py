@@ -1,6 +1,6 @@
 """What one round of wide probes measures, from values or from gradients."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import ceil
 
 import numpy as np
@@ -63,27 +63,34 @@ def read_values(
         return None
     moments, slopes, bends = answers[0], slice(2, 2 + count), slice(2 + count, None)
     weights, spread = lift(stencil.directions, visit.here.scale), _steadied(part(moments, slopes), size)
-    if state.diagnosis.kind is Kind.KINKED:
+    curvatures, cubics, of_bends = (
+        _fitted(stencil, moments, bends, grain),
+        None,
+        moments.variance[bends][:count],
+    )
+    if kinked := state.diagnosis.kind is Kind.KINKED:
         # Steps that fell on both sides of x alike cancel in the slope only by luck.
-        unseen = np.maximum(moments.variance[bends][:count] / 24 - variances(spread), 0.0)
+        unseen = np.maximum(of_bends / 24 - variances(spread), 0.0)
         spread = spread + (np.diag(unseen) if spread.ndim == 2 else unseen)
-    cubics = None
     if extra:
-        cubics = Estimate(
-            answers[1].mean, _steadied(answers[1].variance, answers[1].count) / answers[1].count + grain**2
-        )
+        outer = answers[1]
+        # These few samples may have missed the kinks that the others met.
+        variance = np.maximum(_steadied(outer.variance, outer.count), kinked * of_bends / 2)
+        cubics = Estimate(outer.mean, variance / outer.count + grain**2)
     return Reading(
         weights @ moments.mean[slopes],
         weights @ (weights @ spread).T if spread.ndim == 2 else (weights * weights) @ spread,
         size,
-        _fitted(stencil, moments, bends, grain),
+        curvatures,
         np.sqrt(variances(spread) / size),
         Moments(size, moments.mean[:2], moments.variance[:2] * (size - 1)),
         cubics,
     )
 
 
-def read_gradients(visit: Visit, stencil: Stencil, values: int, sampler: Sampler) -> Reading | None:
+def read_gradients(
+    visit: Visit, stencil: Stencil, values: int, state: AdaptiveState, sampler: Sampler
+) -> Reading | None:
     """Sample the gradient at the centre, its differences across the stencil, and `values` rises of F."""
     count, n = stencil.second.size, visit.here.x.size
     calls = min(max(visit.size, visit.least), visit.most)
@@ -97,6 +104,14 @@ def read_gradients(visit: Visit, stencil: Stencil, values: int, sampler: Sampler
     if (answers := draw(sampler, [Request((batch,)) for batch in batches])) is None:
         return None
     curvatures = _differenced(stencil, answers[1], visit.here.scale)
+    if state.diagnosis.kind is Kind.KINKED:
+        # A few samples may all miss the jumps, which are as large as the gradient's spread at least.
+        jumps = np.maximum(
+            answers[0].variance, 0.0 if state.spread is None else variances(state.spread.covariance)
+        )
+        curvatures = replace(
+            curvatures, noise=np.maximum(curvatures.noise, np.tile(jumps, count) / probes**2)
+        )
     along = np.sqrt((curvatures.noise.reshape(count, n) * stencil.directions.T.toarray() ** 2).sum(axis=1))
     return Reading(
         answers[0].mean, answers[0].spread, size, curvatures, along, answers[2] if values else None

@@ -143,7 +143,7 @@ class WideTracker:
             reading = read_values(visit, stencil, doubled, state, sampler)
         else:
             reading = read_gradients(
-                visit, stencil, value_size(self._problem, min(visit.size, visit.most)), sampler
+                visit, stencil, value_size(self._problem, min(visit.size, visit.most)), state, sampler
             )
         if reading is None:
             state.widths = widths / 2
