@@ -79,6 +79,18 @@ class Programs:
 
     def nearest(self, limits: Limits, softness: Array | None = None) -> Solution | None:
         """Return the shortest t within the limits. A row of softness ν may miss by r at the cost r²/ν."""
+        if (
+            softness is None
+            and not is_small(self.matrix)
+            and (equal := limits.row_low == limits.row_high).all()
+        ):
+            # Mostly no bound is in the way, and then one solve does what the sweeps would.
+            step, multipliers = self.face(equal, limits.low < limits.high).shortest(limits.row_low)
+            met = np.abs(self.matrix @ step - limits.row_low) <= 1e-4 * np.abs(limits.row_low).max(
+                initial=0.0
+            )
+            if met.all() and (limits.low <= step).all() and (step <= limits.high).all():
+                return Solution(step, multipliers, 0 * step)
         return self._solve(np.zeros(self.matrix.shape[1]), None, limits, softness)
 
     def _solve(self, gradient: Array, metric: Any, limits: Limits, softness: Array | None) -> Solution | None:
