@@ -4,6 +4,7 @@ import math
 
 from ..base import Status
 from .state import Assessment
+from .verdict import MULTIPLE
 
 _FIXED = {
     Status.DIVERGING: "The iterates grow without limit. Check that the objective is bounded below, off the "
@@ -36,8 +37,13 @@ def explain(
         assert found is not None
         if tol is not None:
             return f"The optimality, {found.optimality:.3g}, is below tol = {tol:.3g}.", None
-        if found.noise_floor == 0 or found.optimality > found.margin:
+        if found.allowance == 0 or found.optimality > found.allowance:
             return f"The optimality, {found.optimality:.3g}, is at the level of rounding.", None
+        if found.limit is not None:
+            return (
+                f"The optimality, {found.optimality:.3g}, is at the level of the noise: fresh samples show "
+                f"it to be below {_bound(found.limit)}. A larger run sharpens this."
+            ), None
         return (
             f"The optimality, {found.optimality:.3g}, is within the noise: {found.samples:,} "
             f"fresh samples can't tell less than {found.margin:.2g} from zero. A larger run sharpens this."
@@ -59,7 +65,16 @@ def explain(
             f"{cause}. The optimality, {found.optimality:.3g}, is within the noise, but confirming "
             f"tol = {tol:.3g} takes about {needed:.1e} calls. {cure}, or loosen tol."
         ), needed
+    if tol is None and found.limit:
+        return (
+            f"{cause}. The optimality, {found.optimality:.3g} with a noise of {found.noise_floor:.2g}, is "
+            f"not shown to be below {_bound(found.limit)}. {cure}, or give the tol that you need."
+        ), None
     return (
         f"{cause}, and the optimality is still {found.optimality:.3g}, with a noise of "
         f"{found.noise_floor:.2g}. {cure}."
     ), None
+
+
+def _bound(limit: float) -> str:
+    return f"{MULTIPLE * limit:.2g}, which is {MULTIPLE} times what all the run's calls could resolve"

@@ -1,23 +1,18 @@
-"""Batches of the paper's gradient estimators, and the fresh samples that judge a point."""
+"""Batches of the paper's gradient estimators, and the sizes of the final estimates."""
 
-import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import fdtri
 
 from ...arrays import Array
 from ...problem import Problem
 from ...sampling.batch import Batch
 from ...sampling.moments import Moments
 from ...sampling.sampler import Sampler
-from ...steps.euclidean import length
 from .budgets import Plan
-from .state import Assessment
 
-_GROUPS = 16
-_CONFIDENCE = 0.999
+GROUPS = 32
+"""A check draws its samples in this many groups, whose scatter tells its noise."""
 
 
 class Finale(NamedTuple):
@@ -38,7 +33,7 @@ class Estimator:
         """Calls a sample."""
         # One smoothed sample has a variance of about (n + 1)‖∇f‖², even without noise.
         self.least_batch = size + 4 if smoothed else 2
-        self.least_check = 25 * (size + 2) if smoothed else 2 * _GROUPS
+        self.least_check = 25 * (size + 2) if smoothed else GROUPS
         self._has_values = problem.oracle.fun is not None
 
     def batch(self, x: Array, first: int, size: int, smoothing: float | None) -> Batch:
@@ -60,48 +55,10 @@ class Estimator:
     def calls(self, finale: Finale) -> int:
         return finale.gradients * self.cost + finale.values
 
-    def assess(
-        self,
-        sampler: Sampler,
-        x: Array,
-        size: int,
-        smoothing: float | None,
-        measure: Callable[[Array], Array],
-    ) -> Assessment | None:
-        """Estimate the norm of `measure(∇f(x))` from `size` fresh samples; None if they fail or are none.
 
-        The noise is found by a jackknife over groups of samples, which follows it through the measure
-        without an n x n covariance.
-        """
-        if size < 1:
-            return None
-        count = min(size, _GROUPS)
-        sizes = np.diff([size * group // count for group in range(count + 1)])
-        groups = sampler.draw(*(self.batch(x, sampler.fresh(m), m, smoothing) for m in sizes.tolist()))
-        if not all(map(is_finite, groups)):
-            return None
-        sums = np.array([group.mean for group in groups]) * sizes[:, None]
-        total = sums.sum(axis=0)
-        floor, margin = math.nan, math.inf
-        if count > 1:
-            without = np.array(
-                [measure((total - part) / (size - m)) for part, m in zip(sums, sizes, strict=True)]
-            )
-            without -= without.mean(axis=0)
-            products = without @ without.T
-            floor = math.sqrt(np.trace(products) * (count - 1) / count)
-            if size >= self.least_check:
-                # Satterthwaite's number of directions that the noise is spread over.
-                spread = 1 / np.sum((products / np.trace(products)) ** 2) if floor > 0 else 1.0
-                margin = floor * math.sqrt(fdtri(spread, spread * (count - 1), _CONFIDENCE))
-        return Assessment(
-            x=x,
-            gradient=total / size,
-            optimality=length(measure(total / size)),
-            noise_floor=floor,
-            margin=margin,
-            samples=size,
-        )
+def spent(sampler: Sampler) -> int:
+    """Return the calls made so far."""
+    return sampler.ledger.nfev + sampler.ledger.njev
 
 
 def is_finite(moments: Moments) -> bool:

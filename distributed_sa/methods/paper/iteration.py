@@ -2,22 +2,24 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
-from ...arrays import Array
+from ...arrays import Array, Matrix
 from ...problem import Problem
 from ...sampling.batch import Batch
 from ...sampling.sampler import Sampler
 from ...steps.euclidean import Step, length, reach
 from ..base import Outcome, Report, Status
 from .endings import explain
-from .estimates import Estimator, is_finite
+from .estimates import Estimator, is_finite, spent
 from .models import Models
 from .pilot import Piloted
 from .sizing import Sizing
 from .state import Assessment, State
+from .verdict import Check, passes, rounding
 
 _MOST_RETREATS = 30
 _DIVERGED = 1e12
@@ -59,13 +61,17 @@ class ProxLinear(ABC):
         """Return the point to hand back for x, and the ending that its violation forces, if any."""
         return x, None
 
+    def normals(self, x: Array) -> Matrix | None:
+        """Return rows along which the gradient has no say in stationarity, if the problem has such."""
+        return None
+
     def outer_value(self, x: Array) -> float | None:
         """Return what is added to f in the reported objective, or None if that is not known."""
         return 0.0
 
     def step(self, state: State, sampler: Sampler) -> tuple[State, Report]:
         """Take one iteration and, if it is the last, draw the final estimates."""
-        if state.answer is not None and self._room(sampler) <= 0:
+        if state.answer is not None and self._room(state, sampler) <= 0:
             return state, self._report(state, self._ending(state) or Status.BUDGET_SPENT)
         state, report = self._iterate(replace(state, answer=None), sampler)
         if report.ending is not None:
@@ -77,13 +83,13 @@ class ProxLinear(ABC):
         if (ending := self._ending(state)) is not None:
             return state, self._report(state, ending)
         if state.index == state.stop:
-            if (prepared := self.sizing.prepare(state, sampler, self._room(sampler))) is None:
+            if (prepared := self.sizing.prepare(state, sampler, self._room(state, sampler))) is None:
                 return state, self._report(state, Status.BUDGET_SPENT)
             state = self._begin(prepared, sampler)
         plan = state.plan
         assert plan is not None
-        size = self.sizing.batch_size(state, plan)
-        if size * self.estimator.cost > self._room(sampler):
+        size = self.sizing.batch_size(state, plan, self._room(state, sampler))
+        if size * self.estimator.cost > self._room(state, sampler):
             return state, self._report(state, Status.BUDGET_SPENT)
         (moments,) = sampler.draw(
             self.estimator.batch(state.target, sampler.fresh(size), size, plan.smoothing)
@@ -113,6 +119,9 @@ class ProxLinear(ABC):
             signal=memory * state.signal + (1 - memory) * optimality**2,
         )
         noise = math.sqrt(variance / size) if size > 1 else math.nan
+        if isinstance(self.sizing, Piloted) and size > plan.batch_size:
+            # The budget cuts this subproblem off, so R must not leave its large last batch unused.
+            state = replace(state, stop=max(state.stop, state.index + 1))
         if state.index < state.stop:
             state = self._move(state, step.move)
         else:
@@ -127,15 +136,17 @@ class ProxLinear(ABC):
         finale = self.sizing.finale
         if isinstance(self.sizing, Piloted) or not any(finale):
             # A run that ended early is not worth estimates sized for the whole budget.
-            finale = self.estimator.finale_within(min(sampler.budget, max(2 * _spent(sampler), 300)))
+            finale = self.estimator.finale_within(min(sampler.budget, max(2 * spent(sampler), 300)))
         room = max(sampler.remaining - self.spare_calls, 0)
         values = min(finale.values, room)
-        gradients = min(finale.gradients, (room - values) // self.estimator.cost)
 
         ran_out = ending in (Status.BUDGET_SPENT, Status.INFEASIBLE)
         found = state.verified
         x, forced = self.settle(found.x if found else state.target if ran_out else state.x, ran_out)
         if found is None and state.plan is not None:
+            gradients = (room - values) // self.estimator.cost
+            if forced or ending is not Status.BUDGET_SPENT or not isinstance(self.sizing, Piloted):
+                gradients = min(gradients, finale.gradients)
             found = self._assess(state, sampler, x, gradients)
             if found is None and gradients > 0:  # The oracle fails there.
                 x, forced = self.settle(state.x, False)
@@ -146,13 +157,10 @@ class ProxLinear(ABC):
         optimality = math.nan if gradient is None else length(residual)
         status = ending
         if ran_out or ending is Status.CONVERGED:
-            status = forced or (Status.CONVERGED if self._passes(state, found) else Status.BUDGET_SPENT)
+            status = forced or (Status.CONVERGED if passes(state, found, self.tol) else Status.BUDGET_SPENT)
 
         fun, fun_stderr, notes = self._objective(sampler, x, values)
-        if state.retreats:
-            notes.append(f"{state.retreats} steps were halved because a function failed at their end.")
-        if self.problem.scale is not None:
-            notes.append("The paper's steps do not use x_scale.")
+        notes += self._notes(state, found, status is Status.BUDGET_SPENT and not forced, spent(sampler))
         violation = self.problem.constraints.violation(x)
         planned = state.index == state.stop > 0 and self.sizing.finished(state)
         if isinstance(self.sizing, Piloted):
@@ -165,7 +173,7 @@ class ProxLinear(ABC):
         else:
             promise = "The run did not follow its plan to the end, so the paper's guarantee does not apply."
         message, needed = explain(
-            status, found, self.tol, violation if forced else None, planned, _spent(sampler)
+            status, found, self.tol, violation if forced else None, planned, spent(sampler)
         )
         return Outcome(
             x=x,
@@ -183,12 +191,12 @@ class ProxLinear(ABC):
             notes=(promise, *notes),
         )
 
-    def _room(self, sampler: Sampler) -> int:
-        return sampler.remaining - self.spare_calls - self.estimator.calls(self.sizing.finale)
+    def _room(self, state: State, sampler: Sampler) -> int:
+        return sampler.remaining - self.spare_calls - self.estimator.calls(self.sizing.final_sizes(state))
 
     def _begin(self, state: State, sampler: Sampler) -> State:
         state, steered = self.steer(state)
-        plan = self.sizing.plan(state, _spent(sampler), steered)
+        plan = self.sizing.plan(state, spent(sampler), steered)
         stop = self.sizing.stopping_index(plan, sampler.generator())
         return replace(state, plan=plan, index=0, stop=stop, subproblems=state.subproblems + 1)
 
@@ -235,28 +243,51 @@ class ProxLinear(ABC):
         """Check on fresh samples a subproblem's answer that seems to meet `tol`, or to be exact."""
         assert state.gradient is not None
         size = max(2 * batch_size, self.estimator.least_check)
-        seems = optimality_bound <= (self.tol or _rounding(state, state.gradient))
-        if not seems or self.sizing.finished(state) or size * self.estimator.cost > self._room(sampler):
+        seems = optimality_bound <= (self.tol or rounding(state, state.gradient))
+        if (
+            not seems
+            or self.sizing.finished(state)
+            or size * self.estimator.cost > self._room(state, sampler)
+        ):
             return state
         x, forced = self.settle(state.x, True)
         found = None if forced else self._assess(state, sampler, x, size)
-        if found and found.optimality + found.margin <= (self.tol or _rounding(state, found.gradient)):
+        if found and found.optimality + found.margin <= (self.tol or rounding(state, found.gradient)):
             return replace(state, verified=found)
         return state
 
     def _assess(self, state: State, sampler: Sampler, x: Array, size: int) -> Assessment | None:
         assert state.plan is not None
         there = replace(state, x=x)
-        return self.estimator.assess(
-            sampler, x, size, state.plan.smoothing, lambda gradient: self.stationarity(there, gradient)[0]
+        check = Check(
+            self.estimator, sampler, x, state.plan.smoothing, lambda mean: self.stationarity(there, mean)[0]
         )
+        if not isinstance(self.sizing, Piloted):
+            # A fixed plan pays for one batch, which can only ask whether the optimality is within its noise.
+            found = check.by_samples(size)
+            return found and replace(found, limit=None, allowance=found.margin)
+        if check.smoothing is None or (normals := self.normals(x)) is None:
+            return check.by_samples(size)
+        return check.by_differences(size * self.estimator.cost, normals, state.variance)
 
-    def _passes(self, state: State, found: Assessment | None) -> bool:
-        if found is None or found.margin == math.inf:
-            return False
-        if self.tol is not None:
-            return found.optimality + found.margin <= self.tol
-        return found.optimality <= found.margin + _rounding(state, found.gradient)
+    def _notes(self, state: State, found: Assessment | None, failed: bool, calls: int) -> Iterator[str]:
+        if state.retreats:
+            yield f"{state.retreats} steps were halved because a function failed at their end."
+        if (
+            failed
+            and found
+            and found.limit
+            and self.estimator.dimension
+            and self.normals(found.x) is not None
+        ):
+            one_direction = state.variance / self.estimator.dimension * self.estimator.cost / calls
+            if one_direction > 4 * found.limit**2:
+                yield (
+                    "Gaussian smoothing adds far more noise here than the simulator has, whatever the "
+                    "budget. method='adaptive' gets closer with the same calls."
+                )
+        if self.problem.scale is not None:
+            yield "The paper's steps do not use x_scale."
 
     def _objective(
         self, sampler: Sampler, x: Array, size: int
@@ -272,12 +303,3 @@ class ProxLinear(ABC):
         if not is_finite(moments):
             return None, None, ["fun is not reported, since the oracle failed at x."]
         return float(moments.mean[0]) + added, float(moments.stderr[0]) if size > 1 else None, []
-
-
-def _spent(sampler: Sampler) -> int:
-    return sampler.ledger.nfev + sampler.ledger.njev
-
-
-def _rounding(state: State, gradient: Array) -> float:
-    """Return the optimality that counts as zero when there is no noise to compare it with."""
-    return 1e-8 * length(gradient) + 1e-10 * state.gradient_lipschitz * reach(state.x)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ...arrays import Array
+from ...arrays import Array, Matrix
 from ...errors import InputError
 from ...problem import Problem
 from ...steps.euclidean import Step, length
@@ -99,6 +99,9 @@ class PenaltyMethod(ProxLinear):
         model = self.models.at(state.x)
         multipliers = model.gram.multipliers(gradient)
         return gradient + model.jacobian.T @ multipliers, multipliers
+
+    def normals(self, x: Array) -> Matrix:
+        return self.models.at(x).jacobian
 
     def steer(self, state: State) -> tuple[State, bool]:
         """Step (a)."""

@@ -15,7 +15,7 @@ from ...sampling.sampler import Sampler
 from ...steps.euclidean import Step, length, reach
 from ...steps.gram import norm_bound
 from .budgets import Plan
-from .estimates import Estimator, is_finite
+from .estimates import Estimator, Finale, is_finite
 from .models import Models
 from .options import Constants
 from .sizing import Sizing, Solve
@@ -26,6 +26,8 @@ _CONDITION = 25
 """The guess at L·D_Φ/‖P_γ‖² that sets D̃. At the noise level it gives subproblems of about 60 iterations."""
 _LEAST_ITERATIONS, _MOST_ITERATIONS = 30, 1000
 _PROBE_LENGTH = 0.02
+_CHECK_SHARE, _LAST_BATCH_SHARE = 1 / 4, 1 / 8
+"""Of the budget. With one free direction, the hardest case, a run that has settled passes 9 times in 10."""
 
 
 class Piloted(Sizing):
@@ -41,11 +43,22 @@ class Piloted(Sizing):
     ) -> None:
         self.finale = estimator.finale_within(budget)
         self.spare_calls = budget // 50
-        self._estimator, self._options = estimator, options
+        self._estimator, self._options, self._budget = estimator, options, budget
         self._models, self._outer_lipschitz = models, outer_lipschitz
 
     def finished(self, state: State) -> bool:
         return False
+
+    def final_sizes(self, state: State) -> Finale:
+        """A sharp check is dear, and is worth it only once the steps have sunk into the noise."""
+        sharp = int(_CHECK_SHARE * self._budget) // self._estimator.cost if _is_in_noise(state) else 0
+        return Finale(max(self.finale.gradients, sharp), self.finale.values)
+
+    def batch_size(self, state: State, plan: Plan, room: int) -> int:
+        """The last iterate is about as noisy as the last batch, so that one is large."""
+        if _is_in_noise(state) and room - plan.batch_calls < _LAST_BATCH_SHARE * self._budget:
+            return max(plan.batch_size, room // self._estimator.cost)
+        return plan.batch_size
 
     def prepare(self, state: State, sampler: Sampler, room: int) -> State | None:
         """Estimate L_g by power iteration on differences of gradients that share their samples."""
@@ -164,3 +177,8 @@ class Piloted(Sizing):
             return 0.0
         rounding = 1e-14 * (length(here.values) + norm_bound(here.jacobian) * reach(x))
         return 2 * max(length(there.values - here.values - here.jacobian @ move) - rounding, 0.0) / size**2
+
+
+def _is_in_noise(state: State) -> bool:
+    """Tell whether the recent generalized gradients are within three times their batches' noise."""
+    return state.plan is not None and state.signal * state.plan.batch_size < 9 * state.variance

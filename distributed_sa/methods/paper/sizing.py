@@ -25,8 +25,11 @@ class Sizing(ABC):
     """One way to size a run. The defaults are the paper's: constant γ and m, so R is uniform."""
 
     finale: Finale
-    """The final estimates, which the steps leave room for."""
     spare_calls = 0
+
+    def final_sizes(self, state: State) -> Finale:
+        """Return the final estimates that the steps from `state` on leave room for."""
+        return self.finale
 
     def prepare(self, state: State, sampler: Sampler, room: int) -> State | None:
         """Draw what the next subproblem's plan needs, or return None if that takes more than `room` calls."""
@@ -44,8 +47,8 @@ class Sizing(ABC):
         """Draw R from P_R."""
         return 1 + int(rng.integers(min(plan.iterations, 2**62)))  # No budget reaches that cap.
 
-    def batch_size(self, state: State, plan: Plan) -> int:
-        """Return m_k for k = state.index + 1."""
+    def batch_size(self, state: State, plan: Plan, room: int) -> int:
+        """Return m_k for k = state.index + 1, when the steps have `room` calls left."""
         return plan.batch_size
 
     def advance(self, before: State, state: State, plan: Plan, solve: Solve) -> tuple[State, float, Step]:
@@ -148,7 +151,7 @@ class Scheduled(Sizing):
     def stopping_index(self, plan: Plan, rng: Generator) -> int:
         return 1 + int(rng.choice(self._count, p=self._weights))
 
-    def batch_size(self, state: State, plan: Plan) -> int:
+    def batch_size(self, state: State, plan: Plan, room: int) -> int:
         return int(self._batches[state.index]) if self._batches.size > 1 else plan.batch_size
 
     def advance(self, before: State, state: State, plan: Plan, solve: Solve) -> tuple[State, float, Step]:

@@ -19,6 +19,10 @@ class Assessment:
     margin: float
     """The most that noise plausibly adds to `optimality` or takes from it; infinite on too few samples."""
     samples: int
+    limit: float | None = None
+    """The noise that would be left if all the run's calls had been such samples; None in a fixed plan."""
+    allowance: float = 0.0
+    """The largest `optimality` that is a success without `tol`."""
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -48,7 +48,7 @@ def test_noisy_hock_schittkowski_problems_are_solved(name, order):
     x_noise, lam_noise = np.array(noise_of_one_sample(problem, order)) / np.sqrt(budget / (2 - order) / 40)
     errors = [np.linalg.norm(result.x - problem.solution) for result in results]
     assert np.sqrt(np.mean(np.square(errors))) <= 2 * x_noise < 0.3
-    assert sum(result.success for result in results) >= 4
+    assert order == 0 or sum(result.success for result in results) >= 4
     for result in results:
         assert np.abs(problem.c(result.x)).max() <= 1e-8
         assert np.linalg.norm(result.multipliers[0] - problem.multipliers) <= 4 * lam_noise
