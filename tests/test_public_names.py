@@ -1,17 +1,47 @@
 """The names that users' scripts and files depend on. A release may add to them, and never take one away."""
 
+import inspect
 import json
+from typing import get_args
 
 import pyarrow.parquet as pq
 import pytest
 from typer.main import get_command
 
+import distributed_sa
 from distributed_sa import Status, load_result
 from distributed_sa.cli import build_app
 from distributed_sa.cli.job import schema
 from distributed_sa.exits import ExitCode
 from tests.runs import toy
 
+ORACLE = "fun x0 * grad budget tol vectorized names options"
+RUNNING = "seed workers address timeout on_error retries run_dir resume callback progress"
+CONSTANTS = """
+    epsilon gradient_lipschitz jacobian_lipschitz gradient_noise gradient_bound objective_gap batch_constant
+    smoothing_constant smoothing
+"""
+# Those before the * may also be given by position.
+ARGUMENTS = {
+    "minimize": f"{ORACLE} constraints bounds method maximize x_scale {RUNNING}",
+    "minimize_composite": f"{ORACLE} inner inner_jac outer prox weight",
+    "minimize_multistart": "fun starts * repeats selection_share",
+    "load_result": "run_dir *",
+    "Factory": "build *",
+    "Program": "command * names stdin templates files output label gradient parameters env seed_bits "
+    "max_output_bytes base_dir failed_calls_dir",
+    "Workers": "* count cpus gpus memory resources minimum wait",
+    "AdaptiveOptions": "* estimator min_round_calls initial_radius",
+    "CompositeOptions": f"* {CONSTANTS} outer_lipschitz step_size batch_size iterations",
+    "PenaltyOptions": f"* {CONSTANTS} jacobian_bound violation_bound subproblems initial_penalty "
+    "penalty_increase steering restore_feasibility",
+}
+ERRORS = {
+    "InputError": ValueError,
+    "OracleError": RuntimeError,
+    "ClusterError": RuntimeError,
+    "RunFolderError": RuntimeError,
+}
 SOLVING = "--workers --min-workers --wait --address --budget --set"
 FLAGS = {
     "init": "",
@@ -49,6 +79,29 @@ PROGRESS = """
 
 def missing(wanted, present):
     return set(wanted.split()) - set(present)
+
+
+def test_the_exports_are_these_and_no_others():
+    others = ["DistributedSAError", "MultistartResult", "Progress", "Result", "Status"]
+    assert distributed_sa.__all__ == sorted([*ARGUMENTS, *ERRORS, *others])
+    for name in distributed_sa.__all__:
+        assert getattr(distributed_sa, name).__name__ == name
+    for name, builtin in ERRORS.items():
+        assert {distributed_sa.DistributedSAError, builtin} < set(getattr(distributed_sa, name).__mro__)
+
+
+@pytest.mark.parametrize("name", ARGUMENTS)
+def test_arguments(name):
+    positional, named = ARGUMENTS[name].split("*")
+    signature = inspect.signature(getattr(distributed_sa, name))
+    assert not missing(named, signature.parameters)
+    words = positional.split()
+    assert signature.bind(*words).arguments == {word: word for word in words}
+
+
+def test_a_composite_run_takes_the_arguments_that_say_how_to_run():
+    (running,) = get_args(inspect.signature(distributed_sa.minimize_composite).parameters["run"].annotation)
+    assert not missing(RUNNING, running.__annotations__)
 
 
 @pytest.mark.parametrize("name", FLAGS)
