@@ -205,7 +205,9 @@ class Evaluator:
         except (TypeError, ValueError, RuntimeError):
             got = ""
         if got and (array.shape == shape or array.size == np.prod(shape) == 1):
-            return array.astype(float, copy=False).reshape(shape)
+            array = array.astype(float, copy=False)
+            # What lies under a mask is no answer: the mean of nothing would pass for 0.
+            return (np.where(answer.mask, np.nan, array) if np.ma.is_masked(answer) else array).reshape(shape)
         where = failure_of(job.batch, job.layout, self._streams, unit, "", "").where(self._streams.seed)
         wanted = f"real numbers of shape {shape}" if shape else "one real number"
         hint = " With vectorized=True it gets an (m, n) array and answers for each row."
