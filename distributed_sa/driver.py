@@ -3,23 +3,25 @@
 import logging
 import math
 import signal
-from contextlib import ExitStack
+from collections.abc import Callable
+from contextlib import AbstractContextManager, ExitStack
 from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from .display import open_display
 from .errors import RunFolderError
-from .execution import Executor, open_executor
+from .execution import Executor, one_thread, open_executor
 from .history import Progress
 from .interrupts import Interrupts
 from .methods.base import Method, Outcome, Report, Status
 from .problem import Problem
+from .program.oracle import fit_to_run
 from .record import Position, Record
 from .result import Result, failure_table
+from .runs.files import FAILED_CALLS
 from .sampling.pieces import Piece
 from .sampling.round import Round
 from .sampling.sampler import Sampler
@@ -29,18 +31,18 @@ if TYPE_CHECKING:
     from .runs.folder import RunFolder
 
 logger = logging.getLogger("distributed_sa")
+Shared = Executor | Callable[[], Executor] | None
 
 
-def drive(
-    problem: Problem, method: Method[Any], settings: RunSettings, executor: Executor | None = None
-) -> Result:
-    """Step the method until it ends, and return its answer. An `executor` that is given is left open.
+def drive(problem: Problem, method: Method[Any], settings: RunSettings, executor: Shared = None) -> Result:
+    """Step the method until it ends, and return its answer.
 
+    An `executor` that is given is left open. If it is a function, it is called once workers are needed.
     After Ctrl-C or SIGTERM the run is saved and the signal goes on to the caller; see `Interrupts`.
     """
     start = Record(Position(state=method.start(), budget=settings.budget))
     # One BLAS thread: the driver's sums must not depend on the machine's number of cores.
-    with Interrupts() as interrupts, threadpool_limits(1), ExitStack() as stack:
+    with Interrupts() as interrupts, one_thread(), ExitStack() as stack:
         run = _Run(problem, method, settings, start, interrupts, stack)
         try:
             result = run.solve(executor)
@@ -50,6 +52,12 @@ def drive(
         interrupts.result = result
         run.store(result)
     return result
+
+
+def open_workers(problem: Problem, settings: RunSettings) -> AbstractContextManager[Executor]:
+    failed_calls_dir = None if settings.run_dir is None else settings.run_dir / FAILED_CALLS
+    oracle = fit_to_run(problem.oracle, problem.x0.size, problem.names, failed_calls_dir)
+    return open_executor(oracle, settings.workers, settings.address, settings.policy)
 
 
 class _Run:
@@ -85,7 +93,7 @@ class _Run:
         self._sampler.failures += record.failures
         self._round_calls = 0.0
 
-    def solve(self, executor: Executor | None) -> Result:
+    def solve(self, executor: Shared) -> Result:
         try:
             self._prepare(executor)
             with self._interrupts.allowed():
@@ -121,7 +129,7 @@ class _Run:
             self._update_usage()
             self._folder.fail(error)
 
-    def _prepare(self, executor: Executor | None) -> None:
+    def _prepare(self, executor: Shared) -> None:
         """Take the folder over and start the workers, unless a stored answer makes them needless."""
         folder, position = self._folder, self._record.position
         doubted = folder is not None and folder.needs_confirming
@@ -133,7 +141,7 @@ class _Run:
         if position.nit:
             logger.info("Resuming after step %d.", position.nit)
         with self._interrupts.allowed():
-            executor = executor or self._start_workers()
+            executor = self._start_workers(executor)
             calls = folder.confirm(executor) if folder is not None and doubted else 0
         if position.outcome is None:
             repeated = self._earlier_usage.repeated_calls + calls
@@ -143,12 +151,11 @@ class _Run:
         if self._display is not None:
             self._display.begin(self._calls, position.latest)
 
-    def _start_workers(self) -> Executor:
-        settings = self._settings
+    def _start_workers(self, shared: Shared) -> Executor:
         try:
-            return self._stack.enter_context(
-                open_executor(self._problem.oracle, settings.workers, settings.address, settings.policy)
-            )
+            if shared is None:
+                return self._stack.enter_context(open_workers(self._problem, self._settings))
+            return shared() if callable(shared) else shared
         except SystemExit as stop:
             # While Ray starts, SIGTERM goes to a handler of its own, which exits with the signal's number.
             if stop.code == signal.SIGTERM:

@@ -3,6 +3,7 @@
 import hashlib
 import inspect
 from collections.abc import Callable, Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass, fields, replace
 from pathlib import Path
 from typing import Any
@@ -11,9 +12,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .api import minimize
-from .driver import drive
+from .driver import drive, open_workers
 from .errors import InputError, RunFolderError, did_you_mean
-from .execution import open_executor
+from .execution import Executor, one_thread
 from .methods.base import Method, Outcome
 from .methods.registry import build_method
 from .methods.selection import SelectionMethod
@@ -121,7 +122,14 @@ def _run_all(
     """Return the results of the runs, one after another, and last that of the choice."""
     results: list[Result] = []
     first = plans[0][0]
-    with open_executor(first.oracle, settings.workers, settings.address, settings.policy) as executor:
+    started: list[Executor] = []
+    with one_thread(), ExitStack() as stack:
+
+        def executor() -> Executor:
+            """Start the workers only when a run needs them: a stored or a refused one does not."""
+            if not started:
+                started.append(stack.enter_context(open_workers(first, settings)))
+            return started[0]
 
         def run(problem: Problem, method: Method[Any], name: str, **changes: Any) -> None:
             if results:
@@ -130,7 +138,8 @@ def _run_all(
                 changes |= {"seed": int(words.generate_state(1, np.uint64)[0]) >> 11, "seed_given": True}
             folder = None if settings.run_dir is None else Path(settings.run_dir, name)
             results.append(drive(problem, method, replace(settings, run_dir=folder, **changes), executor))
-            executor.reset_usage()
+            if started:
+                started[0].reset_usage()
 
         for index, plan in enumerate(plans):
             run(*plan, f"run-{index}", budget=each)

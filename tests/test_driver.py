@@ -1,10 +1,12 @@
 import dataclasses
+import threading
 
 import numpy as np
 import pytest
 from scipy.optimize import LinearConstraint
+from threadpoolctl import threadpool_info, threadpool_limits
 
-from distributed_sa import InputError, Status, Workers, driver
+from distributed_sa import InputError, OracleError, Status, Workers, driver, minimize
 from distributed_sa.execution import open_executor
 from distributed_sa.problem import Oracle
 from distributed_sa.sampling.failures import FailurePolicy
@@ -108,3 +110,34 @@ def test_the_method_starts_before_any_worker_or_folder(tmp_path, monkeypatch):
 def test_bad_settings_are_named(name, value):
     with pytest.raises(InputError, match=name):
         toy.solve(**{name: value})
+
+
+def test_overlapping_solves_keep_one_blas_thread_and_then_put_the_count_back():
+    def counts():
+        return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+
+    def solve(callback):
+        minimize(lambda x, rng: x[0] ** 2 + rng.normal(), [1.0], workers=0, callback=callback)
+
+    def outlast_the_first(_):
+        second_began.set()
+        first.join()
+        seen.append(counts())
+        return True
+
+    seen, first_began, second_began = [], threading.Event(), threading.Event()
+    first = threading.Thread(target=solve, args=[lambda _: first_began.set() or second_began.wait(60)])
+    with threadpool_limits(2):
+        first.start()
+        assert first_began.wait(60)
+        solve(outlast_the_first)
+        assert (seen, counts()) == ([{1}], {2})
+
+
+@pytest.mark.parametrize(
+    ("answer", "vectorized"),
+    [(lambda x, rng: np.ma.masked, False), (lambda x, rng: np.ma.sqrt(-1 - x[:, 0] ** 2), True)],
+)
+def test_a_masked_answer_is_a_failure_and_not_the_number_under_the_mask(answer, vectorized):
+    with pytest.raises(OracleError, match="returned nan"):
+        minimize(answer, [1.0], vectorized=vectorized, workers=0)

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from scipy.optimize import NonlinearConstraint
 
-from distributed_sa import InputError, RunFolderError, Status, minimize, minimize_multistart
+from distributed_sa import Factory, InputError, RunFolderError, Status, minimize, minimize_multistart
 
 STARTS = [[1.5], [-1.5], [0.8]]
 # Roots of the slope 4x³ - 4x + 0.3.
@@ -118,3 +118,15 @@ def test_an_interrupted_multistart_resumes_to_the_same_bits(tmp_path):
 def test_bad_input(arguments, words):
     with pytest.raises(InputError, match=words):
         solve(**arguments)
+
+
+def test_a_finished_or_refused_resume_builds_no_simulator(tmp_path):
+    def build():
+        (tmp_path / "built").touch(exist_ok=False)
+        return fun
+
+    first = solve(Factory(build), run_dir=tmp_path / "run")
+    again = solve(Factory(build), run_dir=tmp_path / "run", resume=True)
+    assert (again.winner, again.fun) == (first.winner, first.fun)
+    with pytest.raises(RunFolderError, match="seed was 1"):
+        solve(Factory(build), run_dir=tmp_path / "run", resume=True, seed=2)

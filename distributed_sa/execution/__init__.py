@@ -9,8 +9,9 @@ from .base import Executor, Workers
 from .host import prepare
 from .local import open_local
 from .meter import Meter
+from .threads import one_thread
 
-__all__ = ["Executor", "Workers", "open_executor"]
+__all__ = ["Executor", "Workers", "one_thread", "open_executor"]
 
 
 @contextmanager
@@ -18,8 +19,9 @@ def open_executor(
     oracle: Functions, workers: Workers, address: str | None, policy: FailurePolicy
 ) -> Iterator[Executor]:
     """Start the workers, and release them on the way out."""
-    meter, setup = Meter(remote=workers.count != 0), prepare(oracle, policy, workers.cpus)
-    if workers.count == 0:
+    on_ray = workers.count != 0
+    meter, setup = Meter(remote=on_ray), prepare(oracle, policy, workers.cpus, on_ray)
+    if not on_ray:
         with open_local(setup, meter) as local:
             yield local
         return

@@ -1,17 +1,21 @@
 """The Ray actor. It speaks pickled bytes, which Ray passes on at the least cost."""
 
+import math
 import os
 import pickle
 import signal
 import socket
+import sys
+import time
 from collections.abc import Sequence
-from contextlib import ExitStack, closing
+from contextlib import ExitStack, closing, suppress
 
 import ray
 
 from ..errors import DistributedSAError
 from ..processes import Guard, marking, new_mark
 from ..sampling.batch import Batch
+from .drift import drifted
 from .host import Host, open_direct_host, thread_variables
 from .shipping import Surroundings, unpack
 from .wire import read_batches, write_reply
@@ -33,24 +37,28 @@ class Worker:
 
     def load(
         self, setup: bytes, surroundings: Surroundings, threads: int, timeout: float | None
-    ) -> DistributedSAError | None:
-        """Take on the oracle. With a `timeout` it runs in a subprocess."""
+    ) -> DistributedSAError | set[str]:
+        """Take on the oracle, and name what has `drifted`. With a `timeout` it runs in a subprocess."""
         enter = self._stack.enter_context
         self._host: Host
+        self._printed = _last_printed()
         enter(surroundings.adopted())
         os.environ.update(thread_variables(threads))
         try:
             if timeout is None:
                 enter(closing(Guard(self._mark)))
                 enter(marking(self._mark))
-                self._host = enter(open_direct_host(unpack(setup)))
+                unpacked = unpack(setup)
+                drift = drifted(unpacked.modules)
+                self._host = enter(open_direct_host(unpacked))
             else:
                 from .supervisor import SupervisedHost
 
                 self._host = enter(closing(SupervisedHost(setup, timeout, threads, self._mark)))
+                drift = self._host.drifted
         except DistributedSAError as error:
             return error
-        return None
+        return drift
 
     def work(self, request: bytes, stored: Sequence[Batch] | None = None) -> bytes:
         """Do a task. The first of a round brings the batches, in the request or from the object store."""
@@ -61,5 +69,15 @@ class Worker:
         except DistributedSAError as error:
             return write_reply(error)
 
-    def close(self) -> None:
+    def close(self) -> float:
+        """Return the seconds since the oracle last printed, or infinity."""
         self._stack.close()
+        return max(0.0, time.time() - last) if (last := _last_printed()) > self._printed else math.inf
+
+
+def _last_printed() -> float:
+    """Ray points a worker's standard streams at files, which it polls for the driver."""
+    for stream in (sys.stdout, sys.stderr):
+        with suppress(OSError, ValueError):
+            stream.flush()
+    return max(os.fstat(1).st_mtime, os.fstat(2).st_mtime)

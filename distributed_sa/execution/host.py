@@ -1,7 +1,7 @@
 """The oracle at work in one process, be it the caller's, a Ray actor or a supervised subprocess."""
 
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager, nullcontext
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from dataclasses import dataclass, field
 from functools import partial
 from time import monotonic
@@ -15,28 +15,34 @@ from ..sampling.factory import Callables, Functions, SelfTimed, open_oracle
 from ..sampling.failures import FailurePolicy
 from ..sampling.pieces import Piece
 from ..sampling.round import Span
+from .drift import module_digests
+from .threads import one_thread
 
 
 @dataclass(frozen=True)
 class Setup:
-    """All that a worker needs for a run. With `supervised`, its calls must be timed from outside."""
+    """All that a worker needs for a run.
+
+    With `supervised`, its calls must be timed from outside. `modules` has the driver's `module_digests`.
+    """
 
     oracle: Callables
     policy: FailurePolicy
     threads: int
     supervised: bool
+    modules: Mapping[str, bytes]
 
 
-def prepare(oracle: Functions, policy: FailurePolicy, cpus: float) -> Setup:
+def prepare(oracle: Functions, policy: FailurePolicy, cpus: float, remote: bool) -> Setup:
     """Leave the timeout to the oracles, if all can keep it."""
     functions = [oracle.fun, oracle.grad]
     supervised = policy.timeout is not None
     if policy.timeout is not None and all(each is None or isinstance(each, SelfTimed) for each in functions):
         functions = [None if each is None else each._with_timeout(policy.timeout) for each in functions]
         supervised = False
-    return Setup(
-        Callables(functions[0], functions[1], oracle.vectorized), policy, max(1, int(cpus)), supervised
-    )
+    callables = Callables(functions[0], functions[1], oracle.vectorized)
+    modules = module_digests() if remote or supervised else {}
+    return Setup(callables, policy, max(1, int(cpus)), supervised, modules)
 
 
 @dataclass(frozen=True)
@@ -89,10 +95,11 @@ def open_direct_host(setup: Setup) -> Iterator[DirectHost]:
         for function in (setup.oracle.fun, setup.oracle.grad):
             if isinstance(function, SelfTimed):
                 stack.callback(function.close)
-        pools = ThreadpoolController()
-        threads = nullcontext if setup.threads == 1 else partial(pools.limit, limits=setup.threads)
+        threads: Callable[[], AbstractContextManager[object]] = nullcontext
+        if setup.threads > 1:
+            threads = partial(ThreadpoolController().limit, limits=setup.threads)
         self_timed = setup.policy.timeout is not None and not setup.supervised
-        with pools.limit(limits=1):
+        with one_thread():
             yield DirectHost(Evaluator(functions, setup.policy, threads, self_timed))
 
 

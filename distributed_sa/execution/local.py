@@ -9,6 +9,7 @@ from ..processes import kill_marked, marking, new_mark
 from ..sampling.round import Round
 from ..usage import Usage
 from .backlog import Backlog
+from .drift import warn_of
 from .host import Host, Setup, open_direct_host
 from .meter import Meter
 
@@ -60,6 +61,7 @@ def open_local(setup: Setup, meter: Meter) -> Iterator[LocalExecutor]:
             assert setup.policy.timeout is not None
             host = SupervisedHost(pack(setup, cloudpickle), setup.policy.timeout, setup.threads, new_mark())
             stack.enter_context(closing(host))
+            warn_of(host.drifted)
         else:
             host = stack.enter_context(open_direct_host(setup))
         yield LocalExecutor(setup, host, meter)

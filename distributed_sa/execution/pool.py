@@ -19,6 +19,7 @@ from ..processes import kill_marked, marked
 from .actor import Worker
 from .base import Workers
 from .capacity import Capacity
+from .drift import warn_of
 from .meter import Meter, NodeMeter
 from .speed import Speed
 
@@ -29,6 +30,8 @@ _REMINDER_SECONDS = 30
 _GATHERING_SECONDS = 5
 _WAIT_SECONDS, _WAIT_WHEN_FULL_SECONDS = 600, 30
 _CLOSING_SECONDS, _CLOSING_BUSY_SECONDS = 30, 2
+_FORWARDING_SECONDS = 0.8
+"""Ray looks for new workers' output twice a second, and then reads it ten times a second."""
 _Actor: Any = ray.remote(Worker)
 Future = futures.Future[Any]
 
@@ -55,6 +58,7 @@ class Pool:
         self._events: SimpleQueue[tuple[Callable[[Future], None], Future]] = SimpleQueue()
         self._node_ids: dict[str, str] = {}
         self._marks: set[int] = set()
+        self._drifted: set[str] = set()
         self._target = workers.count or max(capacity.free, workers.minimum or 1)
         self._failed_starts = 0
         self._last_error: DistributedSAError | None = None
@@ -140,6 +144,9 @@ class Pool:
                 [answers[member] for member in self.idle],
                 _CLOSING_SECONDS if patient else _CLOSING_BUSY_SECONDS,
             )
+            # The oracle's last words, often the reason for an error, would be lost with the connection.
+            silences = [each.result() for each in answers.values() if each.done() and not each.exception()]
+            time.sleep(_FORWARDING_SECONDS - min([_FORWARDING_SECONDS, *silences]))
         finally:
             # Where the cluster has gone down, killing blocks for a minute.
             killer = threading.Thread(target=self._kill_all, daemon=True)
@@ -191,12 +198,14 @@ class Pool:
         if (error := done.exception()) is not None:
             problem = f"A worker on {member.node.name} died while it loaded or built the simulator: {error}"
             self._failed_start(member, ClusterError(problem))
-        elif (refusal := done.result()) is not None:
+        elif isinstance(refusal := done.result(), DistributedSAError):
             refusal.add_note(f"That was on {member.node.name}.")
             if not self._gathered:
                 raise refusal
             self._failed_start(member, refusal)
         else:
+            warn_of(done.result() - self._drifted)
+            self._drifted |= done.result()
             member.ready, self._changed = True, monotonic()
             self._failed_starts, self._last_error = 0, None
             self.size += 1

@@ -25,7 +25,7 @@ _MOST_BYTES = 20 * 2**20
 
 def pack(setup: Any, pickler: Any) -> bytes:
     """Pickle with a cloudpickle module. A module that no import would find goes by value."""
-    strays = [module for module, _, root in _own_modules() if root is None]
+    strays = [module for module, _, root in own_modules() if root is None]
     strays = [
         each for each in strays if each.__name__ not in pickler.cloudpickle.list_registry_pickle_by_value()
     ]
@@ -105,7 +105,7 @@ def portable_surroundings() -> Surroundings:
     That is the user's loaded modules and, within limits, those beside them, which a call may yet import.
     """
     sources: dict[str, dict[str, bytes]] = {root: {} for root in _import_path() if not _installed(root)}
-    loaded = [(root, file) for _, file, root in _own_modules() if root in sources]
+    loaded = [(root, file) for _, file, root in own_modules() if root in sources]
     beside = ((root, file) for root in sources for file in _module_files(Path(root)))
     count = size = 0
     for root, file in chain(loaded, beside):
@@ -127,7 +127,7 @@ def _installed(path: str) -> bool:
     return path.startswith(_STANDARD) or "site-packages" in path or "dist-packages" in path
 
 
-def _own_modules() -> Iterator[tuple[ModuleType, Path, str | None]]:
+def own_modules() -> Iterator[tuple[ModuleType, Path, str | None]]:
     """Yield the loaded modules that are not installed, each with its file and its import folder."""
     roots = _import_path()
     for name, module in list(sys.modules.items()):

@@ -20,6 +20,7 @@ from ..processes import Guard, kill_group, kill_marked, marking, python_command
 from ..sampling.batch import Batch
 from ..sampling.failures import DEATH, TIMEOUT
 from ..sampling.round import Span
+from .drift import drifted, warn_of
 from .host import Loss, Reply, open_direct_host, thread_variables
 from .shipping import unpack
 
@@ -29,7 +30,10 @@ _CLOSING_SECONDS = 30
 
 
 class SupervisedHost:
-    """Runs a pickled `Setup` in a subprocess, and replaces that when a call hangs or crashes."""
+    """Runs a pickled `Setup` in a subprocess, and replaces that when a call hangs or crashes.
+
+    `drifted` names what differs there from the driver's modules.
+    """
 
     _pipe: Connection
     _batches: Sequence[Batch]
@@ -44,14 +48,15 @@ class SupervisedHost:
         self._child: subprocess.Popen[bytes] | None = None
         self._idle = False
         try:
-            self._start()
+            self.drifted = self._start()
         except BaseException:
             self.close()
             raise
 
     def work(self, seed: int, batches: Sequence[Batch], spans: Sequence[Span], allowance: float) -> Reply:
         if self._child is None:
-            self._start()
+            warn_of(fresh_drift := self._start() - self.drifted)
+            self.drifted |= fresh_drift
         self._idle = False
         fresh, self._batches = batches is not self._batches, batches
         try:
@@ -73,7 +78,7 @@ class SupervisedHost:
         self._call.close()
         self._file.close()
 
-    def _start(self) -> None:
+    def _start(self) -> set[str]:
         self._batches = ()
         _CALL.pack_into(self._call, 0, 0.0, 0, 0)
         ours, theirs = socket.socketpair()
@@ -89,7 +94,7 @@ class SupervisedHost:
             )
         try:
             self._pipe.send_bytes(self._setup)
-            self._receive()
+            return set(self._receive())
         except (EOFError, OSError):
             raise OracleError(f"The oracle's process {self._ending()} while it was being set up.") from None
 
@@ -142,9 +147,11 @@ def serve(socket_file: str, memory_file: str, mark: str) -> None:
 
     with marking(int(mark)), suppress(EOFError, BrokenPipeError):
         try:
-            with open_direct_host(unpack(pipe.recv_bytes())) as host:
+            setup = unpack(pipe.recv_bytes())
+            drift = drifted(setup.modules)
+            with open_direct_host(setup) as host:
                 host.watch, batches = watch, ()
-                pipe.send(None)
+                pipe.send(drift)
                 while (request := pipe.recv()) is not None:
                     seed, fresh, spans, allowance = request
                     batches = fresh or batches

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 
 from ..arrays import Array
 from ..errors import InputError
-from ..sampling.factory import SelfTimed
+from ..sampling.factory import Callables, Functions, SelfTimed
 from ..validation import whole_number
 from .bundle import digest
 from .call import Call, CallFailed
@@ -36,20 +36,20 @@ class Program(SelfTimed):
     variables, `{{x[0]}}` or a name from `names` for one, and a key of `parameters` for its value.
 
     Args:
-        command: The executable and its arguments. Files in `folder` that it names travel to the workers.
-        names: A name for each variable.
+        command: The executable and its arguments. Files in `base_dir` that it names travel to the workers.
+        names: A name for each variable. None: those given to `minimize`.
         stdin: Text for standard input.
         templates: Input files to write for each call, as {name in the scratch folder: template's path}.
         files: Further files and folders that the program reads, placed in the scratch folder.
         output: The file in which the program leaves its answer. None: standard output.
         label: The JSON key or the word before the answer. None: the answer ends the output.
-        gradient: The answer is one number a variable, not a single value.
+        gradient: The answer is one number a variable, not a single value. As `grad`, it always is.
         parameters: Fixed values for further placeholders.
         env: Environment variables to add.
         seed_bits: Seeds run from 1 to 2^seed_bits - 2.
         max_output_bytes: A call that prints or answers with more than this is killed and fails.
         base_dir: What relative paths start from. None: the current folder.
-        failed_calls_dir: Where the folders of failed calls go. None: the system's temporary folder.
+        failed_calls_dir: Where the folders of failed calls go. None: into `run_dir` or a temporary one.
     """
 
     def __init__(
@@ -102,10 +102,7 @@ class Program(SelfTimed):
         template_texts = [text for text, _ in self._inputs.templates.values()]
         self._placeholders = placeholders([*arguments, self._stdin, *self._env.values(), *template_texts])
         self._fixed = {name: words(value) for name, value in _mapping("parameters", parameters).items()}
-        taken = ["seed", *(self._names or ()), *self._fixed]
-        if len(set(taken)) < len(taken):
-            name = next(name for name in taken if taken.count(name) > 1)
-            raise InputError(f"{{{{{name}}}}} would have two meanings. Rename the variable or the parameter.")
+        self._refuse_two_meanings()
         self._located: dict[int, dict[str, list[int]]] = {}
         if self._names is not None:
             self._locate(len(self._names))
@@ -159,6 +156,26 @@ class Program(SelfTimed):
         timed._timeout = seconds
         return timed
 
+    def _in_run(self, size: int, names: Sequence[str] | None, gradient: bool, failed: Path | None) -> Self:
+        """Return a copy that takes from the run what it was not told, and check it before workers start."""
+        bound = copy.copy(self)
+        bound._gradient, bound._located = self._gradient or gradient, {}
+        bound._failed_calls_dir = self._failed_calls_dir or failed
+        if self._names is None and names is not None:
+            try:
+                bound._locate(size)
+            except InputError:
+                bound._names = list(names)
+                bound._refuse_two_meanings()
+        bound._locate(size)
+        return bound
+
+    def _refuse_two_meanings(self) -> None:
+        taken = ["seed", *(self._names or ()), *self._fixed]
+        if len(set(taken)) < len(taken):
+            name = next(name for name in taken if taken.count(name) > 1)
+            raise InputError(f"{{{{{name}}}}} would have two meanings. Rename the variable or the parameter.")
+
     def _locate(self, size: int) -> dict[str, list[int]]:
         if size not in self._located:
             self._located[size] = locate(self._placeholders, self._names, size, ["seed", *self._fixed])
@@ -170,6 +187,21 @@ class Program(SelfTimed):
         if self._kept > _MOST_KEPT:
             return f"{account}\nIts folder is not kept, as this worker has kept {_MOST_KEPT} already."
         return f"{account}\n{call.keep(self._failed_calls_dir)}"
+
+
+def fit_to_run(
+    oracle: Functions, size: int, names: Sequence[str] | None, failed_calls_dir: Path | None
+) -> Functions:
+    """Return the oracle with its programs, if any, told of the problem and the run's folder."""
+
+    def fit(function: Any, gradient: bool) -> Any:
+        if not isinstance(function, Program):
+            return function
+        if oracle.vectorized:
+            raise InputError("A Program takes one point a call. Leave out vectorized=True.")
+        return function._in_run(size, names, gradient, failed_calls_dir)
+
+    return Callables(fit(oracle.fun, False), fit(oracle.grad, True), oracle.vectorized)
 
 
 def placeholders_of(program: Program) -> set[str]:

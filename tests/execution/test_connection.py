@@ -7,12 +7,14 @@ import socket
 import subprocess
 import sys
 import textwrap
+from types import SimpleNamespace
 
 import psutil
 import pytest
 
 from distributed_sa import ClusterError, InputError
-from tests.execution.support import noise, noted, sampling, survivors
+from distributed_sa.execution import pool
+from tests.execution.support import draw, noise, noted, sampling, survivors
 
 PRELUDE = """
 import os, signal, sys, time
@@ -182,3 +184,15 @@ def test_modules_reach_workers_that_cannot_see_their_folder(shared_ray, tmp_path
 
     with sampling(__import__("shipped_model").fun, 1) as (sampler, _):
         assert draw(sampler, 1).mean == 42
+
+
+def test_closing_waits_for_the_last_output_only_if_there_is_some(shared_ray, monkeypatch):
+    def pause_after(fun):
+        with monkeypatch.context() as patch, sampling(fun, 1) as (sampler, _):
+            draw(sampler, 1)
+            patch.setattr(pool, "_FORWARDING_SECONDS", 1000)
+            patch.setattr(pool, "time", SimpleNamespace(sleep=(pauses := []).append))
+        return pauses[0]
+
+    assert pause_after(noise) == 0
+    assert pause_after(lambda x, rng: print("The mesh is tangled.") or 0.0) > 900

@@ -246,3 +246,36 @@ def test_bad_settings_are_named(job, command, settings, named):
         sparse.truncate(2**30)
     with pytest.raises(InputError, match=named):
         call(Program(command, **settings))
+
+
+def test_a_program_learns_its_names_and_role_from_the_run(job):
+    slope = Program(["echo", "{{east}}", "{{north}}"])
+    result = minimize(None, [1.0, 2.0], grad=slope, names=["east", "north"], budget=100, workers=0)
+    assert result.x == pytest.approx([0, 0], abs=1e-6)
+
+
+def test_a_variable_named_x_in_the_run_leaves_a_complete_program_alone(job):
+    result = minimize(
+        None, [1.0, 2.0], grad=Program(["echo", "{{x}}"]), names=["x", "y"], budget=100, workers=0
+    )
+    assert result.x == pytest.approx([0, 0], abs=1e-6)
+
+
+def test_failed_calls_go_to_the_run_folder(job):
+    with pytest.raises(OracleError, match="failed-calls"):
+        minimize(Program(["false", "{{x}}"]), [1.0], workers=0, run_dir="run")
+    assert len(list(job.glob("run/failed-calls/*/call.command"))) == 1
+
+
+@pytest.mark.parametrize(
+    ("placeholder", "arguments", "words"),
+    [
+        ("{{x[0]}}", {}, r"never gets the variable x\[1\]"),
+        ("{{eats}}", {"names": ["east", "north"]}, "is unknown.*east"),
+        ("{{north}}", {"names": ["seed", "north"]}, "two meanings"),
+        ("{{x}}", {"vectorized": True}, "Leave out vectorized"),
+    ],
+)
+def test_a_program_that_does_not_fit_is_refused_before_workers_start(job, placeholder, arguments, words):
+    with pytest.raises(InputError, match=words):
+        minimize(Program(["echo", placeholder]), [1.0, 2.0], address="no address", **arguments)
