@@ -78,10 +78,9 @@ def minimize_composite(
         rows = LinearConstraint(sparse.eye_array(real_array("x0", x0).size or 1, format="csr"))
     else:
         raise InputError("inner_jac is given without inner. Give inner(x) too.")
-    try:
-        problem = define_problem(fun, x0, grad=grad, constraints=rows, vectorized=vectorized, names=names)
-    except InputError as error:
-        raise InputError(str(error).replace("constraints[0]", "inner")) from error.__cause__
+    problem = define_problem(
+        fun, x0, grad=grad, constraints=rows, vectorized=vectorized, names=names, constraint_label="inner"
+    )
     settings = run_settings(budget=budget, tol=tol, constraint_names=("inner",), **run)
     method = CompositeMethod(problem, settings.budget, settings.tol, options, outer, prox, weight)
     return drive(problem, method, settings)

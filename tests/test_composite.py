@@ -2,7 +2,14 @@ import cvxpy as cp
 import numpy as np
 import pytest
 
-from distributed_sa import CompositeOptions, InputError, RunFolderError, Status, minimize_composite
+from distributed_sa import (
+    CompositeOptions,
+    InputError,
+    OracleError,
+    RunFolderError,
+    Status,
+    minimize_composite,
+)
 
 CENTRE, SIGMA = np.array([2.0, -0.3, 0.8]), 0.1
 A, B = np.array([[1.0, 1, 0], [0, 1, -1], [1, 0, 2], [1, 1, 0]]), np.array([1.0, 0, -1, 0.5])
@@ -96,6 +103,11 @@ def test_smoothing_uses_one_noise_at_both_points():
         abs(minimize_composite(offset, np.zeros(3), seed=s, **run).x - [1.5, 0, 0.3]).max() for s in range(5)
     ]
     assert np.median(errors) < 0.1
+
+
+def test_inner_is_named_when_it_fails_during_the_run():
+    with pytest.raises(OracleError, match=r"^inner raised ZeroDivisionError"):
+        solve(inner=lambda x: x / 1 if x[0] < 0.5 else 1 / 0)
 
 
 def test_too_long_a_step_diverges():

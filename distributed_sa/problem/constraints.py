@@ -15,7 +15,7 @@ from ..validation import one_of, real_array
 from .bounds import read_limits
 from .differences import difference_jacobian
 
-MAX_DENSE_JACOBIAN = 25_000_000
+_MOST_DENSE_ENTRIES = 25_000_000
 """Entries in a dense Jacobian (200 MB); a step holds a few copies."""
 
 
@@ -37,9 +37,10 @@ class Constraints:
 
     `values` and `jacobian` may return NaN away from the start, where a method then takes a shorter step.
     `linear` marks the rows of a `LinearConstraint`, and `kept` those of them marked `keep_feasible`.
+    Errors call an object `label`, formatted with its index.
     """
 
-    def __init__(self, given: Any, x0: Array, lower: Array, upper: Array, scale: Array) -> None:
+    def __init__(self, given: Any, x0: Array, lower: Array, upper: Array, scale: Array, label: str) -> None:
         if given is None:
             given = ()
         elif isinstance(given, (LinearConstraint, NonlinearConstraint, Mapping)):
@@ -48,7 +49,7 @@ class Constraints:
             raise InputError(_not_a_constraint("constraints", given))
         self._size = x0.size
         self._blocks = [
-            _read(f"constraints[{index}]", item, x0, lower, upper, scale) for index, item in enumerate(given)
+            _read(label.format(index), item, x0, lower, upper, scale) for index, item in enumerate(given)
         ]
         self.sizes = tuple(block.lower.size for block in self._blocks)
         self.lower: Array = _join([block.lower for block in self._blocks], float)
@@ -222,8 +223,8 @@ def _as_jacobian(name: str, given: Any, rows: int, size: int) -> Matrix:
 
 
 def _refuse_huge(name: str, rows: int, size: int) -> None:
-    if rows * size > MAX_DENSE_JACOBIAN:
+    if rows * size > _MOST_DENSE_ENTRIES:
         raise InputError(
             f"{name} would be a dense {rows:,} × {size:,} matrix, past the limit of "
-            f"{MAX_DENSE_JACOBIAN:,} entries. Give it as a scipy.sparse matrix."
+            f"{_MOST_DENSE_ENTRIES:,} entries. Give it as a scipy.sparse matrix."
         )

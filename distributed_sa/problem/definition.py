@@ -52,6 +52,7 @@ def define_problem(
     maximize: bool = False,
     x_scale: Any = None,
     names: Sequence[str] | None = None,
+    constraint_label: str = "constraints[{}]",
 ) -> Problem:
     """Check the arguments of `minimize` that describe the problem. No oracle is called."""
     if fun is None and grad is None:
@@ -66,12 +67,13 @@ def define_problem(
     lower, upper = read_bounds(bounds, start.size)
     start = np.clip(start, lower, upper)
     scale = None if x_scale is None else _read_scale(x_scale, start.size)
+    sizes = _sizes(start) if scale is None else scale
     return Problem(
         oracle=Oracle(fun, grad, bool(vectorized)),
         x0=start,
         lower=lower,
         upper=upper,
-        constraints=Constraints(constraints, start, lower, upper, _sizes(start) if scale is None else scale),
+        constraints=Constraints(constraints, start, lower, upper, sizes, constraint_label),
         scale=scale,
         names=None if names is None else _read_names(names, start.size),
         maximize=bool(maximize),
