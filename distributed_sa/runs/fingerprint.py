@@ -1,6 +1,7 @@
 """Small records of a problem, which tell whether a resumed run still has the same one."""
 
 import hashlib
+import random
 import site
 import sys
 import sysconfig
@@ -22,6 +23,8 @@ from ..problem import Oracle, Problem
 _MOST_OBJECTS = 100_000
 _MOST_ARRAY_BYTES = 2**28
 _SAMPLED_ENTRIES = 4096
+_MOVING = (Iterator, random.Random, np.random.Generator, np.random.RandomState, np.random.BitGenerator)
+"""Their state is no part of the problem, and an oracle that draws on it could not repeat a stored answer."""
 
 
 def digest(*arrays: Any) -> str:
@@ -96,12 +99,15 @@ def describe_oracle(oracle: Oracle) -> str:
         with suppress(Exception):
             if isinstance(own := getattr(item, "fingerprint", None), str):
                 item = own
-            if item is None or isinstance(item, (int, float, complex, str, bytes, np.generic, PurePath)):
+            if isinstance(item, bytes):
+                state.update(item)
+            elif item is None or isinstance(item, (int, float, complex, str, np.generic, PurePath)):
                 state.update(repr(item).encode(errors="backslashreplace"))
             elif id(item) not in seen:
                 seen[id(item)] = item
                 if isinstance(item, np.ndarray) and not item.dtype.hasobject:
                     stride = 1 if item.nbytes <= _MOST_ARRAY_BYTES else item.size // _SAMPLED_ENTRIES
+                    state.update(repr(item.shape).encode())
                     state.update((item if stride == 1 else item.flat[::stride]).tobytes())
                 else:
                     queue.extend(islice(_parts(item), _MOST_OBJECTS))
@@ -113,7 +119,7 @@ def _parts(item: Any) -> Iterator[Any]:
     if isinstance(item, (FunctionType, ModuleType, type)) and _installed(item):
         yield item.__name__
     elif isinstance(item, FunctionType):
-        yield from (item.__code__, item.__defaults__, item.__kwdefaults__)
+        yield from (item.__code__, item.__defaults__, item.__kwdefaults__, vars(item))
         names = list(_names(item.__code__))
         for value in (item.__globals__[name] for name in names if name in item.__globals__):
             yield value
@@ -128,6 +134,8 @@ def _parts(item: Any) -> Iterator[Any]:
         yield from (item.co_code, *item.co_names, *item.co_consts)
     elif isinstance(item, (MethodType, staticmethod, classmethod)):
         yield from (item.__func__, getattr(item, "__self__", None))
+    elif isinstance(item, property):
+        yield item.fget
     elif isinstance(item, partial):
         yield from (item.func, item.args, item.keywords)
     elif isinstance(item, type):
@@ -142,9 +150,14 @@ def _parts(item: Any) -> Iterator[Any]:
     elif isinstance(item, np.ndarray):
         yield from item.flat
     elif hasattr(type(item), "to_numpy"):
-        yield item.to_numpy()
+        yield from (item.to_numpy(), getattr(item, "axes", None))
     elif not isinstance(item, ModuleType):
         yield from (type(item), getattr(item, "__dict__", None))
+        if not _installed(type(item)):
+            yield object.__getstate__(item)  # With its slots.
+        elif not isinstance(item, _MOVING) and getattr(item, "nbytes", 0) <= _MOST_ARRAY_BYTES:
+            # A library's object may keep its state where only pickling finds it.
+            yield [list(part) if isinstance(part, Iterator) else part for part in item.__reduce_ex__(4)]
 
 
 def _names(code: CodeType) -> Iterator[str]:

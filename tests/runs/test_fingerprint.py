@@ -1,11 +1,16 @@
 import os
 import subprocess
 import sys
+from collections import deque
+from dataclasses import dataclass
+from datetime import timedelta
+from fractions import Fraction
 from functools import partial
 
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.interpolate import CubicSpline
 
 from distributed_sa.problem import Oracle
 from distributed_sa.runs.fingerprint import describe_oracle
@@ -92,3 +97,41 @@ def test_odd_objects_do_not_stop_a_run():
     loop = [Touchy(), 10**5000, np.zeros((0, 3)), np.array(["a"]), np.array([None])]
     loop.append(loop)
     assert hashed(partial(print, loop, 1)) != hashed(partial(print, loop, 2))
+
+
+@dataclass(slots=True)
+class Slotted:
+    size: int
+
+
+def with_attribute(size):
+    def function():
+        return function.size
+
+    function.size = size
+    return function
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        Slotted,
+        with_attribute,
+        Fraction,
+        timedelta,
+        range,
+        lambda size: deque([size]),
+        lambda size: {"size": size}.get,
+        lambda size: property(lambda _: size),
+        lambda size: np.zeros((size, 10 // size)),
+        lambda size: pd.Series([1.0], index=[size]),
+        lambda size: CubicSpline([0, 1], [0, size]),
+    ],
+)
+def test_state_outside_an_objects_dict_counts(make):
+    first, same, other = (hashed(partial(print, make(size))) for size in (2, 2, 5))
+    assert first == same != other
+
+
+def test_the_state_of_a_generator_of_the_users_does_not_count():
+    assert hashed(np.random.default_rng(1).normal) == hashed(np.random.default_rng(2).normal)
