@@ -30,6 +30,9 @@ class Worker:
         self._mark = new_mark()
         # Ray's handler raises SystemExit, which inside a call would pass for a fault of the oracle.
         signal.signal(signal.SIGTERM, signal.SIG_DFL)
+        # A simulator that asks a question would wait for ever on the input that Ray was started with.
+        with open(os.devnull) as nothing:  # noqa: PTH123
+            os.dup2(nothing.fileno(), 0)
 
     def greet(self) -> tuple[str, str, int]:
         """Return the node's identity and host name, and the mark of the oracle's processes."""

@@ -29,6 +29,7 @@ class _Shared:
     stack = ExitStack()
     address: str | None = None
     private: PrivateRay | None = None
+    process: int | None = None
 
 
 @contextmanager
@@ -36,6 +37,12 @@ def connect(address: str | None) -> Iterator[PrivateRay | None]:
     """Connect for the length of a run. Yield the private Ray if that is the one in use."""
     if address is not None and not (isinstance(address, str) and address):
         raise InputError(f"address must be None or text such as 'head:6379' or 'auto'; got {address!r}.")
+    if _Shared.process not in (None, os.getpid()):
+        raise ClusterError(
+            "This process is a fork of one that has used Ray, which would hang here. Start it with "
+            "multiprocessing's 'spawn' or 'forkserver', use a thread, or pass workers=0."
+        )
+    _Shared.process = os.getpid()
     with _Shared.lock:
         callers = not _Shared.users and "ray" in sys.modules and sys.modules["ray"].is_initialized()
         if callers or _Shared.users:

@@ -54,9 +54,12 @@ def test_the_private_ray_is_quiet_local_reused_and_removed(tmp_path):
     script = """
         def shifted(x, rng):
             import beside
+            assert os.getpid() == driver or sys.stdin.read() == ""
             return bowl(x - beside.shift(), rng)
 
-        import psutil
+        import psutil, warnings
+        warnings.filterwarnings("ignore", ".*use of fork")
+        driver = os.getpid()
         signal.signal(signal.SIGTERM, handler := lambda *_: None)
         os.environ["SHIFT"] = "1"
         before = dict(os.environ)
@@ -73,6 +76,13 @@ def test_the_private_ray_is_quiet_local_reused_and_removed(tmp_path):
         os.environ["SHIFT"] = "2"
         assert solve(shifted).x == solve(shifted, workers=0).x
         assert len(first) == 1 and servers() == first
+        if not (fork := os.fork()):
+            try:
+                signal.alarm(60), solve(bowl)
+            except ClusterError as error:
+                os._exit(0 if "is a fork" in str(error) else 1)
+            os._exit(1)
+        assert os.waitpid(fork, 0)[1] == 0
         try:
             solve(bowl, workers=100_000)
         except ClusterError as error:
