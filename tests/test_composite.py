@@ -58,6 +58,14 @@ def test_a_convex_problem_has_the_conic_solvers_answer(given, h, order):
     assert result.fun == pytest.approx(objective.value, abs=4.5 * result.fun_stderr)
 
 
+def test_the_historys_objective_includes_h():
+    steps = []
+    solve(grad=None, outer="l1", weight=0.5, budget=1_000, callback=steps.append)
+    last = [step for step in steps if step.batch_size][-1]
+    exact = np.sum((last.x - CENTRE) ** 2 / 2 + 0.5 * abs(last.x))
+    assert last.fun == pytest.approx(exact, abs=5 * last.fun_stderr)
+
+
 def test_without_inner_it_is_a_lasso():
     np.testing.assert_allclose(solve(outer="l1", weight=0.5).x, [1.5, 0, 0.3], atol=0.02)
 

@@ -21,6 +21,7 @@ class Batch:
     statistics are those of `contrasts` (a CSR array, or None for the identity) times that matrix, flattened.
 
     With `smoothing` = μ there is one point x, and a sample is (F(x + μv, ξ) - F(x, ξ)) v / μ: two calls.
+    `with_value` then adds F(x, ξ) as a last entry.
     """
 
     oracle: Literal["fun", "grad"]
@@ -30,6 +31,7 @@ class Batch:
     contrasts: Matrix | None = None
     covariance: bool = False
     smoothing: float | None = None
+    with_value: bool = False
 
     @property
     def calls_per_sample(self) -> int:
@@ -49,7 +51,7 @@ class Batch:
         """The length of the vector that one sample contributes."""
         count, n = self.points.shape
         if self.smoothing is not None:
-            return int(n)
+            return int(n) + self.with_value
         rows = count if self.contrasts is None else self.contrasts.shape[0]
         return int(rows * self.entries)
 

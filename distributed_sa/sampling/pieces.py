@@ -48,6 +48,8 @@ def reduce_leaves(
     by_point = answers.reshape(leaves, layout.parts, rows, entries).swapaxes(0, 1)
     if along is not None:
         samples = ((by_point[1] - by_point[0]) / batch.smoothing * along).reshape(leaves * rows, -1)
+        if batch.with_value:
+            samples = np.hstack([samples, by_point[0].reshape(-1, 1)])
     else:
         flat = by_point.reshape(layout.parts, -1)
         flat = flat if batch.contrasts is None else batch.contrasts @ flat

@@ -1,5 +1,7 @@
 """Batches of the paper's gradient estimators, and the sizes of the final estimates."""
 
+import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +24,13 @@ class Finale(NamedTuple):
     values: int
 
 
+class Value(NamedTuple):
+    """An estimate of f. NaN stands for not known."""
+
+    mean: float
+    stderr: float
+
+
 class Estimator:
     """G, or with values only G_μ, of one problem."""
 
@@ -40,6 +49,15 @@ class Estimator:
         if smoothing is None:
             return Batch("grad", x[None], first, size)
         return Batch("fun", x[None], first, size, smoothing=smoothing)
+
+    def draw(self, sampler: Sampler, x: Array, size: int, smoothing: float | None) -> tuple[Moments, Value]:
+        """Draw a step's batch. Smoothing evaluates F at x too, which estimates f there at no cost."""
+        batch = self.batch(x, sampler.fresh(size), size, smoothing)
+        (found,) = sampler.draw(replace(batch, with_value=smoothing is not None))
+        if smoothing is None:
+            return found, Value(math.nan, math.nan)
+        value = Value(float(found.mean[-1]), float(found.stderr[-1]) if size > 1 else math.nan)
+        return Moments(size, found.mean[:-1], found.scatter[:-1]), value
 
     def finale_within(self, calls: int) -> Finale:
         """Return the final estimates that suit a run of `calls`: 4% of a long one, more of a short one."""

@@ -91,9 +91,7 @@ class ProxLinear(ABC):
         size = self.sizing.batch_size(state, plan, self._room(state, sampler))
         if size * self.estimator.cost > self._room(state, sampler):
             return state, self._report(state, Status.BUDGET_SPENT)
-        (moments,) = sampler.draw(
-            self.estimator.batch(state.target, sampler.fresh(size), size, plan.smoothing)
-        )
+        moments, value = self.estimator.draw(sampler, state.target, size, plan.smoothing)
         if not is_finite(moments):
             state = self._retreat(state, sampler)
             return state, self._report(state, None)
@@ -127,6 +125,8 @@ class ProxLinear(ABC):
         else:
             state = self._verify(state, sampler, optimality + 2 * math.sqrt(state.variance / size), size)
         report = self._report(state, self._ending(state))
+        if not math.isnan(value.mean) and (added := self.outer_value(state.x)) is not None:
+            report = replace(report, fun=value.mean + added, fun_stderr=value.stderr)
         return state, replace(report, optimality=optimality, noise_floor=noise, batch_size=size)
 
     def conclude(self, state: State, sampler: Sampler, ending: Status) -> Outcome:

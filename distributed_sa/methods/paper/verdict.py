@@ -48,7 +48,7 @@ class Check:
         )
         if not all(map(is_finite, groups)):
             return None
-        means = np.array([group.mean[: self.x.size] for group in groups])
+        means = np.array([group.mean for group in groups])
         return self._judge(means, sizes, self.estimator.cost, size >= self.estimator.least_check)
 
     def by_differences(self, calls: int, jacobian: Matrix, smoothed_variance: float) -> Assessment | None:

@@ -119,6 +119,18 @@ def test_maximizing_with_no_constraints():
     np.testing.assert_allclose([*result.x, result.fun], [*CENTRE, 5], atol=0.01)
 
 
+@pytest.mark.parametrize("sign", [1, -1])
+def test_from_values_the_history_has_the_objective(sign):
+    fun, steps = SPHERE.oracles(1.0)[0], []
+    run = {"method": "penalty", "vectorized": True, "seed": 0, "workers": 0, "callback": steps.append}
+    result = minimize(lambda X, rng: sign * fun(X, rng), [1, 1, 1], maximize=sign < 0, budget=2_000, **run)
+    drawn = [step for step in steps if step.batch_size]
+    assert result.history["fun"].drop_null().to_pylist() == [step.fun for step in drawn]
+    errors = [(sign * step.fun - SPHERE.f(step.x)) / step.fun_stderr for step in drawn]
+    # Student's t on at least 6 degrees of freedom has a root mean square of 1 to 1.22.
+    assert np.sqrt(np.mean(np.square(errors))) == pytest.approx(1.1, abs=0.11 + 4 / np.sqrt(len(errors)))
+
+
 def test_tol_stops_early_or_says_what_it_would_take():
     loose, tight = SPHERE.solve(tol=0.3, budget=1e6), SPHERE.solve(tol=1e-3, budget=1e4)
     assert loose.success
