@@ -7,6 +7,7 @@ from .trackers.base import Finding
 
 _LONGEST_RADIUS = 30.0
 _RADIUS_IN_NOISE = 0.5
+_LONG_STEP, _WALL = 0.02, 50.0
 
 
 def accepts(trial: Trial, finding: Finding, standing: Standing, closing: bool) -> bool:
@@ -18,6 +19,13 @@ def accepts(trial: Trial, finding: Finding, standing: Standing, closing: bool) -
         # No calls are left to make up for the precision that a move costs.
         return Assessment(trial.point, finding.there).error <= Assessment(standing.here, finding.here).error
     return True
+
+
+def hit_a_wall(trial: Trial, finding: Finding, standing: Standing) -> bool:
+    """Tell whether a long step met a curvature so high that nothing seen there applies here."""
+    known = max(standing.curvature, standing.assessment.error / max(trial.length, 1e-300))
+    uphill = _fall(trial, finding, standing)[0] < 0
+    return uphill and trial.length > _LONG_STEP and finding.bend > _WALL * known > 0
 
 
 def next_radius(trial: Trial, finding: Finding, standing: Standing, accepted: bool) -> float:

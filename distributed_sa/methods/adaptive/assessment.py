@@ -13,6 +13,7 @@ from .geometry.linearization import Linearization
 from .pooling import Estimate, Frame, quadratic_forms
 
 _SURE = 3.0
+_RIDGE = 1e-3
 
 
 @dataclass(frozen=True)
@@ -90,6 +91,18 @@ class Assessment:
     @cached_property
     def noise(self) -> float:
         return sqrt(self.frame.power(self.gradient.covariance))
+
+    def whitened(self, floor: float) -> float:
+        """Return the signal over the noise with each direction measured in its own noise, or in `floor`.
+
+        A long, quiet valley shows here while the noise across it hides it from the plain norms.
+        """
+        covariance, basis = self.gradient.covariance, self.frame.face.basis
+        axes = basis * self.here.scale[:, None]
+        reduced = axes.T @ (covariance + _RIDGE * np.diag(covariance.diagonal())) @ axes
+        reduced += (floor**2 + _RIDGE**2 * self.noise**2) * np.eye(len(reduced))
+        along = basis.T @ self.split.residual
+        return sqrt(max(float(along @ np.linalg.solve(reduced, along)), 0.0) / len(reduced))
 
     @property
     def error(self) -> float:

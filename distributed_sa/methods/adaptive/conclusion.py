@@ -153,7 +153,13 @@ class Conclusion:
         # A variable with too small a scale would hide in the scaled norm, so the user's units must agree.
         plain, floor = standing.optimality, standing.floor / standing.here.scale.min()
         lost = lost and plain.signal <= 2 * reach * plain.noise + 10 * floor
-        return lost and (standing.pooled >= max(4, affordable / 30) or assessment.noise <= standing.floor)
+        # So would a valley in which the noise is low.
+        lost = lost and (standing.signal_to_noise <= 1.5 * reach or assessment.signal <= 10 * standing.floor)
+        return (
+            lost
+            and standing.is_telling
+            and (standing.pooled >= max(4, affordable / 30) or assessment.noise <= standing.floor)
+        )
 
     def _is_stationary(self, standing: Standing) -> bool:
         tol = self._schedule.tol
@@ -188,6 +194,11 @@ class Conclusion:
                 )
             if ending is Status.STALLED and standing.resolved:
                 return f"tol = {tol:g} is below what rounding lets this oracle resolve. Raise tol."
+        if ending is Status.BUDGET_SPENT and standing is not None and not standing.is_telling:
+            return (
+                "The budget pays for too few gradients to tell whether the point is stationary in so many "
+                "directions. Raise the budget."
+            )
         if ending is Status.STALLED and state.wary_steps:
             return (
                 "The oracle fails wherever the next step leads, so the point lies at the edge of its domain. "

@@ -27,13 +27,13 @@ class Examiner:
     def __init__(self, problem: Problem, region: Region, budget: int, options: AdaptiveOptions) -> None:
         self._region, self._budget, self._options = region, budget, options
         self._of_values = problem.oracle.grad is None
-        # A linear objective is common under curved constraints, and among many variables some kink would show.
+        # A linear objective is common under curved constraints. Among many variables some kink would show.
         self._may_be_linear = not problem.constraints.linear.all() or problem.x0.size > FULL_VARIABLES
         _refuse_unfit(options.estimator, problem)
         gradients: Any = OracleGradients()
         if self._of_values:
             gradients = GaussianSmoothing() if options.estimator == "gaussian" else ForwardDifferences(region)
-        self._paired = PairedTracker(problem, gradients, budget)
+        self._paired = PairedTracker(problem, region, gradients, budget)
         self._wide = WideTracker(problem, region, budget)
 
     def first_guess(self) -> Diagnosis:
@@ -79,9 +79,11 @@ class Examiner:
         size = min(size, self._budget // (20 * POINTS))
         if self._options.estimator != "auto" or not due or size < 2:
             return
-        # As in `examine`, the line keeps away from limits.
+        # A smooth function looks rough too, over a long way or beside a limit where it is singular.
         (forward,), (backward,) = self._region.room(visit.here.x, visit.move[:, None])
-        begin, end = 0.0 if backward >= 1 else 1 / 3, 1.0 if forward >= 2 else 2 / 3
+        share = min(1.0, 2 * REACH / visit.trial.length, (forward + backward) / 3)
+        begin = max(share - backward, 0.0)
+        end = begin + min(share, (forward - begin) / 3)
         line = self._line(visit.here.x + begin * visit.move, (end - begin) * visit.move, first, size)
         self._classify(state, line, (end - begin) * visit.trial.length, sampler)
         state.examined_at = spent

@@ -68,11 +68,12 @@ class Hessian:
     def aged(self, length: float) -> "Hessian":
         """Allow for the Hessian's own change over a step of this scaled length."""
         drift = self.entries**2 + variances(self.covariance)
+
         if self.full:
             rows, columns = np.triu_indices(self.size)
             sizes = np.abs(self.entries[rows == columns])
             drift = np.diag(self.entries**2 + (rows != columns) * sizes[rows] * sizes[columns] / self.size**2)
-            drift += self.covariance
+            drift += self.covariance * min(1.0, 1 / max(2 * length, 1e-9) ** 2)
         return Hessian(self.size, self.entries, self.covariance + drift * (2 * length) ** 2)
 
     def update(self, measured: Curvatures, scale: Array) -> "Hessian":

@@ -12,7 +12,7 @@ from ...problem import Problem
 from ...sampling.sampler import Sampler
 from ...validation import settings_from
 from ..base import Outcome, Report, Status
-from .acceptance import accepts, next_radius
+from .acceptance import accepts, hit_a_wall, next_radius
 from .assessment import Assessment
 from .conclusion import Conclusion
 from .examiner import Examiner
@@ -61,6 +61,8 @@ class AdaptiveMethod:
         ending = self._advance(state, standing, sampler)
         standing = self._standing(state)
         self._last = state, standing
+        if standing is not None and standing.optimality.signal > 3 * standing.optimality.noise:
+            state.steepest = max(state.steepest, standing.optimality.signal)
         if ending is None and standing is not None:
             ending = self._ending(state, standing, sampler)
         return state, Report(
@@ -156,15 +158,19 @@ class AdaptiveMethod:
         # A regression that has just taken over needs a round at x before it can guide a step.
         trial = stay(here, state.radius, state.penalty)
         if guided := tracker.carries_exactly or state.hessian is not None:
-            slope = tracker.slope(state, here, standing.assessment.split)
+            slope = tracker.slope(state, here, standing.assessment.split, standing.pooled)
             trial = propose(here, slope, standing.metric, state.radius, state.penalty)
         frame = (Assessment(trial.point, gradient) if trial.length else standing.assessment).frame
         plan = self._schedule.plan(state, standing, sampler)
         visit = Visit(here, trial, standing.metric, frame, standing.pooled, standing.signal_to_noise, *plan)
+        before = copy(state)
         if (finding := tracker.visit(state, visit, sampler)) is None:
             state.radius, state.wary_steps = (trial.length or state.radius) / 3, _WARY_STEPS
             return
         accepted = accepts(trial, finding, standing, self._schedule.is_closing(standing, sampler))
+        if hit_a_wall(trial, finding, standing):
+            vars(state).update(vars(before), radius=trial.length / 4)
+            return
         if guided:
             state.penalty, state.radius = trial.penalty, next_radius(trial, finding, standing, accepted)
         _take_in(state, finding, accepted)

@@ -25,8 +25,8 @@ class Schedule:
             if problem.oracle.fun is None
             else max(budget // 50, min(budget // 20, 200), min(budget // 10, 30), 2)
         )
-        sample_cost = 2 * problem.x0.size if problem.oracle.grad is None else 1
-        self._confirming = max(2, min(_CONFIRMING_SAMPLES, budget // (20 * sample_cost)))
+        self._sample_cost = 2 * problem.x0.size if problem.oracle.grad is None else 1
+        self._confirming = max(2, min(_CONFIRMING_SAMPLES, budget // (20 * self._sample_cost)))
 
     def spendable(self, sampler: Sampler, standing: Standing | None = None) -> int:
         """Return the calls left for steps, after those held back for the conclusion."""
@@ -90,10 +90,15 @@ class Schedule:
 
     def _most_calls(self, state: AdaptiveState, standing: Standing, sampler: Sampler) -> int:
         spendable = self.spendable(sampler, standing)
+        share = max(self.budget // _WIDE_STEPS, self._least_calls)
         if not standing.tracker.carries_exactly:
             # A fitted model needs many steps to find its way, so no round takes much of the budget.
-            share = max(self.budget // _WIDE_STEPS, self._least_calls)
             return spendable if spendable < 1.5 * share else share
+        if 30 * state.pair_need > standing.pooled:
+            # So does a Hessian that differs much between samples, if each step has some samples a direction.
+            share = max(share, standing.assessment.frame.face.dimension * self._sample_cost)
+            if share < spendable / 2:
+                return share
         if self.is_closing(standing, sampler):
             return spendable if state.leak > 0.1 else spendable // 3
         return 3 * spendable // 4

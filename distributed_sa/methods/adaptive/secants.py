@@ -34,11 +34,18 @@ class Secants:
 
 
 def remember(
-    secants: Secants | None, move: Array, change: Array, expected: Array, noise: float, scale: Array
-) -> Secants:
+    secants: Secants | None,
+    move: Array,
+    change: Array,
+    expected: Array,
+    noise: float,
+    doubt: float,
+    scale: Array,
+) -> Secants | None:
     """Add a pair. `expected` is B · move, and `noise` the scaled mean squared error of `change`.
 
     The change is shrunk toward the expected one by its noise, then damped as Powell does to keep B positive.
+    `doubt`, from 0 to 1, damps more where a few samples often show far too little curvature.
     """
     surprise = float(np.sum(((change - expected) * scale) ** 2))
     spread = max(float(np.sum((expected * scale) ** 2)) / 4, surprise - noise)
@@ -48,13 +55,21 @@ def remember(
     growth = float(np.linalg.norm(change * scale) / np.linalg.norm(expected * scale))
     change = change / max(1.0, growth / _MOST_GROWTH)
     seen, modelled = float(move @ change), float(move @ expected)
-    if seen < 0.2 * modelled:
-        change = expected + (change - expected) * (0.8 * modelled / (modelled - seen))
-    length = float(np.linalg.norm(move / scale))
-    moves, changes = move[None] / length, change[None] / length
+    if modelled <= 0:
+        # Rounding has spoilt the model.
+        return None
+    if seen < (least := 0.2 + 0.7 * doubt) * modelled:
+        change = expected + (change - expected) * ((1 - least) * modelled / (modelled - seen))
+    return extend(secants, move[None], change[None], scale)
+
+
+def extend(secants: Secants | None, moves: Array, changes: Array, scale: Array) -> Secants:
+    """Add pairs as they are, and forget the oldest."""
+    lengths = np.linalg.norm(moves / scale, axis=1, keepdims=True)
+    moves, changes = moves / lengths, changes / lengths
     if secants is None:
         return Secants(moves, changes)
-    kept = int(np.clip(_MEMORY_ENTRIES // move.size, _LEAST_PAIRS, _MOST_PAIRS)) - 1
+    kept = int(np.clip(_MEMORY_ENTRIES // scale.size, _LEAST_PAIRS, _MOST_PAIRS)) - len(moves)
     return Secants(np.vstack([secants.moves[-kept:], moves]), np.vstack([secants.changes[-kept:], changes]))
 
 

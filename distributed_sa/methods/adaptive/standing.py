@@ -18,6 +18,7 @@ class Standing:
     """Derived from a state that holds a gradient. Sizes are in scaled variables, but for `optimality`.
 
     Attributes:
+        curvature: About the largest in the metric, or 0 while none has been measured.
         floor: The norm below which rounding hides the gradient.
         pooled: The number of samples at this point that the pool is worth.
         flat: Whether no probe of the objective differed from any other.
@@ -31,7 +32,9 @@ class Standing:
         self.assessment = assessment = Assessment(here, state.gradient)
         self.metric = tracker.metric(state, here, assessment.split)
         frame, spread = assessment.frame, state.spread.covariance
-        curvature = float(self.metric.diagonal().max()) if state.secants or state.hessian else 0.0
+        self.curvature = curvature = (
+            float(self.metric.diagonal().max()) if state.secants or state.hessian else 0.0
+        )
         slope = float(np.linalg.norm(state.gradient.mean * here.scale))
         # The model may recall a wall far away, so it excuses no gradient that calls for a real step here.
         excused, rounding = _NEGLIGIBLE_STEP * state.bend, tracker.resolution(state, 0.0)
@@ -43,6 +46,9 @@ class Standing:
         if assessment.noise > 0:
             self.pooled = min(self.pooled, frame.power(spread) / assessment.noise**2)
             self.signal_to_noise = assessment.signal / assessment.noise
+            # A covariance from few samples has directions that are quiet by chance.
+            if spread.ndim == 2 and (trust := 1 - (frame.face.dimension + 2) / max(self.pooled, 1.0)) > 0.6:
+                self.signal_to_noise = max(self.signal_to_noise, trust * assessment.whitened(self.floor))
         self._sample_noise = sqrt(frame.power(spread))
         of_values = here.problem.oracle.grad is None
         self.flat = of_values and slope + sqrt(frame.total(spread)) <= 10 * rounding
@@ -56,6 +62,12 @@ class Standing:
     @cached_property
     def optimality(self) -> Optimality:
         return self.assessment.optimality(self.systematic)
+
+    @property
+    def is_telling(self) -> bool:
+        """Whether a gradient within the noise means anything: too few samples a direction hide any slope."""
+        enough = self.pooled >= 2 * self.assessment.frame.face.dimension
+        return enough or self.resolved or self.optimality.expected <= self._state.steepest / 10
 
     @property
     def near_feasible(self) -> bool:

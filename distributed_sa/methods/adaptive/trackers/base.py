@@ -75,7 +75,7 @@ class Tracker(Protocol):
     def metric(self, state: AdaptiveState, here: Linearization, split: Stationarity) -> Any:
         """Return the positive definite metric B of the next step, in scaled variables."""
 
-    def slope(self, state: AdaptiveState, here: Linearization, split: Stationarity) -> Array:
+    def slope(self, state: AdaptiveState, here: Linearization, split: Stationarity, pooled: float) -> Array:
         """Return the gradient to step by."""
 
     def visit(self, state: AdaptiveState, visit: Visit, sampler: Sampler) -> Finding | None:

@@ -14,12 +14,14 @@ from ....problem import Problem
 from ....sampling.moments import Moments
 from ....sampling.sampler import Sampler
 from ..geometry.linearization import Linearization, Stationarity
+from ..geometry.probing import Region
 from ..geometry.quadratic import is_small
 from ..pooling import COVARIANCE_VARIABLES, Estimate, no_surer_than, quadratic_forms
 from ..secants import Diagonal, remember
 from ..state import AdaptiveState
 from .base import Finding, Visit, checked_rise, estimate, part, steady_spread, value_batch, value_size
 from .gradients import ForwardDifferences, Gradients, OracleGradients, Request, draw
+from .survey import Surveyor, revise
 
 _LONG_STEP = 0.05
 _PAIR_SHARE = 0.01
@@ -30,8 +32,9 @@ _COMBINATIONS = np.array([[1.0, 0.0, 0.0], [1.0, -1.0, 0.0], [0.0, -1.0, 1.0]])
 class PairedTracker:
     carries_exactly = True
 
-    def __init__(self, problem: Problem, gradients: Gradients, budget: int) -> None:
+    def __init__(self, problem: Problem, region: Region, gradients: Gradients, budget: int) -> None:
         self.gradients = gradients
+        self.surveyor = Surveyor(region, gradients, budget)
         self._problem, self._budget = problem, budget
         self._from_oracle = isinstance(gradients, OracleGradients)
         ends = 3 if self._from_oracle else 2
@@ -46,9 +49,14 @@ class PairedTracker:
         level = np.full(here.x.size, slope / state.radius if slope > 0 else 1.0)
         return np.diag(level) if dense else Diagonal(level)
 
-    def slope(self, state: AdaptiveState, here: Linearization, split: Stationarity) -> Array:
+    def slope(self, state: AdaptiveState, here: Linearization, split: Stationarity, pooled: float) -> Array:
+        """Shorten the step by k / (k + 2v), for k samples whose Hessians have the relative variance v.
+
+        Noise then grows with the distance from the solution, and full steps on few samples would diverge.
+        """
         assert state.gradient is not None
-        return state.gradient.mean
+        variance = state.pair_need / 2
+        return state.gradient.mean - split.residual / here.scale * (variance / (variance + max(pooled, 1.0)))
 
     def resolution(self, state: AdaptiveState, curvature: float) -> float:
         width = state.diagnosis.width
@@ -93,9 +101,9 @@ class PairedTracker:
         directions = self._tangents(visit, widths)
         fresh_cost = self.gradients.calls if directions is None else directions.shape[1] + 1
         values = value_size(self._problem, min(visit.most, visit.size))
-        pairs, fresh = self._sizes(
-            state, visit, ends, fresh_cost, visit.most - 2 * values, directions is not None
-        )
+        survey = self.surveyor.plan(state, visit, widths, (visit.most - self.least_calls) // 2, sampler)
+        calls = visit.most - 2 * values - (survey.calls if survey else 0)
+        pairs, fresh = self._sizes(state, visit, ends, fresh_cost, calls, directions is not None)
 
         first = sampler.fresh(pairs)
         points = np.array([target, visit.here.x, (target + visit.here.x) / 2][:ends])
@@ -109,9 +117,9 @@ class PairedTracker:
             )
         if values:
             requests.append(Request((value_batch(visit, values, sampler),)))
-        answers = draw(sampler, requests)
-        if answers is None:
+        if (answers := draw(sampler, requests + (survey.requests if survey else []))) is None:
             return None
+        answers, surveyed = answers[: len(requests)], answers[len(requests) :]
 
         pair, gradient = answers[0], slice(0, n)
         spread, mean, count = part(pair, gradient), pair.mean[gradient], pairs
@@ -135,6 +143,8 @@ class PairedTracker:
 
         if prior is None or ends == 1:
             state.leak = 0.0
+            if survey:
+                revise(state, visit, survey, surveyed)
             pooled = seen if prior is None else pooled_with(prior)
             return Finding(pooled, pooled, 0.0, 0.0, pairs + fresh, steady, fun, fun_stderr)
         change = estimate(pair, slice(n, 2 * n))
@@ -143,6 +153,8 @@ class PairedTracker:
             # A gradient that changes by jumps often shows none in a few samples.
             change = Estimate(change.mean, steady.covariance * (usual / unit))
         bend = self._learn(state, visit, change, pairs)
+        if survey:
+            revise(state, visit, survey, surveyed)
         carried = prior + change
         state.leak = frame.power(change.covariance) / max(frame.power(carried.covariance), 1e-300)
         rise, rise_stderr = self._rise(prior, visit, pair, ends)
@@ -232,7 +244,9 @@ class PairedTracker:
         noise += turned.size * self.resolution(state, 0.0) ** 2
         if trial.length > 1e-12:
             expected = visit.metric @ (visit.move / here.scale) / here.scale
-            state.secants = remember(state.secants, visit.move, turned, expected, noise, here.scale)
+            noise = max(noise, state.pair_noise * trial.length**2 / pairs)
+            doubt = state.pair_need / (state.pair_need + 4 * pairs)
+            state.secants = remember(state.secants, visit.move, turned, expected, noise, doubt, here.scale)
         return sqrt(square) / trial.length
 
 

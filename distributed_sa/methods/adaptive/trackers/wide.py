@@ -4,7 +4,7 @@ Kinks, steps, rounding and unshared noise all spoil a narrow difference, and the
 """
 
 from dataclasses import replace
-from math import nan, sqrt
+from math import inf, nan, sqrt
 from typing import Any
 
 import numpy as np
@@ -69,7 +69,7 @@ class WideTracker:
         )
         return (axes * levels) @ axes.T
 
-    def slope(self, state: AdaptiveState, here: Linearization, split: Stationarity) -> Array:
+    def slope(self, state: AdaptiveState, here: Linearization, split: Stationarity, pooled: float) -> Array:
         """On a ridge, tilt the gradient so that the step falls off it.
 
         Interchangeable variables that start out equal lie on one, and common random numbers keep them there.
@@ -224,7 +224,8 @@ class WideTracker:
         ):
             state.hessian = state.hessian.update(_secant(stencil, seen - prior, visit), scale)
         there, back = frame.blend(carried, seen, only=only), frame.blend(*ends, only=only)
-        return Finding(there, back, *rise, reading.size, spread, *level)
+        bend = float(np.linalg.norm((seen.mean - prior.mean) * scale)) / length if length else inf
+        return Finding(there, back, *rise, reading.size, spread, *level, bend)
 
     @staticmethod
     def _guarded(state: AdaptiveState, before: Hessian, reading: Reading) -> Curvatures:
