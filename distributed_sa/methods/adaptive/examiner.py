@@ -66,7 +66,9 @@ class Examiner:
             return False
         # A smooth oracle that is singular at a bound, like x log x, would pass for a rough one beside it.
         start = self._region.inset(state.x, REACH * state.scale)
-        move = self._region.line(start, REACH * state.scale, sampler.generator())
+        clearance = np.minimum(start - self._region.lower, self._region.upper - start)
+        reach = np.clip(clearance / 4, REACH / 4 * state.scale, REACH * state.scale)
+        move = self._region.line(start, reach, sampler.generator())
         self._classify(state, self._line(start, move, sampler.fresh(size), size), REACH, sampler)
         return True
 

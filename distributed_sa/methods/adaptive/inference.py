@@ -20,6 +20,7 @@ from .trackers.wide import WideTracker
 _LEAST_SAMPLES = 10
 _GROUPS = 8
 _FAILED = "The oracle failed at points beside the solution."
+_NOT_CONVEX = "The curvature at the solution is not clearly positive in every free direction."
 
 
 class Unsupported(Exception):
@@ -133,13 +134,13 @@ def standard_errors(
     if curvature is not None:
         directions, images = curvature.directions, curvature.images
         reduced = (directions.T @ images + images.T @ directions) / 2
-        units = 1 / np.sqrt(np.maximum(np.abs(reduced.diagonal()), 1e-300))
+        if reduced.diagonal().min() <= 0:
+            raise Unsupported(_NOT_CONVEX)
+        units = 1 / np.sqrt(reduced.diagonal())
         levels, vectors = np.linalg.eigh(reduced * np.outer(units, units))
         vectors = vectors * units[:, None]
         if (levels <= np.maximum(3 * curvature.doubt(vectors), 1e-9)).any():
-            raise Unsupported(
-                "The curvature at the solution is not clearly positive in every free direction."
-            )
+            raise Unsupported(_NOT_CONVEX)
         inverse = (vectors / levels) @ vectors.T @ directions.T
         shift, seen = -directions @ inverse, seen - images @ inverse
 

@@ -254,6 +254,7 @@ def _starts_at_rest(state: AdaptiveState, standing: Standing) -> bool:
 
 def _take_in(state: AdaptiveState, finding: Finding, moved: bool) -> None:
     state.gradient = finding.there if moved else finding.here
+    state.anchor = finding.anchor if moved else None
     state.batch_size, state.samples = finding.size, state.samples + finding.size
     if moved:
         state.spread, state.fun, state.fun_stderr = finding.spread, finding.fun, finding.fun_stderr

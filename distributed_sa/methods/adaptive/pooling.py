@@ -37,6 +37,14 @@ class Estimate:
 
 
 @dataclass(frozen=True)
+class Anchor:
+    """The pooled `gradient` at the samples' weighted mean `x`."""
+
+    x: Array
+    gradient: Estimate
+
+
+@dataclass(frozen=True)
 class Spread:
     """The covariance of one sample's gradient, and the degrees of freedom behind it."""
 
@@ -123,17 +131,25 @@ class Frame:
         return Estimate(prior.mean, covariance)
 
     def blend(
-        self, prior: Estimate, fresh: Estimate, *, face_only: bool = False, only: Mask | None = None
+        self,
+        prior: Estimate,
+        fresh: Estimate,
+        *,
+        face_only: bool = False,
+        only: Mask | None = None,
+        weighed_as: Array | None = None,
     ) -> Estimate:
         """Average two independent estimates by their precision.
 
         The face and the directions across it each get one weight: a full matrix of weights would trust the
         errors in covariances from few samples. `fresh` may cover the face alone, or `only` some variables.
+        `weighed_as` stands for the prior's covariance in choosing the weights.
         """
         old, new = prior.covariance, fresh.covariance
+        weighed = old if weighed_as is None else weighed_as
         if only is not None or old.ndim == 1:
             part = self.scale**2 * (self.face.free if only is None else only)
-            gain = _share(float(variances(old) @ part), float(variances(new) @ part)) * (
+            gain = _share(float(variances(weighed) @ part), float(variances(new) @ part)) * (
                 np.ones(part.size) if only is None else only
             )
             if old.ndim == 1:
@@ -142,14 +158,18 @@ class Frame:
                 )
             gain = np.diag(gain)
         else:
-            gain = _share(self.power(old), self.power(new)) * self.projector
+            gain = self.weight(weighed, new) * self.projector
             if not face_only:
                 across = np.eye(len(old)) - self.projector
-                gain += _share(*(self.total(across @ each @ across.T) for each in (old, new))) * across
+                gain += _share(*(self.total(across @ each @ across.T) for each in (weighed, new))) * across
         keep = np.eye(len(old)) - gain
         return Estimate(
             prior.mean + gain @ (fresh.mean - prior.mean), keep @ old @ keep.T + gain @ new @ gain.T
         )
+
+    def weight(self, old: Array, new: Array) -> float:
+        """Return the weight along the face of a new estimate, from the two covariances."""
+        return _share(self.power(old), self.power(new))
 
 
 def _share(old: float, new: float) -> float:

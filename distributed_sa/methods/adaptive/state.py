@@ -6,7 +6,7 @@ from math import inf, isnan, nan
 from ...arrays import Array
 from .diagnosis import Diagnosis
 from .hessian import Hessian
-from .pooling import Estimate, Spread
+from .pooling import Anchor, Estimate, Spread
 from .secants import Secants
 
 
@@ -62,6 +62,7 @@ class AdaptiveState:
 
     # The wide tracker's.
     hessian: Hessian | None = None
+    anchor: Anchor | None = None
     widths: Array | None = None
     cubics: Estimate | None = None
     block_start: int = 0
@@ -72,4 +73,4 @@ class AdaptiveState:
         return 0.0 if isnan(self.fun) else self.diagnosis.grain * abs(self.fun)
 
     def forget_curvature(self) -> None:
-        self.secants = self.hessian = self.cubics = None
+        self.secants = self.hessian = self.cubics = self.anchor = None

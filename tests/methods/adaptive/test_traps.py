@@ -114,3 +114,59 @@ def test_a_steep_constraint_is_met_without_losing_the_verdict():
         result = nearest_to([3, 4], [2, 1], None, constraints=[steep]).solve(seed=seed)
         assert result.success
         assert result.constr_violation <= 1e-8
+
+
+@pytest.mark.parametrize("given", ["fun", "grad"])
+def test_a_likelihood_with_a_wall_at_zero_variance_is_maximized(given):
+    def z(x, rng):
+        return (rng.normal(50, 5, len(x)) - x[:, 0]) / x[:, 1]
+
+    def score(x, rng):
+        error = z(x, rng)
+        return np.c_[-error, 1 - error**2] / x[:, 1:]
+
+    functions = oracle(given, lambda x, rng: np.log(x[:, 1]) + z(x, rng) ** 2 / 2, score)
+    bounds, budget = [(None, None), (1e-6, None)], 12_000 if given == "fun" else 4000
+    for seed in SEEDS:
+        result = solve(**functions, x0=[40, 10], bounds=bounds, budget=budget, vectorized=True, seed=seed)
+        assert "No noise" not in result.message
+        # The mean's standard error from a tenth of the 4,000 samples; the deviation's is smaller.
+        assert result.x == pytest.approx([50, 5], abs=4 * 5 / 400**0.5)
+
+
+def test_a_regression_on_raw_features_finds_its_intercept():
+    means, spreads, truth = np.array([1, 40, 5e4]), np.array([0, 10, 2e4]), np.array([5, 0.2, 1e-4])
+
+    def slope(x, rng):
+        features = means + spreads * rng.standard_normal(x.shape)
+        return features * ((features * (x - truth)).sum(axis=1) - rng.standard_normal(len(x)))[:, None]
+
+    least_squares = np.sqrt(np.linalg.inv(np.outer(means, means) + np.diag(spreads**2)).diagonal() / 20_000)
+    for seed in range(4):
+        result = solve(None, [0, 0, 0], grad=slope, budget=20_000, vectorized=True, seed=seed)
+        assert (np.abs(result.x - truth) < 4 * result.x_stderr).all()
+        assert (result.x_stderr < 3 * least_squares).all()
+
+
+def test_quantile_regression_from_subgradients_nears_the_limit():
+    """The median regression's coefficients have the variance 1 / (4 φ(0)² N) = π / 2N."""
+    truth = np.linspace(-1, 1, 10)
+
+    def slope(x, rng):
+        features = rng.standard_normal(x.shape)
+        return features * np.sign((features * (x - truth)).sum(axis=1) - rng.standard_normal(len(x)))[:, None]
+
+    runs = [
+        solve(None, 0 * truth, grad=slope, budget=30_000, vectorized=True, seed=seed) for seed in range(4)
+    ]
+    assert np.mean([(run.x - truth) ** 2 for run in runs]) < 8 * np.pi / (2 * 30_000)
+
+
+def test_a_few_gradients_in_many_directions_are_no_success():
+    def loss(x, rng):
+        return (rng.standard_normal(x.shape) * (x - 1)).sum(axis=1) ** 2
+
+    for seed in range(3):
+        result = solve(loss, np.zeros(50), budget=5000, vectorized=True, seed=seed)
+        assert not result.success
+        assert "too few gradients" in result.message

@@ -31,7 +31,9 @@ def test_a_kinked_simulator_reaches_the_critical_fractile():
         result = solve(newsvendor, [10, 900], bounds=[(0, None)] * 2, vectorized=True, seed=seed)
         assert "kinked, stepped" in result.notes[0]
         assert result.success
-        assert (np.abs(result.x - best) < 5 * stderr).all()
+        assert (np.abs(result.x - best) < 4 * result.x_stderr).all()
+        # Wide differences add a bias, which the reported error includes.
+        assert (result.x_stderr < 8 * stderr).all()
 
 
 def test_zero_one_outputs_are_climbed():

@@ -14,7 +14,7 @@ from ....sampling.moments import Moments
 from ....sampling.sampler import Sampler
 from ..geometry.linearization import Linearization, Stationarity
 from ..geometry.trial import Trial
-from ..pooling import Estimate, Frame, Spread, variances
+from ..pooling import Anchor, Estimate, Frame, Spread, variances
 from ..state import AdaptiveState
 
 
@@ -62,6 +62,7 @@ class Finding:
     fun_stderr: float = nan
     bend: float = inf
     """The scaled change of the Lagrangian's gradient over the step, for a unit of length."""
+    anchor: Anchor | None = None
     suspect: tuple[int, int] | None = None
     """The first number and the count of samples whose values didn't follow their gradients over the step."""
 

@@ -163,7 +163,9 @@ class PairedTracker:
         there = pooled_with(carried)
         back = frame.blend(prior, seen - change)
         suspect = (first, pairs) if self._looks_rough(state, visit, pair) else None
-        return Finding(there, back, rise, rise_stderr, pairs + fresh, steady, fun, fun_stderr, bend, suspect)
+        return Finding(
+            there, back, rise, rise_stderr, pairs + fresh, steady, fun, fun_stderr, bend, suspect=suspect
+        )
 
     def _looks_rough(self, state: AdaptiveState, visit: Visit, pair: Moments) -> bool:
         """Tell whether gradients seem to jump, or rises miss the trapezoid rule as no smooth one would."""

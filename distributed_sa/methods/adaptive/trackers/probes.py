@@ -94,7 +94,7 @@ def read_gradients(
     """Sample the gradient at the centre, its differences across the stencil, and `values` rises of F."""
     count, n = stencil.second.size, visit.here.x.size
     calls = min(max(visit.size, visit.least), visit.most)
-    probes = max(2, calls // (16 * count))
+    probes = max(2, calls // (12 * count))
     size = max(2, min(calls, visit.most - 2 * values - 2 * count * probes))
     batches = [
         Batch("grad", stencil.points[:1], sampler.fresh(size), size, covariance=True),

@@ -20,7 +20,7 @@ from ..geometry.linearization import Linearization, Stationarity
 from ..geometry.probing import Region
 from ..geometry.quadratic import is_small
 from ..hessian import FULL_VARIABLES, Curvatures, Hessian
-from ..pooling import Estimate, Spread, independent, no_surer_than, quadratic_forms, variances
+from ..pooling import Anchor, Estimate, Spread, independent, no_surer_than, quadratic_forms, variances
 from ..secants import Diagonal
 from ..state import AdaptiveState
 from .base import Finding, Visit, checked_rise, steady_spread, value_size
@@ -64,9 +64,9 @@ class WideTracker:
         along = split.face.basis
         across = null_space(along.T) if along.size else np.eye(scale.size)
         axes = np.hstack([basis @ np.linalg.eigh(basis.T @ whole @ basis)[1] for basis in (along, across)])
-        levels = _positive(
-            (axes * (whole @ axes)).sum(axis=0), hessian.along(axes * scale[:, None])[1], least
-        )
+        # The errors of all the entries add up in the eigenvalues, and leave the lowest far too low.
+        doubts = sqrt(max(split.face.dimension / 2, 1.0)) * hessian.along(axes * scale[:, None])[1]
+        levels = _positive((axes * (whole @ axes)).sum(axis=0), doubts, least)
         return (axes * levels) @ axes.T
 
     def slope(self, state: AdaptiveState, here: Linearization, split: Stationarity, pooled: float) -> Array:
@@ -157,7 +157,7 @@ class WideTracker:
         short = bool(room >= 2 and (np.abs(visit.move) <= widths).all())
         finding = self._pool(state, visit, stencil, reading, only, short)
         state.widths = steer(
-            state, visit, stencil, reading, widths, state.rounding if self._of_values else None
+            state, visit, stencil, reading, widths, state.rounding if self._of_values else None, self._budget
         )
         return finding
 
@@ -173,12 +173,8 @@ class WideTracker:
         """Carry the pool over the step, and add the reading. A `short` step is within the widths."""
         assert state.hessian is not None
         scale, frame, length, prior = visit.here.scale, visit.frame, visit.trial.length, state.gradient
-        change = state.hessian.times(visit.move)
-        # What a quadratic misses grows with the step, even where no probe has shown any curvature.
-        missed = (length / 2 * change.mean) ** 2 + 0.3 * length**4 * (
-            variances(reading.spread) + reading.mean**2
-        )
-        change = Estimate(change.mean, change.covariance + independent(missed))
+        change, missed = _change(state.hessian, visit.move, scale, reading)
+        change = Estimate(change.mean, change.covariance + missed)
         if only is None:
             spread = steady_spread(state, reading.mean, reading.spread, reading.size, length)
             seen = Estimate(reading.mean, spread.covariance / reading.size)
@@ -201,8 +197,11 @@ class WideTracker:
             return Finding(seen, seen, 0.0, 0.0, reading.size, spread, *level)
 
         deviations = visit.deviations(reading.size)
-        carried = prior + change if only is not None else no_surer_than(prior + change, spread, state.samples)
-        carried, returned = frame.doubt(carried, seen, deviations), seen - change
+        if only is None:
+            carried, anchor = _anchored(state, visit, reading, seen, spread)
+        else:
+            carried, anchor = frame.doubt(prior + change, seen, deviations), None
+        returned = seen - change
         state.leak = 1 - min(
             1.0, frame.power(prior.covariance) / max(frame.power(carried.covariance), 1e-300)
         )
@@ -225,7 +224,7 @@ class WideTracker:
             state.hessian = state.hessian.update(_secant(stencil, seen - prior, visit), scale)
         there, back = frame.blend(carried, seen, only=only), frame.blend(*ends, only=only)
         bend = float(np.linalg.norm((seen.mean - prior.mean) * scale)) / length if length else inf
-        return Finding(there, back, *rise, reading.size, spread, *level, bend)
+        return Finding(there, back, *rise, reading.size, spread, *level, bend, anchor)
 
     @staticmethod
     def _guarded(state: AdaptiveState, before: Hessian, reading: Reading) -> Curvatures:
@@ -281,6 +280,37 @@ class WideTracker:
         variance = max(variance, (direct - rise) ** 2 - 4 * noise)
         weight = variance / (variance + noise) if noise > 0 else 1.0
         return rise + weight * (direct - rise), sqrt(weight * noise)
+
+
+def _change(hessian: Hessian, move: Array, scale: Array, reading: Reading) -> tuple[Estimate, Array]:
+    """Return the gradient's change over a move by the fit, and the covariance of what a quadratic misses."""
+    change, length = hessian.times(move), float(np.abs(move / scale).max())
+    # That grows with the move, even where no probe has shown any curvature.
+    missed = (length / 2 * change.mean) ** 2 + 0.3 * length**4 * (variances(reading.spread) + reading.mean**2)
+    return change, independent(missed)
+
+
+def _anchored(
+    state: AdaptiveState, visit: Visit, reading: Reading, seen: Estimate, spread: Spread
+) -> tuple[Estimate, Anchor]:
+    """Return the pool at the trial point, and its anchor once it has taken in `seen`.
+
+    The mean of a quadratic's gradients is its gradient at the mean of their points. So the fit need only carry
+    the pool from there, and its errors don't add up while the steps go back and forth.
+    """
+    assert state.hessian is not None
+    assert state.gradient is not None
+    anchor, frame = state.anchor or Anchor(visit.here.x, state.gradient), visit.frame
+    lag = visit.trial.point.x - anchor.x
+    change, missed = _change(state.hessian, lag, visit.here.scale, reading)
+    own = no_surer_than(anchor.gradient + Estimate(change.mean, missed), spread, state.samples)
+    carried = Estimate(own.mean, own.covariance + change.covariance)
+    doubted = frame.doubt(carried, seen, visit.deviations(reading.size))
+    own = Estimate(own.mean, own.covariance + (doubted.covariance - carried.covariance))
+    weight = frame.weight(doubted.covariance, seen.covariance)
+    pooled = frame.blend(own, seen, weighed_as=doubted.covariance)
+    at_anchor = Estimate(pooled.mean - (1 - weight) * change.mean, pooled.covariance)
+    return doubted, Anchor(anchor.x + weight * lag, at_anchor)
 
 
 def _secant(stencil: Stencil, change: Estimate, visit: Visit) -> Curvatures:

@@ -15,6 +15,7 @@ from .stencil import Stencil
 
 FIRST_WIDTH = 0.2
 
+
 _BIAS_TO_NOISE = 0.5
 _CUBIC_TO_CURVATURE = 0.25
 
@@ -67,7 +68,13 @@ def slope_bias(state: AdaptiveState, directions: Matrix, scale: Array) -> Array:
 
 
 def steer(
-    state: AdaptiveState, visit: Visit, stencil: Stencil, reading: Reading, widths: Array, grain: float | None
+    state: AdaptiveState,
+    visit: Visit,
+    stencil: Stencil,
+    reading: Reading,
+    widths: Array,
+    grain: float | None,
+    budget: int,
 ) -> Array:
     """Return the next widths. `grain` is the rounding error of a value, or None if gradients were probed."""
     scale = visit.here.scale
@@ -80,7 +87,9 @@ def steer(
             # The constraints' curvature may cancel most of the objective's, and it is the rest that counts.
             found = np.minimum(found, max(u @ (visit.metric @ u) for u in basis.T) * used**2)
     else:
-        noise = reading.steering_noise * sqrt(reading.size / (reading.size + visit.pooled))
+        # Near the solution these samples stay in the pool, so their bias must suit the noise to come.
+        coming = budget / (4 * len(stencil.points)) if visit.signal_to_noise < 3 else 0.0
+        noise = reading.steering_noise * sqrt(reading.size / (reading.size + max(visit.pooled, coming)))
         allowed, found = _BIAS_TO_NOISE * (noise + grain), slope_bias(state, stencil.directions, scale)
     room = np.divide(allowed, found, out=np.full(used.size, np.inf), where=found > 0)
     if not (reading.mean.any() or reading.steering_noise.any()) and grain is not None:
