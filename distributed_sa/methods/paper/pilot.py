@@ -27,7 +27,7 @@ _CONDITION = 25
 _LEAST_ITERATIONS, _MOST_ITERATIONS = 30, 1000
 _PROBE_LENGTH = 0.02
 _CHECK_SHARE, _LAST_BATCH_SHARE = 1 / 4, 1 / 8
-"""Of the budget. With one free direction, the hardest case, a run that has settled passes 9 times in 10."""
+"""Of the budget. With one free direction, the hardest case, about 1 settled run in 30 fails."""
 
 
 class Piloted(Sizing):

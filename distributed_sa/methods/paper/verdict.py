@@ -21,7 +21,7 @@ from .estimates import GROUPS, Estimator, is_finite, spent
 from .state import Assessment, State
 
 MULTIPLE = 10
-_RISK = 0.025
+_RISK = 0.1
 """The chance of passing at exactly `MULTIPLE` times the limit. It falls quickly beyond."""
 _CONFIDENCE = 0.999
 _MOST_DIFFERENCED = 500
