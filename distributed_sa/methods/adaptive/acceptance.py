@@ -40,9 +40,10 @@ def next_radius(trial: Trial, finding: Finding, standing: Standing, accepted: bo
         return trial.length / 2
     if fall + slack < 0.5 * trial.predicted:
         return trial.radius
+    if standing.signal_to_noise > 2 or not standing.near_feasible:
+        return max(trial.radius, min(3 * trial.length, _LONGEST_RADIUS))
     # Noise alone must not carry the point ever farther.
-    driven = standing.signal_to_noise > 2 or not standing.near_feasible
-    return max(trial.radius, min(3 * trial.length, _LONGEST_RADIUS if driven else _RADIUS_IN_NOISE))
+    return min(max(trial.radius, 3 * trial.length), max(_RADIUS_IN_NOISE, trial.length / 2))
 
 
 def _fall(trial: Trial, finding: Finding, standing: Standing) -> tuple[float, float]:

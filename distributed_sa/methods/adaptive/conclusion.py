@@ -12,7 +12,7 @@ from ...sampling.sampler import Sampler
 from ..base import Outcome, Status
 from .assessment import chance_factor
 from .diagnosis import DESCRIPTIONS, UNREPEATABLE
-from .geometry.linearization import TOUCHING, Linearization
+from .geometry.linearization import FEASIBLE, TOUCHING, Linearization
 from .geometry.probing import Region
 from .geometry.restoration import restore
 from .geometry.trial import propose
@@ -119,7 +119,7 @@ class Conclusion:
         return max(self._sampler.remaining - self._schedule.spare_calls, 0)
 
     def _make_feasible(self, state: AdaptiveState, here: Linearization) -> Linearization:
-        if here.violation(here.values) <= 1e-13 and here.feasible:
+        if here.violation(here.values) <= 1e-13 and here.largest_violation <= FEASIBLE:
             return here
         restored = restore(here, self._region, self._sampler.generator())
         if np.abs((restored.x - here.x) / here.scale).max() > 1e-5:
@@ -194,7 +194,13 @@ class Conclusion:
                 )
             if ending is Status.STALLED and standing.resolved:
                 return f"tol = {tol:g} is below what rounding lets this oracle resolve. Raise tol."
-        if ending is Status.BUDGET_SPENT and standing is not None and not standing.is_telling:
+        if (
+            ending is Status.BUDGET_SPENT
+            and standing is not None
+            and standing.pooled >= 1
+            and standing.signal_to_noise < 3
+            and not standing.is_telling
+        ):
             return (
                 "The budget pays for too few gradients to tell whether the point is stationary in so many "
                 "directions. Raise the budget."

@@ -33,7 +33,7 @@ class Examiner:
         gradients: Any = OracleGradients()
         if self._of_values:
             gradients = GaussianSmoothing() if options.estimator == "gaussian" else ForwardDifferences(region)
-        self._paired = PairedTracker(problem, region, gradients, budget)
+        self._paired = PairedTracker(problem, gradients, budget)
         self._wide = WideTracker(problem, region, budget)
 
     def first_guess(self) -> Diagnosis:

@@ -114,7 +114,7 @@ def _update_full(design: Array, covariance: Array, surprise: Array, noise: Array
     """Return the Kalman update of the entries, and their new covariance in Joseph's form."""
     shared = design @ covariance
     system = shared @ design.T + np.diag(noise)
-    sizes = 1 / np.sqrt(np.where(system.diagonal() > 0, system.diagonal(), 1.0))
+    sizes = 1 / np.sqrt(np.where(system.diagonal() > 1e-250, system.diagonal(), 1.0))
     system = system * np.outer(sizes, sizes) + 1e-10 * np.eye(noise.size)
     gain = np.linalg.solve(system, shared * sizes[:, None]).T * sizes
     keep = np.eye(len(covariance)) - gain @ design

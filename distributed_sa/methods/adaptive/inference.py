@@ -12,9 +12,8 @@ from .geometry.probing import Region
 from .pooling import COVARIANCE_VARIABLES, quadratic_forms
 from .standing import Standing
 from .state import AdaptiveState
-from .trackers.gradients import draw
+from .trackers.gradients import Request, draw
 from .trackers.paired import PairedTracker
-from .trackers.survey import principal_axes
 from .trackers.wide import WideTracker
 
 _LEAST_SAMPLES = 10
@@ -72,14 +71,21 @@ def probed_curvature(
     if (groups := min(_GROUPS, size // least)) < 3:
         raise Unsupported("The budget is too small to measure the curvature at the solution.")
 
-    survey = tracker.surveyor.survey(here, directions, widths, groups, size // groups, sampler)
-    points = region.clip(here.x + np.vstack([0 * here.x, reach.T, -reach.T]))
-    turning = np.hstack([np.full((count, 1), -2.0), np.eye(count), np.eye(count)])
-    outer = gradients.request(points, turning, widths, sampler.fresh(outer_size), outer_size)
-    if (answers := draw(sampler, [*survey.requests, outer])) is None:
+    def ask(offsets: Array, combinations: Array, size: int) -> Request:
+        points = region.clip(here.x + np.vstack([0 * here.x, offsets]))
+        return gradients.request(points, combinations, widths, sampler.fresh(size), size)
+
+    one, base = np.eye(count), np.ones((count, 1))
+    requests = [ask(directions.T, np.hstack([-base, one]), size // groups) for _ in range(groups)]
+    requests.append(ask(np.vstack([reach.T, -reach.T]), np.hstack([-2 * base, one, one]), outer_size))
+    if (answers := draw(sampler, requests)) is None:
         raise Unsupported(_FAILED)
-    by_group, columns = survey.images(answers[:-1], assessment.split.multipliers), survey.columns
-    images = by_group.mean(axis=0)
+
+    def columns(entries: Array) -> Array:
+        return entries[: reach.size].reshape(count, -1).T
+
+    by_group = np.array([columns(each.mean) for each in answers[:-1]])
+    images = by_group.mean(axis=0) + here.bends(assessment.split.multipliers, directions)
     turn = np.abs((reach * columns(answers[-1].mean)).sum(axis=0))
     turn -= 4 * np.linalg.norm(reach * columns(answers[-1].stderr), axis=0)
     if (turn > 0.7 * 16 * np.abs((directions * images).sum(axis=0))).any():
@@ -97,8 +103,9 @@ def probed_curvature(
 def _uncertain_axes(standing: Standing, region: Region, least: float) -> Array:
     """Return the metric's axes along the face, each about two standard errors of x long."""
     assessment = standing.assessment
-    here, (levels, axes) = assessment.here, principal_axes(standing.metric, assessment.split.face)
-    axes = axes * here.scale[:, None]
+    here, basis = assessment.here, assessment.split.face.basis
+    levels, rotation = np.linalg.eigh(basis.T @ np.array([standing.metric @ u for u in basis.T]).T)
+    axes = basis @ rotation * here.scale[:, None]
     spread = np.sqrt(quadratic_forms(axes.T, assessment.gradient.covariance))
     axes = axes * np.clip(2 * spread / levels, min(least, 0.3), 0.3)
     room = np.minimum(*region.room(here.x, axes))

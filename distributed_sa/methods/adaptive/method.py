@@ -57,12 +57,14 @@ class AdaptiveMethod:
 
     def step(self, state: AdaptiveState, sampler: Sampler) -> tuple[AdaptiveState, Report]:
         standing = self._last[1] if self._last and self._last[0] is state else self._standing(state)
-        state, origin = copy(state), state.x
+        state, origin, samples = copy(state), state.x, state.samples
         ending = self._advance(state, standing, sampler)
         standing = self._standing(state)
         self._last = state, standing
         if standing is not None and standing.optimality.signal > 3 * standing.optimality.noise:
             state.steepest = max(state.steepest, standing.optimality.signal)
+        resolved = standing is not None and standing.resolved
+        state.confirmed = state.confirmed + max(state.samples - samples, 0) if resolved else 0
         if ending is None and standing is not None:
             ending = self._ending(state, standing, sampler)
         return state, Report(

@@ -45,7 +45,7 @@ class Schedule:
         ratio, least = standing.signal_to_noise, self._least_calls
         size = standing.pooled * state.leak * (2 / max(ratio, 2.0)) ** 2
         if standing.resolved and standing.near_feasible:
-            size = max(self._confirming, standing.pooled)
+            size = self._confirming - state.confirmed
         elif standing.assessment.noise > standing.floor:
             if standing.near_feasible and ratio < _GROW_BELOW:
                 size += standing.pooled * (self._growth(standing) - 1)
@@ -71,7 +71,7 @@ class Schedule:
         if standing.flat and state.fun_stderr > 0:
             return False
         if standing.resolved:
-            return state.batch_size >= self._confirming
+            return state.confirmed >= self._confirming
         enough = standing.pooled >= self._confirming
         return self.tol is not None and enough and standing.optimality.bound <= self.tol
 

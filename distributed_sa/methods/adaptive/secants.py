@@ -60,16 +60,11 @@ def remember(
         return None
     if seen < (least := 0.2 + 0.7 * doubt) * modelled:
         change = expected + (change - expected) * ((1 - least) * modelled / (modelled - seen))
-    return extend(secants, move[None], change[None], scale)
-
-
-def extend(secants: Secants | None, moves: Array, changes: Array, scale: Array) -> Secants:
-    """Add pairs as they are, and forget the oldest."""
-    lengths = np.linalg.norm(moves / scale, axis=1, keepdims=True)
-    moves, changes = moves / lengths, changes / lengths
+    length = float(np.linalg.norm(move / scale))
+    moves, changes = move[None] / length, change[None] / length
     if secants is None:
         return Secants(moves, changes)
-    kept = int(np.clip(_MEMORY_ENTRIES // scale.size, _LEAST_PAIRS, _MOST_PAIRS)) - len(moves)
+    kept = int(np.clip(_MEMORY_ENTRIES // move.size, _LEAST_PAIRS, _MOST_PAIRS)) - 1
     return Secants(np.vstack([secants.moves[-kept:], moves]), np.vstack([secants.changes[-kept:], changes]))
 
 

@@ -36,6 +36,8 @@ class AdaptiveState:
     """Above 0 for a few steps after the oracle has failed."""
     plateau_steps: int = 0
     restarts: int = 0
+    confirmed: int = 0
+    """The samples in a row after which neither a gradient nor any noise showed."""
     steepest: float = 0.0
     """The largest norm of the Lagrangian's gradient that stood clear of the noise."""
 
@@ -56,9 +58,6 @@ class AdaptiveState:
     """The noise power in one sample's gradient difference, for a step of unit length."""
     pair_need: float = 0.0
     """The samples that make a gradient difference twice its standard error."""
-
-    survey_noise: float = 0.0
-    """The relative variance of one sample's Hessian along the face, as last surveyed."""
 
     # The wide tracker's.
     hessian: Hessian | None = None

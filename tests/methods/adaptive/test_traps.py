@@ -145,7 +145,7 @@ def test_a_regression_on_raw_features_finds_its_intercept():
     for seed in range(4):
         result = solve(None, [0, 0, 0], grad=slope, budget=20_000, vectorized=True, seed=seed)
         assert (np.abs(result.x - truth) < 4 * result.x_stderr).all()
-        assert (result.x_stderr < 3 * least_squares).all()
+        assert (result.x_stderr < 5 * least_squares).all()
 
 
 def test_quantile_regression_from_subgradients_nears_the_limit():

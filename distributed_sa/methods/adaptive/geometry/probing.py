@@ -9,6 +9,7 @@ from scipy import sparse
 from ....arrays import Array, Matrix
 from ....errors import InputError
 from ....problem import Problem
+from ..scaling import typical_scale
 from .face import DENSE_VARIABLES
 from .quadratic import Limits, Programs, is_small
 
@@ -36,6 +37,11 @@ class Region:
             and matrix_rank(equalities.toarray()) == count
         ):
             self.movable = self.movable[:0]
+        elif self._low.size and 0 < count <= DENSE_VARIABLES:
+            # Inequalities can hem a point in too.
+            scale = typical_scale(problem)
+            if not self.directions(self.enter(problem.x0, scale), scale).shape[1]:
+                self.movable = self.movable[:0]
 
     def enter(self, x: Array, scale: Array) -> Array:
         """Return the allowed point nearest to x, which lies within the bounds."""

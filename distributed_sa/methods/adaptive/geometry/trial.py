@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from ....arrays import Array
-from .linearization import TOUCHING, Linearization
+from .linearization import FEASIBLE, TOUCHING, Linearization
 from .quadratic import Limits, Solution, is_small
 
 NO_MOVE = 1e-13
@@ -44,7 +44,7 @@ class Trial:
 def normal_step(here: Linearization, radius: float) -> Array:
     """Return a Levenberg-Marquardt step toward the constraints, no longer than the radius."""
     step = np.zeros_like(here.x)
-    if here.violation(here.values) <= _SETTLED and here.feasible:
+    if here.violation(here.values) <= _SETTLED and here.largest_violation <= FEASIBLE:
         return step
     soft = ~here.problem.constraints.kept
     # A large program is costly to fail on, so it starts with a trace of softness.

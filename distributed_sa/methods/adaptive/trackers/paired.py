@@ -14,14 +14,12 @@ from ....problem import Problem
 from ....sampling.moments import Moments
 from ....sampling.sampler import Sampler
 from ..geometry.linearization import Linearization, Stationarity
-from ..geometry.probing import Region
 from ..geometry.quadratic import is_small
 from ..pooling import COVARIANCE_VARIABLES, Estimate, no_surer_than, quadratic_forms
 from ..secants import Diagonal, remember
 from ..state import AdaptiveState
 from .base import Finding, Visit, checked_rise, estimate, part, steady_spread, value_batch, value_size
 from .gradients import ForwardDifferences, Gradients, OracleGradients, Request, draw
-from .survey import Surveyor, revise
 
 _LONG_STEP = 0.05
 _PAIR_SHARE = 0.01
@@ -32,9 +30,8 @@ _COMBINATIONS = np.array([[1.0, 0.0, 0.0], [1.0, -1.0, 0.0], [0.0, -1.0, 1.0]])
 class PairedTracker:
     carries_exactly = True
 
-    def __init__(self, problem: Problem, region: Region, gradients: Gradients, budget: int) -> None:
+    def __init__(self, problem: Problem, gradients: Gradients, budget: int) -> None:
         self.gradients = gradients
-        self.surveyor = Surveyor(region, gradients, budget)
         self._problem, self._budget = problem, budget
         self._from_oracle = isinstance(gradients, OracleGradients)
         ends = 3 if self._from_oracle else 2
@@ -101,8 +98,7 @@ class PairedTracker:
         directions = self._tangents(visit, widths)
         fresh_cost = self.gradients.calls if directions is None else directions.shape[1] + 1
         values = value_size(self._problem, min(visit.most, visit.size))
-        survey = self.surveyor.plan(state, visit, widths, (visit.most - self.least_calls) // 2, sampler)
-        calls = visit.most - 2 * values - (survey.calls if survey else 0)
+        calls = visit.most - 2 * values
         pairs, fresh = self._sizes(state, visit, ends, fresh_cost, calls, directions is not None)
 
         first = sampler.fresh(pairs)
@@ -117,9 +113,8 @@ class PairedTracker:
             )
         if values:
             requests.append(Request((value_batch(visit, values, sampler),)))
-        if (answers := draw(sampler, requests + (survey.requests if survey else []))) is None:
+        if (answers := draw(sampler, requests)) is None:
             return None
-        answers, surveyed = answers[: len(requests)], answers[len(requests) :]
 
         pair, gradient = answers[0], slice(0, n)
         spread, mean, count = part(pair, gradient), pair.mean[gradient], pairs
@@ -143,8 +138,6 @@ class PairedTracker:
 
         if prior is None or ends == 1:
             state.leak = 0.0
-            if survey:
-                revise(state, visit, survey, surveyed)
             pooled = seen if prior is None else pooled_with(prior)
             return Finding(pooled, pooled, 0.0, 0.0, pairs + fresh, steady, fun, fun_stderr)
         change = estimate(pair, slice(n, 2 * n))
@@ -153,8 +146,6 @@ class PairedTracker:
             # A gradient that changes by jumps often shows none in a few samples.
             change = Estimate(change.mean, steady.covariance * (usual / unit))
         bend = self._learn(state, visit, change, pairs)
-        if survey:
-            revise(state, visit, survey, surveyed)
         carried = prior + change
         state.leak = frame.power(change.covariance) / max(frame.power(carried.covariance), 1e-300)
         rise, rise_stderr = self._rise(prior, visit, pair, ends)
