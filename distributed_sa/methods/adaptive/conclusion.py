@@ -12,6 +12,7 @@ from ...sampling.sampler import Sampler
 from ..base import Outcome, Status
 from .assessment import chance_factor
 from .diagnosis import DESCRIPTIONS, UNREPEATABLE
+from .endings import explain
 from .geometry.linearization import FEASIBLE, TOUCHING, Linearization
 from .geometry.probing import Region
 from .geometry.restoration import restore
@@ -24,18 +25,6 @@ from .state import AdaptiveState
 from .trackers.base import Tracker
 from .trackers.paired import PairedTracker
 from .trackers.wide import WideTracker
-
-_MESSAGES = {
-    Status.INFEASIBLE: "The constraints can't be met near this point, which locally minimizes their "
-    "violation. Check that they are consistent, or start elsewhere.",
-    Status.DIVERGING: "The objective keeps improving as x grows without limit. Add the missing bound or "
-    "constraint, or check the sign of the objective.",
-    Status.STALLED: "No step makes progress, though the point is not stationary. Check grad and the "
-    "Jacobians against differences, and whether the objective has a kink here.",
-    Status.STOPPED: "The callback stopped the run. Resume it, or start from this point, to go on.",
-    Status.INTERRUPTED: "The run was interrupted. Resume it, or start from this point, to go on.",
-    Status.BUDGET_SPENT: "The budget ran out before the point became stationary. Raise the budget.",
-}
 
 
 class Conclusion:
@@ -77,10 +66,11 @@ class Conclusion:
         elif fun is None and self._problem.oracle.fun is not None:
             notes += ("The objective was not estimated at the final point.",)
         limits = here.limits
+        calls_needed = self._calls_needed(standing) if standing and ending is Status.BUDGET_SPENT else None
         outcome = Outcome(
             x=here.x,
             status=ending,
-            message=self._message(state, ending, standing),
+            message=explain(state, ending, standing, self._schedule.tol, calls_needed),
             fun=fun,
             fun_stderr=fun_stderr,
             multipliers=np.full(here.values.size, nan),
@@ -101,7 +91,7 @@ class Conclusion:
             + (0 if self._region.movable.size else nan),
             optimality=standing.optimality.expected,
             noise_floor=standing.optimality.noise,
-            calls_needed=self._calls_needed(standing) if ending is Status.BUDGET_SPENT else None,
+            calls_needed=calls_needed,
         )
         if finishing and here.feasible and (stationary or self._within_noise(standing)):
             try:
@@ -174,43 +164,6 @@ class Conclusion:
         power = 2 if self._tracker.carries_exactly or self._problem.oracle.grad else 3
         calls = self._schedule.budget * max(self._schedule.shortfall(standing) ** power, 1.5)
         return min(ceil(float(f"{calls:.2g}")), 2**62)
-
-    def _message(self, state: AdaptiveState, ending: Status, standing: Standing | None) -> str:
-        tol = self._schedule.tol
-        if ending is Status.CONVERGED:
-            assert standing is not None
-            if tol is not None:
-                return f"The point is feasible, and stationary to tol = {tol:g} with 99% confidence."
-            if standing.resolved:
-                return "The point is feasible and stationary. No noise bears on it, so more calls won't help."
-            return (
-                "The point is feasible, and stationary to within the noise. A larger budget would sharpen it."
-            )
-        if standing is not None and tol is not None:
-            if ending is Status.BUDGET_SPENT and (calls := self._calls_needed(standing)):
-                return (
-                    f"The point is stationary to within the noise, but tol = {tol:g} is below what this "
-                    f"budget can resolve. That would take about {calls:.2g} calls; raise the budget or tol."
-                )
-            if ending is Status.STALLED and standing.resolved:
-                return f"tol = {tol:g} is below what rounding lets this oracle resolve. Raise tol."
-        if (
-            ending is Status.BUDGET_SPENT
-            and standing is not None
-            and standing.pooled >= 1
-            and standing.signal_to_noise < 3
-            and not standing.is_telling
-        ):
-            return (
-                "The budget pays for too few gradients to tell whether the point is stationary in so many "
-                "directions. Raise the budget."
-            )
-        if ending is Status.STALLED and state.wary_steps:
-            return (
-                "The oracle fails wherever the next step leads, so the point lies at the edge of its domain. "
-                "State that edge as a bound or a constraint."
-            )
-        return _MESSAGES[ending]
 
     def _value(self, x: Array) -> tuple[float | None, float | None, float]:
         """Return f(x) from fresh samples, with its standard error and degrees of freedom."""

@@ -118,11 +118,8 @@ class AdaptiveMethod:
 
     def _open_pool(self, state: AdaptiveState, spendable: int, sampler: Sampler) -> None:
         """Measure the gradient at x. The first such round also settles the variables' scales."""
-        if (
-            self._problem.oracle.grad is None
-            and np.unique(state.x).size < state.x.size
-            and not state.batch_size
-        ):
+        first = self._problem.oracle.grad is None and state.batch_size == 0
+        if first and np.unique(state.x).size < state.x.size:
             # Equal variables may tie in a max or min, a kink that spoils the differences of every sample.
             self._shake(state, _TIE_BREAK, sampler)
         here, tracker = self._linearize(state), self._examiner.tracker(state)
@@ -169,10 +166,10 @@ class AdaptiveMethod:
         if (finding := tracker.visit(state, visit, sampler)) is None:
             state.radius, state.wary_steps = (trial.length or state.radius) / 3, _WARY_STEPS
             return
-        accepted = accepts(trial, finding, standing, self._schedule.is_closing(standing, sampler))
         if hit_a_wall(trial, finding, standing):
             vars(state).update(vars(before), radius=trial.length / 4)
             return
+        accepted = accepts(trial, finding, standing, self._schedule.is_closing(standing, sampler))
         if guided:
             state.penalty, state.radius = trial.penalty, next_radius(trial, finding, standing, accepted)
         _take_in(state, finding, accepted)
@@ -196,12 +193,8 @@ class AdaptiveMethod:
         """Move to a point that the pool can't be carried to."""
         state.x, state.gradient, state.spread, state.samples = x, None, None, 0
         state.scale = scale_at(self._problem, state.typical, x)
-        state.radius, state.stuck_steps, state.fun, state.fun_stderr = (
-            self.options.initial_radius,
-            0,
-            nan,
-            nan,
-        )
+        state.radius, state.stuck_steps = self.options.initial_radius, 0
+        state.fun = state.fun_stderr = nan
         state.forget_curvature()
 
     def _shake(self, state: AdaptiveState, length: float, sampler: Sampler) -> None:

@@ -82,19 +82,13 @@ class PairedTracker:
         return f"gradients came from {scheme} over {state.diagnosis.width:.0e} of each variable's scale"
 
     def widths(self, state: AdaptiveState, scale: Array) -> Array:
-
         return np.asarray(np.maximum(state.diagnosis.width * scale, 1e-12 * np.abs(state.x)))
 
     def visit(self, state: AdaptiveState, visit: Visit, sampler: Sampler) -> Finding | None:
         n, target, frame = state.x.size, visit.trial.point.x, visit.frame
         widths = self.widths(state, visit.here.scale)
-        ends = (
-            1
-            if visit.trial.length == 0
-            else 3
-            if self._from_oracle and visit.trial.length > _LONG_STEP
-            else 2
-        )
+        with_midpoint = self._from_oracle and visit.trial.length > _LONG_STEP
+        ends = 2 + with_midpoint if visit.trial.length else 1
         directions = self._tangents(visit, widths)
         fresh_cost = self.gradients.calls if directions is None else directions.shape[1] + 1
         values = value_size(self._problem, min(visit.most, visit.size))
@@ -135,7 +129,6 @@ class PairedTracker:
             return frame.blend(frame.doubt(carried, seen, 1 + visit.deviations(pairs + fresh)), seen)
 
         prior = state.gradient
-
         if prior is None or ends == 1:
             state.leak = 0.0
             pooled = seen if prior is None else pooled_with(prior)
