@@ -132,24 +132,25 @@ class Conclusion:
         return Standing(state, trial.point, self._tracker)
 
     def _within_noise(self, standing: Standing) -> bool:
-        """Tell whether the gradient is lost in noise, and that noise is not the model's own error."""
-        assessment = standing.assessment
+        """Tell whether the gradient is lost in noise, and that noise is about the least the budget allows."""
+        assessment, plain, floor = standing.assessment, standing.optimality, 10 * standing.floor
         reach = chance_factor(assessment.frame.face.dimension, 0.001) * 1.3
-
-        affordable = self._schedule.budget / self._tracker.least_calls
-        # A gradient doesn't count as lost just because the last moves threw most of the pool away.
-        kept = min(1.0, (standing.pooled / affordable) ** 0.5) if self._tracker.carries_exactly else 1.0
-        lost = assessment.signal <= max(reach * kept, 1.0) * assessment.noise + 10 * standing.floor
-        # A variable with too small a scale would hide in the scaled norm, so the user's units must agree.
-        plain, floor = standing.optimality, standing.floor / standing.here.scale.min()
-        lost = lost and plain.signal <= 2 * reach * plain.noise + 10 * floor
-        # So would a valley in which the noise is low.
-        lost = lost and (standing.signal_to_noise <= 1.5 * reach or assessment.signal <= 10 * standing.floor)
+        lost = assessment.signal <= reach * assessment.noise + floor
+        # A variable with too small a scale would hide in the scaled norm, and so would a quiet valley.
+        lost = lost and plain.signal <= 2 * reach * plain.noise + floor / standing.here.scale.min()
+        lost = lost and (standing.signal_to_noise <= 1.5 * reach or assessment.signal <= floor)
         return (
-            lost
-            and standing.is_telling
-            and (standing.pooled >= max(4, affordable / 30) or assessment.noise <= standing.floor)
+            lost and standing.is_telling and (assessment.noise <= standing.floor or self._is_sharp(standing))
         )
+
+    def _is_sharp(self, standing: Standing) -> bool:
+        """Tell whether the pool holds a fair share of the budget, however much the last moves cost it."""
+        tracker, budget = self._tracker, self._schedule.budget
+        if not isinstance(tracker, PairedTracker):
+            return standing.pooled >= max(4, budget / (30 * tracker.least_calls))
+        # The likely error is then at most six times what the whole budget could leave.
+        worth = standing.pooled * (standing.assessment.noise / standing.assessment.error) ** 2
+        return standing.pooled >= 4 and worth >= budget / (36 * tracker.gradients.calls)
 
     def _is_stationary(self, standing: Standing) -> bool:
         tol = self._schedule.tol

@@ -89,6 +89,8 @@ def diagnose(
     allowed = max(3e-3 * slope_noise, 1e-4 * slope, 0.03 * bend) if of_values else 0.1 * slope
     # Kinks that every sample has in the same place must stand out more, as a polynomial can mimic them.
     gentle = deviations[6] <= max(rounding, allowed) and rest <= max(rounding, allowed, 0.2 * bend)
+    # Wide probes help with a gradient only where its jumps move between samples. Others may well be waves.
+    gentle = gentle or (not of_values and deviations[6] <= 0.3 * means[6])
     curved = (bend if of_values else slope) > rounding
     if clean and gentle and (curved or (may_be_linear and (slope > rounding or not of_values))):
         kind = Kind.SMOOTH

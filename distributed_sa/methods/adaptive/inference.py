@@ -36,6 +36,8 @@ class Curvature:
     directions: Array
     images: Array
     doubt: Callable[[Array], Array]
+    groups: Array | None = None
+    """`images` from each of several equal groups of samples, but for a constant."""
 
 
 def require_support(standing: Standing) -> None:
@@ -97,7 +99,7 @@ def probed_curvature(
         levels = ((directions @ mixtures) * (by_group @ mixtures)).sum(axis=1)
         return np.asarray(levels.std(axis=0, ddof=1) / np.sqrt(groups))
 
-    return Curvature(directions, images, doubt)
+    return Curvature(directions, images, doubt, by_group)
 
 
 def _uncertain_axes(standing: Standing, region: Region, least: float) -> Array:
@@ -150,6 +152,7 @@ def standard_errors(
             raise Unsupported(_NOT_CONVEX)
         inverse = (vectors / levels) @ vectors.T @ directions.T
         shift, seen = -directions @ inverse, seen - images @ inverse
+        shift *= _debiasing(curvature, vectors / np.sqrt(levels))
 
     def deviation(response: Array) -> Array:
         return np.sqrt(quadratic_forms(response, covariance))
@@ -164,3 +167,16 @@ def standard_errors(
             "An inequality or bound lies within two standard errors of the solution, so it may bind."
         )
     return x_stderr, deviation(assessment.response @ seen)
+
+
+def _debiasing(curvature: Curvature, whitening: Array) -> float:
+    """Return the factor that undoes what the couplings' noise adds to the size of W⁻¹.
+
+    If that noise has the relative power ν in each row, W⁻² is too large by about (1 - ν)⁻³.
+    """
+    if curvature.groups is None:
+        return 1.0
+    reduced = (curvature.directions @ whitening).T @ curvature.groups @ whitening
+    errors = (reduced + reduced.transpose(0, 2, 1)).var(axis=0, ddof=1) / (4 * len(reduced))
+    noise = float(errors.sum() - errors.trace()) / len(errors)
+    return float((1 - min(noise, 0.5)) ** 1.5)

@@ -66,7 +66,7 @@ class Standing:
     @property
     def is_telling(self) -> bool:
         """Whether a gradient within the noise means anything: too few samples a direction hide any slope."""
-        enough = self.pooled >= 2 * self.assessment.frame.face.dimension
+        enough = self.pooled >= 3 * self.assessment.frame.face.dimension
         return enough or self.resolved or self.optimality.expected <= self._state.steepest / 10
 
     @property

@@ -49,3 +49,16 @@ def test_errors_are_withheld_where_the_theory_fails(case, reason):
     assert len(withheld) >= 5
     for result in withheld:
         assert any(word in result.stderr_note for word in reason.split("|"))
+
+
+def test_a_noisy_hessian_in_many_directions_does_not_inflate_the_errors():
+    def slope(x, rng):
+        features = rng.standard_normal(x.shape)
+        return features * ((features * (x - 1)).sum(axis=1) - rng.standard_normal(len(x)))[:, None]
+
+    runs = [
+        solve(None, np.zeros(40), grad=slope, budget=30_000, vectorized=True, seed=seed) for seed in range(4)
+    ]
+    scores = [(run.x - 1) / run.x_stderr for run in runs if run.x_stderr is not None]
+    # Each run's errors share one factor, which its 90 samples of the Hessian fix to about a fifth.
+    assert np.std(scores) == pytest.approx(1, abs=0.35)
