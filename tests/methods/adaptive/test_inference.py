@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 from scipy.optimize import LinearConstraint
 
-from tests.methods.adaptive.problems import SIMPLEX, SPHERE, Case, nearest_to
+from tests.methods.adaptive.problems import SIMPLEX, SPHERE, Case, nearest_to, solve
 
 
 def test_standard_errors_match_the_closed_form():
