@@ -62,8 +62,10 @@ class WideTracker:
         along = split.face.basis
         across = null_space(along.T) if along.size else np.eye(scale.size)
         axes = np.hstack([basis @ np.linalg.eigh(basis.T @ whole @ basis)[1] for basis in (along, across)])
-        # The errors of all the entries add up in the eigenvalues, and leave the lowest far too low.
-        doubts = sqrt(max(split.face.dimension / 2, 1.0)) * hessian.along(axes * scale[:, None])[1]
+        doubts = hessian.along(axes * scale[:, None])[1]
+        if not self._of_values:
+            # Gradients measure every coupling. Those errors add up, and leave the least eigenvalues too low.
+            doubts *= sqrt(max(split.face.dimension / 2, 1.0))
         levels = _positive((axes * (whole @ axes)).sum(axis=0), doubts, least)
         return (axes * levels) @ axes.T
 
