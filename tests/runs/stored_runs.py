@@ -24,6 +24,7 @@ RUNS = {
         ("adaptive", "values", "finished"),
         ("adaptive", "values", "midway"),
         ("adaptive", "gradients", "midway"),
+        ("adaptive", "rounded", "midway"),
         ("penalty", "gradients", "finished"),
         ("penalty", "values", "midway"),
     )
@@ -39,20 +40,20 @@ class Distance:
 
     fingerprint = "distance"
 
-    def __init__(self, gradient, last_call=None):
-        self.gradient, self.last_call, self.calls = gradient, last_call, 0
+    def __init__(self, gradient, last_call=None, rounded=False):
+        self.gradient, self.last_call, self.rounded, self.calls = gradient, last_call, rounded, 0
 
     def __call__(self, x, rng):
         self.calls += 1
         if self.calls == self.last_call:
             raise Cut
         gap = x - 5 * SOLUTION - 0.1 * rng.standard_normal(2) + (np.nan if self.calls == 3 else 0)
-        return 2 * gap if self.gradient else gap @ gap
+        return 2 * gap if self.gradient else np.round(gap @ gap, 1) if self.rounded else gap @ gap
 
 
 def solve(method, oracle, last_call=None, **arguments):
     return minimize(
-        Distance(False, last_call),
+        Distance(False, last_call, rounded=oracle == "rounded"),
         [1.0, 0.0],
         grad=Distance(True, last_call) if oracle == "gradients" else None,
         constraints=NonlinearConstraint(lambda x: x @ x, 1, 1),
