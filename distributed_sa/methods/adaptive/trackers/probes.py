@@ -27,7 +27,7 @@ class Reading:
 
     `steering_noise` is a standard error for each direction: of the slope from values, or of the curvature
     from gradients. `values` holds F at the trial point and its rise over the step. `cubics` is, for each
-    direction of the doubled stencil, the coefficient of t³ in F(x + tu).
+    direction of the widened stencil, the coefficient of t³ in F(x + tu).
     """
 
     mean: Array
@@ -40,15 +40,15 @@ class Reading:
 
 
 def read_values(
-    visit: Visit, stencil: Stencil, doubled: Stencil | None, state: AdaptiveState, sampler: Sampler
+    visit: Visit, stencil: Stencil, widened: Stencil | None, state: AdaptiveState, sampler: Sampler
 ) -> Reading | None:
-    """Fit the stencil. A round that can pay for it also probes `doubled`, to show the fit's bias."""
+    """Fit the stencil. A round that can pay for it also probes `widened`, to show the fit's bias."""
     count, n, grain = stencil.second.size, visit.here.x.size, state.rounding
     points = np.vstack([stencil.points, visit.here.x]) if visit.trial.length else stencil.points
     size = max(2, min(max(visit.size, ceil(visit.least / len(points))), visit.most // len(points)))
     extra = []
-    if doubled is not None:
-        outer_points, weights = doubled.cubic_fit()
+    if widened is not None:
+        outer_points, weights = widened.cubic_fit()
         if (outer_size := int(_CUBIC_SHARE * size * len(points)) // len(outer_points)) >= 3:
             size -= ceil(outer_size * len(outer_points) / len(points))
             extra.append(Batch("fun", outer_points, sampler.fresh(outer_size), outer_size, weights))

@@ -136,11 +136,14 @@ class WideTracker:
         only = self._next_block(state)
         directions = self._region.directions(target, widths, None if only is None else np.flatnonzero(only))
         stencil = place(self._region, target, directions, self._crossed(state, visit, directions.shape[1]))
-        doubled = None
+        widened = None
         if self._of_values:
             if directions.nnz == directions.shape[1] > 0 and not state.wary_steps:
-                doubled = place(self._region, target, 2 * directions, crossed=False)
-            reading = read_values(visit, stencil, doubled, state, sampler)
+                # Where nothing cancels the noise, a cubic shows only well beyond narrow widths.
+                unshared = state.diagnosis.kind is Kind.UNSHARED
+                factor = np.clip(0.4 / np.max(widths / scale), 2, 5) if unshared else 2
+                widened = place(self._region, target, factor * directions, crossed=False)
+            reading = read_values(visit, stencil, widened, state, sampler)
         else:
             reading = read_gradients(
                 visit, stencil, value_size(self._problem, min(visit.size, visit.most)), state, sampler
@@ -150,8 +153,8 @@ class WideTracker:
             return None
         before = (state.hessian or Hessian.unknown(scale.size)).aged(length)
         state.hessian = before.update(self._guarded(state, before, reading), scale)
-        if doubled is not None:
-            state.cubics = learn_cubics(state.cubics, doubled, reading, length)
+        if widened is not None:
+            state.cubics = learn_cubics(state.cubics, widened, reading, length)
         # The last stencil stopped halfway to any limit, where an oracle may be singular.
         room = self._region.room(visit.here.x, visit.move[:, None])[0][0]
         short = bool(room >= 2 and (np.abs(visit.move) <= widths).all())

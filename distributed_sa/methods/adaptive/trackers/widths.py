@@ -21,14 +21,14 @@ _CUBIC_TO_CURVATURE = 0.25
 
 
 def learn_cubics(
-    known: Estimate | None, doubled: Stencil, reading: Reading, length: float
+    known: Estimate | None, widened: Stencil, reading: Reading, length: float
 ) -> Estimate | None:
     """Pool the cubic coefficient along each axis. An infinite variance stands for not measured."""
     if known is not None:
         known = Estimate(known.mean, known.covariance * (1 + 4 * length**2) + (2 * length * known.mean) ** 2)
     if reading.cubics is None:
         return known
-    axes = sparse.coo_array(doubled.directions)
+    axes = sparse.coo_array(widened.directions)
     if known is None:
         known = Estimate(np.zeros(axes.shape[0]), np.full(axes.shape[0], np.inf))
     seen = reading.cubics.mean[axes.col] / axes.data**3
