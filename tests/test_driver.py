@@ -114,7 +114,9 @@ def test_bad_settings_are_named(name, value):
 
 def test_overlapping_solves_keep_one_blas_thread_and_then_put_the_count_back():
     def counts():
-        return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+        # SCS, which other tests load, ships a BLAS that is built without threads.
+        pools = [pool for pool in threadpool_info() if pool.get("threading_layer") != "disabled"]
+        return {pool["num_threads"] for pool in pools if pool["user_api"] == "blas"}
 
     def solve(callback):
         minimize(lambda x, rng: x[0] ** 2 + rng.normal(), [1.0], workers=0, callback=callback)

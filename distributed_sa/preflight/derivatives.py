@@ -41,7 +41,7 @@ def _stencil(problem: Problem, width: float, shift: float, rng: np.random.Genera
         centre, reach = x0, np.where((inner[0] <= x0) & (x0 <= inner[1]), reach, 0.0)
     free = np.flatnonzero(reach)
     if free.size <= _MOST_COORDINATES and not constraints.kept.any():
-        axes = {variable_name(problem.names, at): reach * (np.arange(x0.size) == at) for at in free}
+        axes = {variable_name(problem.names, int(at)): reach * (np.arange(x0.size) == at) for at in free}
         return _Stencil(centre, axes)
     directions = rng.standard_normal((_RANDOM_DIRECTIONS, x0.size)) * (reach > 0)
     if constraints.kept.any():
