@@ -3,24 +3,26 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from . import moved
+
 if TYPE_CHECKING:
-    from .api import minimize as minimize
-    from .composite import minimize_composite as minimize_composite
+    from .api.composite import minimize_composite as minimize_composite
+    from .api.multistart import MultistartResult as MultistartResult
+    from .api.multistart import minimize_multistart as minimize_multistart
+    from .api.solve import minimize as minimize
     from .errors import ClusterError as ClusterError
     from .errors import DistributedSAError as DistributedSAError
     from .errors import InputError as InputError
     from .errors import OracleError as OracleError
     from .errors import RunFolderError as RunFolderError
     from .execution import Workers as Workers
-    from .history import Progress as Progress
     from .methods.adaptive import AdaptiveOptions as AdaptiveOptions
     from .methods.base import Status as Status
     from .methods.paper import CompositeOptions as CompositeOptions
     from .methods.paper import PenaltyOptions as PenaltyOptions
-    from .multistart import MultistartResult as MultistartResult
-    from .multistart import minimize_multistart as minimize_multistart
     from .program import Program as Program
-    from .result import Result as Result
+    from .results.history import Progress as Progress
+    from .results.result import Result as Result
     from .runs.reading import load_result as load_result
     from .sampling.factory import Factory as Factory
 
@@ -32,21 +34,23 @@ _HOMES = {
     "DistributedSAError": "errors",
     "Factory": "sampling.factory",
     "InputError": "errors",
-    "MultistartResult": "multistart",
+    "MultistartResult": "api.multistart",
     "OracleError": "errors",
     "Program": "program",
     "PenaltyOptions": "methods.paper",
-    "Progress": "history",
-    "Result": "result",
+    "Progress": "results.history",
+    "Result": "results.result",
     "RunFolderError": "errors",
     "Status": "methods.base",
     "Workers": "execution",
     "load_result": "runs.reading",
     "minimize": "api",
-    "minimize_composite": "composite",
-    "minimize_multistart": "multistart",
+    "minimize_composite": "api",
+    "minimize_multistart": "api",
 }
 __all__ = sorted(_HOMES)
+
+moved.install()
 
 
 def __dir__() -> list[str]:

@@ -12,7 +12,7 @@ import distributed_sa
 from distributed_sa import Status, load_result
 from distributed_sa.cli import build_app
 from distributed_sa.cli.job import schema
-from distributed_sa.exits import ExitCode
+from distributed_sa.launch.exits import ExitCode
 from tests.runs import toy
 
 ORACLE = "fun x0 * grad budget tol vectorized names options"

@@ -10,17 +10,17 @@ from scipy.optimize import NonlinearConstraint
 
 from benchmarks.throughput.common import Row, seconds
 from distributed_sa import Result, Workers
-from distributed_sa.driver import drive
+from distributed_sa.driver.run import drive
 from distributed_sa.execution import Executor, open_executor
 from distributed_sa.execution.connection import connect
 from distributed_sa.methods.registry import build_method
 from distributed_sa.problem import define_problem
+from distributed_sa.results.usage import Usage
+from distributed_sa.runs.settings import run_settings
 from distributed_sa.sampling.evaluator import Evaluator
 from distributed_sa.sampling.factory import Callables
 from distributed_sa.sampling.failures import FailurePolicy
 from distributed_sa.sampling.round import Round
-from distributed_sa.settings import run_settings
-from distributed_sa.usage import Usage
 
 
 def bowl(x: Any, rng: np.random.Generator) -> float:

@@ -5,7 +5,7 @@ import sys
 
 import typer
 
-from ..exits import reporting_errors
+from ..launch.exits import reporting_errors
 
 
 def main() -> None:

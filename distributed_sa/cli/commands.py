@@ -78,7 +78,7 @@ def check(
     from .job.file import read_job
 
     checked = read_job(job, overrides or ())
-    from .trying import check_job
+    from .preflight_commands import check_job
 
     raise typer.Exit(check_job(checked, workers, seconds))
 
@@ -97,7 +97,7 @@ def plan(
     from .job.file import read_job
 
     checked = read_job(job, overrides or ())
-    from .trying import plan_job
+    from .preflight_commands import plan_job
 
     plan_job(checked, workers or [], budget, seconds)
 
@@ -145,7 +145,7 @@ def resume(
     ] = False,
 ) -> None:
     """Go on with a run that was stopped, or give it more calls."""
-    from ..settings import CHANGED_ORACLE
+    from ..runs.settings import CHANGED_ORACLE
     from .job.stored import stored_job
     from .solving import solve
 

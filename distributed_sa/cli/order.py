@@ -14,7 +14,7 @@ from ..launch.record import settle
 from ..program.inputs import existing
 from ..runs.folder import refuse_clutter
 from ..runs.manifest import holds_run
-from ..settings import run_settings
+from ..runs.settings import run_settings
 from .flags import given
 from .job.file import Job, read_job
 from .job.schema import Table

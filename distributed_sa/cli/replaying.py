@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from ..errors import InputError
-from ..exits import ExitCode
+from ..launch.exits import ExitCode
 from ..runs.files import FAILED_CALLS
 from ..runs.reading import load_failures
 from ..sampling.failures import DEATH, TIMEOUT, Failure, replay

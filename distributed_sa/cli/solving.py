@@ -7,9 +7,9 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from ..driver import drive
+from ..driver.run import drive
 from ..errors import OracleError
-from ..exits import ExitCode
+from ..launch.exits import ExitCode
 from ..methods.base import Status
 from ..methods.registry import build_method
 from ..runs.files import FAILED_CALLS

@@ -7,10 +7,10 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from ..errors import ClusterError
-from ..exits import ExitCode
 from ..launch import jobs_api, slurm
+from ..launch.exits import ExitCode
 from ..launch.record import collect, load_record, save_record
-from ..launch.submission import LOG, State, Submission, watch
+from ..launch.submission import LOG, JobState, Submission, watch
 from .order import Order
 
 
@@ -91,13 +91,13 @@ def _leaving_it_running(folder: Path) -> Iterator[None]:
         raise
 
 
-def _exit_code(state: State) -> int:
+def _exit_code(state: JobState) -> int:
     if state.exit_code is None:
         return ExitCode.INTERRUPTED if state.stopped else ExitCode.FAILED
     return state.exit_code
 
 
-def _describe(job: Submission, state: State) -> str:
+def _describe(job: Submission, state: JobState) -> str:
     if not state.ended:
         return f"{job.name} is {state.text}."
     # To a scheduler, a run that spent its budget or was saved and stopped has "failed".

@@ -13,10 +13,10 @@ from contextlib import ExitStack, closing, suppress
 import ray
 
 from ..errors import DistributedSAError
-from ..processes import Guard, marking, new_mark
 from ..sampling.batch import Batch
 from .drift import drifted
 from .host import Host, open_direct_host, thread_variables
+from .processes import Guard, marking, new_mark
 from .shipping import Surroundings, unpack
 from .wire import read_batches, write_reply
 

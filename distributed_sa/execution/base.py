@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 from typing import Protocol
 
 from ..errors import InputError
+from ..results.usage import Usage
 from ..sampling.round import Round
-from ..usage import Usage
 from ..validation import positive_number, whole_number
 
 _OWN_FIELDS = {"CPU": "cpus", "GPU": "gpus", "memory": "memory"}

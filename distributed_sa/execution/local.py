@@ -5,13 +5,13 @@ from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
 from math import inf
 
-from ..processes import kill_marked, marking, new_mark
+from ..results.usage import Usage
 from ..sampling.round import Round
-from ..usage import Usage
 from .backlog import Backlog
 from .drift import warn_of
 from .host import Host, Setup, open_direct_host
 from .meter import Meter
+from .processes import kill_marked, marking, new_mark
 
 _PIECE_SECONDS = 0.5
 

@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from time import monotonic
 
-from ..usage import NodeUsage, Usage
+from ..results.usage import NodeUsage, Usage
 
 # A round fills the pool when each worker has this many calls, and this many seconds of them.
 _FILLING_UNITS = 4

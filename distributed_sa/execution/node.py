@@ -15,7 +15,7 @@ from typing import Any
 import psutil
 
 from ..errors import ClusterError
-from ..processes import Guard, marking, new_mark
+from .processes import Guard, marking, new_mark
 
 START_SECONDS = 600
 """How long a node may take to start. Imports from a busy parallel file system take minutes."""

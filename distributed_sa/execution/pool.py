@@ -15,12 +15,12 @@ from typing import Any
 import ray
 
 from ..errors import ClusterError, DistributedSAError
-from ..processes import kill_marked, marked
 from .actor import Worker
 from .base import Workers
 from .capacity import Capacity
 from .drift import warn_of
 from .meter import Meter, NodeMeter
+from .processes import kill_marked, marked
 from .speed import Speed
 
 logger = logging.getLogger(__name__)

@@ -19,8 +19,8 @@ from contextlib import suppress
 from unittest import mock
 
 from ..errors import ClusterError
-from ..processes import python_command
 from .node import START_SECONDS, leave_out_api_server, short_folder
+from .processes import python_command
 
 _SETTINGS = {
     "RAY_USAGE_STATS_ENABLED": "0",

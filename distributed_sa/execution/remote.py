@@ -14,10 +14,10 @@ import cloudpickle
 import ray
 
 from ..errors import DistributedSAError
+from ..results.usage import Usage
 from ..sampling.factory import Factory
 from ..sampling.failures import DEATH, FailurePolicy
 from ..sampling.round import Round, Span
-from ..usage import Usage
 from .backlog import Backlog
 from .base import Workers
 from .capacity import Capacity

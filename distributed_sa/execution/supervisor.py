@@ -16,12 +16,12 @@ from time import monotonic
 from typing import Any
 
 from ..errors import DistributedSAError, OracleError
-from ..processes import Guard, kill_group, kill_marked, marking, python_command
 from ..sampling.batch import Batch
 from ..sampling.failures import DEATH, TIMEOUT
 from ..sampling.round import Span
 from .drift import drifted, warn_of
 from .host import Loss, Reply, open_direct_host, thread_variables
+from .processes import Guard, kill_group, kill_marked, marking, python_command
 from .shipping import unpack
 
 # The call in progress, in shared memory: its start (0 if there is none), batch and unit.

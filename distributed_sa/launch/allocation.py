@@ -18,7 +18,7 @@ from pathlib import Path
 
 from ..errors import ClusterError
 from ..execution.node import START_SECONDS, ray_node
-from ..exits import ExitCode
+from .exits import ExitCode
 from .slurm_node import granted_resources
 from .submission import EXIT_CODE
 

@@ -24,7 +24,7 @@ from ..errors import ClusterError, InputError
 from ..runs.lock import hold
 from ..runs.manifest import holds_run, read_manifest, write_manifest
 from .bundle import files_under, pack, unpack
-from .submission import LOG, State, UnreachableError
+from .submission import LOG, JobState, UnreachableError
 
 _PACKAGE = Path(__file__).parents[1]
 _ERRAND_SECONDS = 600
@@ -178,7 +178,7 @@ class RayJob:
     def name(self) -> str:
         return f"Ray job {self.id}"
 
-    def state(self) -> State:
+    def state(self) -> JobState:
         with _connected(self.address) as client:
             details = client.get_job_info(self.id)
         text = details.status.value.lower()
@@ -186,7 +186,9 @@ class RayJob:
             lines = [line.strip() for line in (details.message or "").strip().splitlines()]
             text += f" ({' '.join(lines if len(lines) < 5 else [lines[0], '...', *lines[-3:]])})"
         code = details.driver_exit_code
-        return State(text, details.status.is_terminal(), text == "stopped", None if (code or 0) < 0 else code)
+        return JobState(
+            text, details.status.is_terminal(), text == "stopped", None if (code or 0) < 0 else code
+        )
 
     def log(self) -> str:
         with _connected(self.address) as client:

@@ -7,7 +7,7 @@ from ..errors import ClusterError, RunFolderError
 from ..runs.files import read_json, reading, write_json
 from .jobs_api import RayJob
 from .slurm import SlurmJob
-from .submission import RECORD, State, Submission, read_log
+from .submission import RECORD, JobState, Submission, read_log
 
 _KINDS: dict[str, type[Submission]] = {"slurm": SlurmJob, "ray": RayJob}
 
@@ -18,9 +18,9 @@ class EndedJob:
 
     folder: Path
     name: str
-    end: State
+    end: JobState
 
-    def state(self) -> State:
+    def state(self) -> JobState:
         return self.end
 
     def log(self) -> str:
@@ -33,7 +33,7 @@ class EndedJob:
         pass
 
 
-def save_record(folder: Path, job: Submission, end: State | None = None) -> None:
+def save_record(folder: Path, job: Submission, end: JobState | None = None) -> None:
     """Record the job, with its `end` once the last of its files have been fetched."""
     kind = next(name for name, each in _KINDS.items() if isinstance(job, each))
     fields = {key: value for key, value in vars(job).items() if key != "folder"}
@@ -48,10 +48,10 @@ def load_record(folder: Path) -> Submission:
     record = read_json(path)
     with reading(path):
         job = _KINDS[record["kind"]](**record["job"] | {"folder": folder})
-        return EndedJob(folder, job.name, State(**record["end"])) if record["end"] else job
+        return EndedJob(folder, job.name, JobState(**record["end"])) if record["end"] else job
 
 
-def collect(folder: Path, job: Submission, state: State) -> None:
+def collect(folder: Path, job: Submission, state: JobState) -> None:
     """Fetch the job's files. `state` is from before, so if the job had ended they are its last."""
     job.fetch()
     if state.ended and not isinstance(job, EndedJob):

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from ..errors import ClusterError, InputError
-from .submission import EXIT_CODE, LOG, State, UnreachableError, read_log
+from .submission import EXIT_CODE, LOG, JobState, UnreachableError, read_log
 
 _ENDED = {"BOOT_FAIL", "CANCELLED", "COMPLETED", "DEADLINE", "FAILED", "NODE_FAIL", "OUT_OF_MEMORY"}
 _ENDED |= {"PREEMPTED", "TIMEOUT"}
@@ -140,18 +140,18 @@ class SlurmJob:
     def name(self) -> str:
         return f"Slurm job {self.id}"
 
-    def state(self) -> State:
+    def state(self) -> JobState:
         answer = _call("squeue", "--noheader", "--states=all", f"--jobs={self.id}", "--format=%T %r")
         if answer.returncode and "Invalid job id" not in answer.stderr:
             raise UnreachableError(f"Slurm doesn't answer: {answer.stderr.strip()}.")
         word, _, reason = answer.stdout.strip().partition(" ")
         text = word.lower().replace("_", " ") or "no longer known to Slurm"
         if word and word not in _ENDED:
-            return State(f"{text} ({reason})" if word == "PENDING" and reason != "None" else text)
+            return JobState(f"{text} ({reason})" if word == "PENDING" and reason != "None" else text)
         # Listing the folder makes NFS look again for a file that it has seen missing.
         codes = [int(path.read_text()) for path in self.folder.iterdir() if path.name == EXIT_CODE]
         stopped = word in ("CANCELLED", "PREEMPTED", "TIMEOUT")
-        return State(text, ended=True, stopped=stopped, exit_code=codes[0] if codes else None)
+        return JobState(text, ended=True, stopped=stopped, exit_code=codes[0] if codes else None)
 
     def log(self) -> str:
         return read_log(self.folder)

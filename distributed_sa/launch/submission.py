@@ -21,7 +21,7 @@ class UnreachableError(ClusterError):
 
 
 @dataclass(frozen=True)
-class State:
+class JobState:
     """`text` is the scheduler's word for it. `exit_code` is None until the driver has given one."""
 
     text: str
@@ -37,7 +37,7 @@ class Submission(Protocol):
     def name(self) -> str:
         """Return the job's name for messages."""
 
-    def state(self) -> State:
+    def state(self) -> JobState:
         """Ask the cluster how the job is."""
 
     def log(self) -> str:
@@ -55,9 +55,9 @@ def read_log(folder: Path) -> str:
     return path.read_text(encoding="utf-8", errors="replace") if path.exists() else ""
 
 
-def watch(job: Submission, write: Callable[[str], object], say: Callable[[str], object]) -> State:
+def watch(job: Submission, write: Callable[[str], object], say: Callable[[str], object]) -> JobState:
     """Pass the job's log to `write` and changes of state to `say` until it ends, riding out short outages."""
-    shown, state, asked = 0, State(""), -float("inf")
+    shown, state, asked = 0, JobState(""), -float("inf")
     began = answered = time.monotonic()
     while not state.ended:
         try:
@@ -71,7 +71,7 @@ def watch(job: Submission, write: Callable[[str], object], say: Callable[[str], 
             if time.monotonic() - answered > _PATIENCE_SECONDS:
                 raise
             say(f"{error} Trying again.")
-            state = State("")
+            state = JobState("")
             time.sleep(15)
             continue
         answered = time.monotonic()

@@ -10,19 +10,19 @@ from ..arrays import Array
 from ..errors import InputError
 from ..execution.shipping import pack
 from ..problem import Problem
-from ..summary import counted, variable_name
+from ..results.summary import counted, variable_name
+from .check_result import CheckResult, Verdict
 from .derivatives import check_gradient, check_jacobians
-from .finding import Finding, Verdict
-from .trial import OracleName, Trial, noise_in
+from .trial_calls import OracleName, TrialCalls, noise_in
 
 
-def check(trial: Trial, labels: Sequence[str]) -> Iterator[Finding]:
+def check(trial: TrialCalls, labels: Sequence[str]) -> Iterator[CheckResult]:
     """Yield findings as they are made. `labels` names each constraint object. A failed call raises."""
     problem, rng = trial.problem, np.random.default_rng(trial.seed)
     violation = problem.constraints.violation(problem.x0)
     start = f"has a violation of {violation:.3g}, which is allowed" if violation else "is feasible"
     size = f"{counted(problem.x0.size, 'variable')}, {counted(len(problem.constraints), 'constraint row')}"
-    yield Finding("problem", Verdict.OK, f"{size}; the start {start}")
+    yield CheckResult("problem", Verdict.OK, f"{size}; the start {start}")
     yield from check_jacobians(problem, labels, rng)
     for oracle in trial.oracles:
         yield from _check_oracle(trial, oracle)
@@ -30,23 +30,23 @@ def check(trial: Trial, labels: Sequence[str]) -> Iterator[Finding]:
         yield check_gradient(trial, trial.mean_seconds("fun"), rng)
 
 
-def check_start(problem: Problem, given: ArrayLike) -> Iterator[Finding]:
+def check_start(problem: Problem, given: ArrayLike) -> Iterator[CheckResult]:
     """Warn of a start outside the bounds, which a run would move without a word."""
     start = np.atleast_1d(given)
     for at in np.flatnonzero(start != problem.x0)[:1]:
         text = f"is {start[at]:g}, outside its bounds, so a run starts at {problem.x0[at]:g}"
-        yield Finding("start", Verdict.WARNING, f"{variable_name(problem.names, int(at))} {text}")
+        yield CheckResult("start", Verdict.WARNING, f"{variable_name(problem.names, int(at))} {text}")
 
 
-def check_shipping(problem: Problem) -> Iterator[Finding]:
+def check_shipping(problem: Problem) -> Iterator[CheckResult]:
     """Find out, before a wait in a queue, whether the oracles can be sent to workers."""
     try:
         pack(problem.oracle, cloudpickle)
     except InputError as error:
-        yield Finding("workers", Verdict.WRONG, str(error))
+        yield CheckResult("workers", Verdict.WRONG, str(error))
 
 
-def _check_oracle(trial: Trial, oracle: OracleName) -> Iterator[Finding]:
+def _check_oracle(trial: TrialCalls, oracle: OracleName) -> Iterator[CheckResult]:
     x0 = trial.problem.x0
     answers = trial.replicate(oracle, trial.seconds / 4)
     mean, noise = answers.mean(axis=0), noise_in(answers)
@@ -55,23 +55,23 @@ def _check_oracle(trial: Trial, oracle: OracleName) -> Iterator[Finding]:
     else:
         shape = f"{x0.size:,} finite numbers"
         level = f"norm of the mean {np.linalg.norm(mean):.3g}, of the noise {noise:.3g}"
-    yield Finding(f"shape of {oracle}", Verdict.OK, shape)
+    yield CheckResult(f"shape of {oracle}", Verdict.OK, shape)
 
     topic = f"noise of {oracle}"
     if noise == 0:
         advice = "If there should be, draw it from rng (a program: from {{seed}}), not from a fixed seed"
-        yield Finding(topic, Verdict.WARNING, f"none in {len(answers)} samples at the start. {advice}")
+        yield CheckResult(topic, Verdict.WARNING, f"none in {len(answers)} samples at the start. {advice}")
     elif trial.problem.oracle.vectorized and _rows_alike(trial, oracle, noise, answers):
-        yield Finding(topic, Verdict.WRONG, "all rows of one call share a draw, but each needs its own")
+        yield CheckResult(topic, Verdict.WRONG, "all rows of one call share a draw, but each needs its own")
     else:
-        yield Finding(topic, Verdict.OK, f"{level} at the start, from {len(answers)} samples")
+        yield CheckResult(topic, Verdict.OK, f"{level} at the start, from {len(answers)} samples")
 
     # One repeat could match by luck where the answers take few values, as 0 and 1 do.
     repeats = 1 if len(np.unique(answers, axis=0)) == len(answers) else len(answers)
     if all(np.array_equal(trial.answer(oracle, x0, sample), answers[sample]) for sample in range(repeats)):
-        yield Finding(f"seeds of {oracle}", Verdict.OK, "the same seed gives the same answer")
+        yield CheckResult(f"seeds of {oracle}", Verdict.OK, "the same seed gives the same answer")
     else:
-        yield Finding(
+        yield CheckResult(
             f"seeds of {oracle}",
             Verdict.WARNING,
             "the same seed gave another answer. Take all randomness from rng (a program: from {{seed}}), or "
@@ -79,7 +79,7 @@ def _check_oracle(trial: Trial, oracle: OracleName) -> Iterator[Finding]:
         )
 
 
-def _rows_alike(trial: Trial, oracle: OracleName, noise: float, answers: Array) -> bool:
+def _rows_alike(trial: TrialCalls, oracle: OracleName, noise: float, answers: Array) -> bool:
     """Tell whether one call's rows agree, though separate calls never do."""
     within = trial.moments(oracle, trial.problem.x0, 0, 32).variance
     return len(np.unique(answers, axis=0)) == len(answers) > 4 and np.sqrt(within.sum()) < 1e-9 * noise

@@ -10,9 +10,9 @@ from scipy.special import stdtrit
 
 from ..arrays import Array
 from ..problem import Problem
-from ..summary import variable_name
-from .finding import Finding, Verdict
-from .trial import Trial
+from ..results.summary import variable_name
+from .check_result import CheckResult, Verdict
+from .trial_calls import TrialCalls
 
 _MOST_COORDINATES = 20
 """With more variables, a few random directions stand in for the coordinates."""
@@ -65,7 +65,7 @@ def _mismatch(direction: str, step: Array, stated: float, found: float) -> str:
     return f"along {direction} it gives {stated / length:.6g}, but differences give {found / length:.6g}"
 
 
-def check_jacobians(problem: Problem, labels: Sequence[str], rng: np.random.Generator) -> list[Finding]:
+def check_jacobians(problem: Problem, labels: Sequence[str], rng: np.random.Generator) -> list[CheckResult]:
     """Compare each given Jacobian at x0 and at a point nearby, where a zero in x0 hides no term."""
     constraints = problem.constraints
     given = ~constraints.linear & ~constraints.differenced
@@ -83,26 +83,26 @@ def check_jacobians(problem: Problem, labels: Sequence[str], rng: np.random.Gene
                 text = f"in row {within}, {_mismatch(direction, step, stated[row], found[row])}"
                 wrong.setdefault(owners[row], text)
     return [
-        Finding(f"Jacobian of {labels[owner]}", Verdict.WRONG, wrong[owner])
+        CheckResult(f"Jacobian of {labels[owner]}", Verdict.WRONG, wrong[owner])
         if owner in wrong
-        else Finding(f"Jacobian of {labels[owner]}", Verdict.OK, "agrees with differences")
+        else CheckResult(f"Jacobian of {labels[owner]}", Verdict.OK, "agrees with differences")
         for owner in np.unique(owners[given])
     ]
 
 
-def check_gradient(trial: Trial, seconds_per_call: float, rng: np.random.Generator) -> Finding:
+def check_gradient(trial: TrialCalls, seconds_per_call: float, rng: np.random.Generator) -> CheckResult:
     """Test whether `grad` has the mean of the differences of `fun`. Single samples may differ."""
     stencil = _stencil(trial.problem, 1e-3, 0.1, rng)
     steps = np.array(list(stencil.steps.values()))
     if not len(steps):
-        return Finding(
+        return CheckResult(
             "grad", Verdict.SKIPPED, "the bounds and kept constraints leave no room for a difference"
         )
     needed = (4 * len(steps) + 1) * seconds_per_call
     count = min(_MOST_SAMPLES, int(trial.time_left / needed))
     if count < 4:
         advice = f"comparing it with differences needs about {4 * needed:.3g} s more; raise --seconds"
-        return Finding("grad", Verdict.SKIPPED, advice)
+        return CheckResult("grad", Verdict.SKIPPED, advice)
     stated, found, error = np.empty((3, count, len(steps)))
     for sample in range(count):
         stated[sample] = steps @ trial.answer("grad", stencil.centre, sample)
@@ -110,7 +110,7 @@ def check_gradient(trial: Trial, seconds_per_call: float, rng: np.random.Generat
         values = [np.concatenate([trial.answer("fun", x, sample) for x in row]) for row in points]
         found[sample], error[sample] = _slopes(values)
     if not found.any() and stated.any():
-        return Finding("grad", Verdict.WARNING, "can't be confirmed: fun doesn't change over small steps")
+        return CheckResult("grad", Verdict.WARNING, "can't be confirmed: fun doesn't change over small steps")
     gap, typical = stated - found, np.sqrt(np.mean(stated**2 + found**2, axis=0) / 2)
     spread = (
         stdtrit(count - 1, 1 - _FALSE_ALARM / (2 * len(steps))) * gap.std(axis=0, ddof=1) / np.sqrt(count)
@@ -119,14 +119,14 @@ def check_gradient(trial: Trial, seconds_per_call: float, rng: np.random.Generat
     for at, (direction, step) in enumerate(stencil.steps.items()):
         if abs(gap[:, at].mean()) > allowed[at]:
             text = _mismatch(direction, step, stated[:, at].mean(), found[:, at].mean())
-            return Finding("grad", Verdict.WRONG, f"{text} (means of {count} samples)")
+            return CheckResult("grad", Verdict.WRONG, f"{text} (means of {count} samples)")
     if np.linalg.norm(allowed) > 0.2 * np.linalg.norm(stated.mean(axis=0)) and (
         np.linalg.norm(gap) > 0.05 * np.sqrt(count) * np.linalg.norm(typical)
     ):
-        return Finding(
+        return CheckResult(
             "grad",
             Verdict.WARNING,
             f"differs from the differences of fun sample by sample, and {count} samples can't tell whether "
             "the means agree. That is harmless only if the two use different random numbers by design",
         )
-    return Finding("grad", Verdict.OK, f"agrees with differences of fun, over {count} samples")
+    return CheckResult("grad", Verdict.OK, f"agrees with differences of fun, over {count} samples")

@@ -4,9 +4,9 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from ..methods.paper import Bill
-from ..summary import counted, duration
-from .trial import Trial, noise_in
+from ..methods.paper import CostBound
+from ..results.summary import counted, duration
+from .trial_calls import TrialCalls, noise_in
 
 Clock = Callable[[float, int], float]
 """The wall time of a run, from the seconds of one call and the number of workers."""
@@ -17,12 +17,12 @@ def busy_workers(budget: int) -> Clock:
     return lambda seconds_per_call, workers: seconds_per_call * -(-budget // workers)
 
 
-def call_seconds(trial: Trial) -> float:
+def call_seconds(trial: TrialCalls) -> float:
     """Return the time of the call that a run spends its budget on: the gradient, if there is one."""
     return trial.seconds_per_call(trial.oracles[-1])
 
 
-def describe_bill(bill: Bill, epsilon: float, budget: int) -> Iterator[tuple[str, str]]:
+def describe_bill(bill: CostBound, epsilon: float, budget: int) -> Iterator[tuple[str, str]]:
     """Yield what the paper's guarantee costs."""
     first, last = bill.first, bill.last
     yield "guarantee", f"epsilon = {epsilon:g}, by the paper's formulas"
@@ -42,7 +42,7 @@ def describe_bill(bill: Bill, epsilon: float, budget: int) -> Iterator[tuple[str
         yield "budget", f"{budget:,} covers it"
 
 
-def describe_budget(trial: Trial, budget: int) -> Iterator[tuple[str, str]]:
+def describe_budget(trial: TrialCalls, budget: int) -> Iterator[tuple[str, str]]:
     """Yield what a budget can buy, from the noise at the start."""
     n = trial.problem.x0.size
     yield "oracle calls", f"at most {budget:,}, the budget"

@@ -23,7 +23,7 @@ class CallFailed(OracleError):
     """A program didn't run to a readable answer."""
 
 
-class Call:
+class Invocation:
     """The program's streams are files in its folder, so no amount of output fills this process's memory."""
 
     def __init__(self, workspace: Workspace, command: list[str], output: str | None, limit: int) -> None:

@@ -10,7 +10,7 @@ import signal
 import sys
 from contextlib import suppress
 
-from ..processes import drop_mark, kill_all, kill_group
+from ..execution.processes import drop_mark, kill_all, kill_group
 
 FOLDER_VARIABLE = "DISTRIBUTED_SA_SCRATCH"
 

@@ -17,7 +17,7 @@ from ..errors import InputError
 from ..sampling.factory import Callables, Functions, SelfTimed
 from ..validation import whole_number
 from .bundle import digest
-from .call import Call, CallFailed
+from .call import CallFailed, Invocation
 from .inputs import gather, scratch_name
 from .output import UnreadableOutput, read_answer
 from .seeds import program_seed
@@ -124,7 +124,7 @@ class Program(SelfTimed):
         values = {name: [entries[at] for at in where] for name, where in self._locate(point.size).items()}
         values |= self._fixed | {"seed": [str(program_seed(rng, self._seed_bits))]}
         workspace = self._workspace = self._workspace or Workspace(self._inputs.bundle)
-        call = Call(workspace, fill_arguments(self._inputs.command, values), self._output, self._limit)
+        call = Invocation(workspace, fill_arguments(self._inputs.command, values), self._output, self._limit)
         try:
             self._inputs.lay_out(call.folder, workspace.files, values)
             env = {name: fill(text, values) for name, text in self._env.items()}
@@ -181,7 +181,7 @@ class Program(SelfTimed):
             self._located[size] = locate(self._placeholders, self._names, size, ["seed", *self._fixed])
         return self._located[size]
 
-    def _describe(self, call: Call, problem: str) -> str:
+    def _describe(self, call: Invocation, problem: str) -> str:
         self._kept += 1
         account = f"The program {problem}.\n{call.transcript()}"
         if self._kept > _MOST_KEPT:

@@ -10,7 +10,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import IO
 
-from ..processes import kill_group, python_command
+from ..execution.processes import kill_group, python_command
 from .bundle import Bundle, unpack
 from .guard import FOLDER_VARIABLE, keep_watch, kill_started_in
 

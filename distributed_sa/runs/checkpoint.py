@@ -6,16 +6,16 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import RunFolderError
-from ..history import BLOCK_ROWS, History
 from ..methods.base import Method
-from ..record import Position, Record
+from ..results.history import BLOCK_ROWS, History
+from ..results.usage import Usage
 from ..sampling.failures import Failure
-from ..usage import Usage
 from .archive import Archive, write_archive
 from .files import CHECKPOINTS, DamagedFile
 from .journal import Entries
 from .manifest import release
-from .witness import Witness
+from .record import Position, Record
+from .reference import ReferenceAnswer
 
 logger = logging.getLogger("distributed_sa")
 
@@ -26,7 +26,7 @@ _BLOCK_FAILURES = 256
 class Checkpoint:
     record: Record
     journal: Entries = field(default_factory=dict)
-    witnesses: dict[str, Witness] = field(default_factory=dict)
+    references: dict[str, ReferenceAnswer] = field(default_factory=dict)
 
 
 class Checkpoints:
@@ -62,7 +62,7 @@ class Checkpoints:
             "usage": record.usage,
             "error": record.error,
             "journal": checkpoint.journal,
-            "witnesses": checkpoint.witnesses,
+            "witnesses": checkpoint.references,
         }
         write_archive(self._latest, sections, self._previous if self._latest_is_whole else None)
         self._latest_is_whole = True
@@ -97,7 +97,7 @@ class Checkpoints:
         )
         # Another release may cut and merge a batch differently, so its unfinished step is done again.
         journal = archive.read("journal", Entries) if archive.read("release") == release() else {}
-        return Checkpoint(record, journal, archive.read("witnesses", Witness))
+        return Checkpoint(record, journal, archive.read("witnesses", ReferenceAnswer))
 
     def _blocks(self, name: str, count: int, kind: Any) -> list[Any]:
         """Read full blocks. A damaged one costs its rows, and not the run."""

@@ -14,17 +14,17 @@ from ..errors import RunFolderError
 from ..execution import Executor
 from ..methods.base import Method
 from ..problem import Problem
-from ..record import Record
-from ..result import Result, failure_table
+from ..results.result import Result, failure_table
 from ..sampling.pieces import Piece
 from ..sampling.round import Round
-from ..settings import CHANGED_ORACLE, RunSettings
 from . import lock
 from .checkpoint import Checkpoint, Checkpoints
 from .files import CHECKPOINTS, FAILURES, HISTORY, LOCK, MANIFEST, REPORT, RESULT, sync_folder, writing
 from .journal import Journal, without_failures
 from .manifest import changes, describe_run, holds_run, read_manifest, write_manifest
-from .witness import repeats, witness_in
+from .record import Record
+from .reference import reference_in, repeats
+from .settings import CHANGED_ORACLE, RunSettings
 from .writing import write_result, write_tables
 
 logger = logging.getLogger("distributed_sa")
@@ -49,7 +49,7 @@ class RunFolder:
         self._saving = threading.Lock()
         self._unsaved = False
         self._due = 0.0
-        self._witnessed: set[str] = set()
+        self._referenced: set[str] = set()
         self.is_new = not (settings.resume and holds_run(path))
         self.confirmed = False
         checkpoint, same_oracle = Checkpoint(start), True
@@ -69,7 +69,7 @@ class RunFolder:
         self.seed = self._manifest.seed
         self.record = checkpoint.record
         self._journal = Journal(checkpoint.journal, self._vectorized)
-        self._witnesses = checkpoint.witnesses
+        self._references = checkpoint.references
         self.needs_confirming = not same_oracle and _has_answers(checkpoint)
         # New final estimates would eat a small increase, and be worse than the stored ones.
         enough = self.record.position.budget * (1 if self.record.position.outcome is None else 1.1)
@@ -85,14 +85,14 @@ class RunFolder:
         calls = 0
         if self.needs_confirming:
             assert executor is not None
-            witnesses = list(self._witnesses.values())
-            calls = sum(witness.calls for witness in witnesses)
-            same = [repeats(witness, executor, self.seed, self._vectorized) for witness in witnesses]
+            references = list(self._references.values())
+            calls = sum(reference.calls for reference in references)
+            same = [repeats(reference, executor, self.seed, self._vectorized) for reference in references]
             if same and all(same):
                 logger.info("The oracle's code or data changed, but it repeats its stored answers.")
             elif self._settings.resume == CHANGED_ORACLE:
                 self._journal.clear()
-                self._witnesses = {}
+                self._references = {}
             else:
                 raise RunFolderError(
                     f"The run in {self.path} can't be resumed: its oracle's code or data changed, and it "
@@ -110,16 +110,18 @@ class RunFolder:
         return calls
 
     def begin_round(self, work: Round, number: int) -> None:
-        self._witnessed.clear()
+        self._referenced.clear()
         self._journal.begin(work, number)
 
     def add_piece(self, work: Round, index: int, piece: Piece) -> None:
         self._journal.add(index, piece)
         self._unsaved = True
         batch = work.batches[index]
-        if batch.oracle not in self._witnessed and (found := witness_in(batch, work.layouts[index], piece)):
-            self._witnessed.add(batch.oracle)
-            self._witnesses = self._witnesses | {batch.oracle: found}
+        if batch.oracle not in self._referenced and (
+            found := reference_in(batch, work.layouts[index], piece)
+        ):
+            self._referenced.add(batch.oracle)
+            self._references = self._references | {batch.oracle: found}
 
     def end_round(self) -> None:
         self._journal.end()
@@ -141,7 +143,7 @@ class RunFolder:
             entries = self._journal.entries()
             if self.record.error is not None:
                 entries = without_failures(entries)
-            self._checkpoints.save(Checkpoint(self.record, entries, self._witnesses))
+            self._checkpoints.save(Checkpoint(self.record, entries, self._references))
             now = time.monotonic()
             self._due = now + max(SAVE_SECONDS, (now - began) / _SAVE_SHARE)
 

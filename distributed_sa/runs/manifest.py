@@ -15,9 +15,9 @@ from typing import Any
 from ..errors import RunFolderError
 from ..methods.base import Method
 from ..problem import Problem
-from ..settings import RunSettings
 from .files import MANIFEST, RUNS, read_json, reading, write_json
 from .fingerprint import describe_oracle, describe_problem, probe_constraints, same_values
+from .settings import RunSettings
 
 _HASHED = ("x0", "bounds", "x_scale", "constraint limits")
 

@@ -15,7 +15,7 @@ import pyarrow.parquet as pq
 
 from ..arrays import Array, Mask
 from ..errors import RunFolderError
-from ..result import Result
+from ..results.result import Result
 from ..sampling.failures import Failure
 from .checkpoint import Checkpoints
 from .files import FAILURES, HISTORY, RESULT, check_version, read_json, reading

@@ -9,19 +9,19 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from .. import summary
 from ..arrays import Array
 from ..errors import RunFolderError
 from ..methods.base import Status
-from ..record import Position, Record
-from ..result import Result, failure_table
-from ..summary import Estimate
-from ..usage import NodeUsage, Usage, advice
+from ..results import summary
+from ..results.result import Result, failure_table
+from ..results.summary import NamedEstimate
+from ..results.usage import NodeUsage, Usage, advice
 from .checkpoint import Checkpoints
 from .files import RESULT
 from .lock import is_held
 from .manifest import Manifest, read_manifest
 from .reading import load_result
+from .record import Position, Record
 
 MOST_ROWS = 200
 _TONES = {Status.CONVERGED: "good", Status.INFEASIBLE: "bad", Status.DIVERGING: "bad"}
@@ -48,22 +48,24 @@ class RunView:
         return 0 if self.last is None else int(self.last.nfev + self.last.njev)
 
     @cached_property
-    def objective(self) -> Estimate | None:
+    def objective(self) -> NamedEstimate | None:
         if self.result is not None:
             return summary.objective(self.result)
         for at in np.flatnonzero(np.isfinite(self.column("fun")))[-1:]:
-            return Estimate("objective", self.column("fun")[at], self.column("fun_stderr")[at])
+            return NamedEstimate("objective", self.column("fun")[at], self.column("fun_stderr")[at])
         return None
 
     @cached_property
-    def variables(self) -> list[Estimate]:
+    def variables(self) -> list[NamedEstimate]:
         if self.result is not None:
             return summary.variables(self.result, MOST_ROWS)
         x = () if self.last is None else self.last.x[:MOST_ROWS]
-        return [Estimate(summary.variable_name(self.manifest.names, at), value) for at, value in enumerate(x)]
+        return [
+            NamedEstimate(summary.variable_name(self.manifest.names, at), value) for at, value in enumerate(x)
+        ]
 
     @cached_property
-    def multipliers(self) -> list[Estimate]:
+    def multipliers(self) -> list[NamedEstimate]:
         return [] if self.result is None else summary.multipliers(self.result, MOST_ROWS)
 
     @property

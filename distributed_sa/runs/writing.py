@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from ..result import Result
+from ..results.result import Result
 from .files import FAILURES, FORMAT_VERSION, HISTORY, RESULT, atomic, write_json
 
 

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from distributed_sa import ClusterError, InputError
 from distributed_sa.launch import slurm
 from distributed_sa.launch.slurm_node import granted_resources
-from distributed_sa.launch.submission import EXIT_CODE, State, UnreachableError
+from distributed_sa.launch.submission import EXIT_CODE, JobState, UnreachableError
 
 
 def options(**values):
@@ -94,7 +94,7 @@ def squeue(tmp_path, monkeypatch):
 
 def test_the_exit_code_outlives_slurms_memory_of_the_job(squeue, tmp_path):
     (tmp_path / EXIT_CODE).write_text("3\n")
-    assert squeue("echo PENDING Priority") == State("pending (Priority)")
+    assert squeue("echo PENDING Priority") == JobState("pending (Priority)")
     state = squeue("echo 'slurm_load_jobs error: Invalid job id specified' >&2; exit 1")
     assert (state.ended, state.exit_code) == (True, 3)
 

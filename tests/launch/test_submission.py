@@ -4,7 +4,7 @@ from distributed_sa import RunFolderError
 from distributed_sa.launch import submission
 from distributed_sa.launch.jobs_api import RayJob
 from distributed_sa.launch.record import load_record, save_record
-from distributed_sa.launch.submission import LOG, RECORD, State, UnreachableError, watch
+from distributed_sa.launch.submission import LOG, RECORD, JobState, UnreachableError, watch
 
 
 class Scripted:
@@ -42,8 +42,8 @@ def clock(monkeypatch):
 
 
 def test_following_rides_out_an_outage_and_shows_each_line_once(clock):
-    end = State("failed", ended=True, exit_code=3)
-    job = Scripted((State("running"), "a\n"), (None, None), (end, None), (end, "a\nb\n"))
+    end = JobState("failed", ended=True, exit_code=3)
+    job = Scripted((JobState("running"), "a\n"), (None, None), (end, None), (end, "a\nb\n"))
     shown = []
     assert watch(job, shown.append, lambda _: None) == end
     assert "".join(shown) == "a\nb\n"
@@ -59,7 +59,7 @@ def test_a_collected_job_is_described_without_its_cluster(tmp_path):
     save_record(tmp_path, job)
     assert load_record(tmp_path) == job
     (tmp_path / LOG).write_text("done")
-    save_record(tmp_path, job, end := State("succeeded", ended=True, exit_code=0))
+    save_record(tmp_path, job, end := JobState("succeeded", ended=True, exit_code=0))
     ended = load_record(tmp_path)
     assert (ended.name, ended.state(), ended.log()) == (job.name, end, "done")
 

@@ -6,7 +6,7 @@ from scipy.optimize import LinearConstraint, NonlinearConstraint
 from distributed_sa import Workers
 from distributed_sa.execution import open_executor
 from distributed_sa.preflight.checks import check
-from distributed_sa.preflight.trial import Trial
+from distributed_sa.preflight.trial_calls import TrialCalls
 from distributed_sa.problem import define_problem
 from distributed_sa.sampling.failures import FailurePolicy
 
@@ -14,7 +14,7 @@ from distributed_sa.sampling.failures import FailurePolicy
 def findings(fun, x0, seed=0, seconds=1e6, **arguments):
     problem = define_problem(fun, x0, **arguments)
     with open_executor(problem.oracle, Workers(count=0), None, FailurePolicy()) as executor:
-        trial = Trial(problem, executor, seed, seconds)
+        trial = TrialCalls(problem, executor, seed, seconds)
         return {finding.topic: finding for finding in check(trial, ["first", "second"])}
 
 

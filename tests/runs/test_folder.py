@@ -15,7 +15,7 @@ import pytest
 from scipy.optimize import LinearConstraint
 
 from distributed_sa import InputError, OracleError, RunFolderError, load_result
-from distributed_sa.history import BLOCK_ROWS
+from distributed_sa.results.history import BLOCK_ROWS
 from distributed_sa.runs import folder
 from distributed_sa.runs.manifest import read_manifest
 from distributed_sa.runs.reading import load_failures

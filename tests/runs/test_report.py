@@ -9,11 +9,11 @@ from hypothesis import strategies as st
 from scipy.optimize import LinearConstraint
 
 from distributed_sa import InputError, OracleError, RunFolderError
+from distributed_sa.results.usage import NodeUsage, Usage
 from distributed_sa.runs import folder
 from distributed_sa.runs.report import write_report
 from distributed_sa.runs.report.axes import linear_axis, log_axis
 from distributed_sa.runs.writing import write_result
-from distributed_sa.usage import NodeUsage, Usage
 from tests.runs import toy
 
 MARKUP = '<script>x</script>"{{ 7 * 7 }}'

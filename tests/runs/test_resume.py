@@ -5,7 +5,8 @@ import numpy as np
 import pytest
 from scipy.optimize import NonlinearConstraint
 
-from distributed_sa import OracleError, RunFolderError, Status, driver, load_result, minimize
+from distributed_sa import OracleError, RunFolderError, Status, load_result, minimize
+from distributed_sa.driver import run as driver
 from distributed_sa.runs import folder
 from distributed_sa.runs.checkpoint import Checkpoints
 from distributed_sa.runs.manifest import read_manifest

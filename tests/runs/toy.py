@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from distributed_sa.arrays import Array
-from distributed_sa.driver import drive
+from distributed_sa.driver.run import drive
 from distributed_sa.methods.base import Outcome, Report, Status
 from distributed_sa.problem import define_problem
+from distributed_sa.runs.settings import run_settings
 from distributed_sa.sampling.batch import Batch
-from distributed_sa.settings import run_settings
 
 TARGET = np.array([1.0, -2.0])
 PROBLEM_KEYS = ("constraints", "bounds", "maximize", "names", "vectorized", "x_scale")

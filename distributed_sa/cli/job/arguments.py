@@ -12,15 +12,15 @@ import numpy as np
 from scipy import sparse
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 
-from ...api import minimize
+from ...api.solve import minimize
 from ...errors import InputError, did_you_mean
 from ...execution import Workers
 from ...problem import Problem, define_problem
 from ...program import Program
 from ...program.oracle import placeholders_of
 from ...program.template import positions
+from ...runs.settings import RunSettings, run_settings
 from ...sampling.factory import Factory
-from ...settings import RunSettings, run_settings
 from ...validation import one_of
 from .code import JobCode
 from .file import Job

@@ -39,7 +39,7 @@ class Plan:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Bill:
+class CostBound:
     """The most that the penalty method costs if ρ rises by τ alone. It draws R, so expect half of that."""
 
     subproblems: int
@@ -134,7 +134,7 @@ def outer_iterations(options: PenaltyOptions) -> int:
         )
 
 
-def bill(options: PenaltyOptions, dimension: int | None, final_calls: Callable[[Plan], int]) -> Bill:
+def bill(options: PenaltyOptions, dimension: int | None, final_calls: Callable[[Plan], int]) -> CostBound:
     """Add up the subproblems. `final_calls` gives the cost of the final estimates from the last plan."""
     needed = outer_iterations(options) - 1
     count = options.subproblems or needed
@@ -150,7 +150,7 @@ def bill(options: PenaltyOptions, dimension: int | None, final_calls: Callable[[
         share = count / groups
         plans = [plan((group + 0.5) * share + 0.5) for group in range(groups)]
         first, last = plan(1), plan(count)
-        total = Bill(
+        total = CostBound(
             subproblems=count,
             samples=round(share * sum(each.samples for each in plans)),
             first=first,

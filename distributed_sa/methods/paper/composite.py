@@ -10,9 +10,6 @@ import numpy as np
 from ...arrays import Array
 from ...errors import InputError, OracleError
 from ...problem import Problem
-from ...steps.euclidean import Step, length
-from ...steps.outer import MaxNorm, OneNorm, Outer, Proximable
-from ...steps.proximal import proximal_step
 from ...validation import one_of, positive_number, real_array, settings_from
 from .budgets import composite_plan, refuse_above_budget
 from .iteration import ProxLinear
@@ -20,6 +17,9 @@ from .options import CompositeOptions, refuse_unused, require
 from .pilot import Piloted
 from .sizing import Prescribed, Scheduled, Sizing
 from .state import State
+from .steps.euclidean import Step, length
+from .steps.outer import MaxNorm, OneNorm, Outer, Proximable
+from .steps.proximal import proximal_step
 
 _ORDERS = {"l1": 1, "l2": 2, "linf": np.inf}
 _SCHEDULE = "step_size", "batch_size", "iterations"
@@ -115,7 +115,7 @@ class CompositeMethod(ProxLinear):
             curved = self._outer_lipschitz() if options.jacobian_lipschitz else 0.0
             plan = composite_plan(options, curved, self.estimator.dimension)
             sizing = Prescribed(self.estimator, lambda _: plan, plan, 1, math.inf)
-            calls = plan.iterations * plan.batch_calls + self.estimator.calls(sizing.finale)
+            calls = plan.iterations * plan.batch_calls + self.estimator.calls(sizing.reserved)
             refuse_above_budget(options, calls, budget)
             return sizing
         refuse_unused(

@@ -3,7 +3,7 @@
 import math
 
 from ..base import Status
-from .state import Assessment
+from .state import Stationarity
 from .verdict import MULTIPLE
 
 _FIXED = {
@@ -16,7 +16,7 @@ _FIXED = {
 
 def explain(
     status: Status,
-    found: Assessment | None,
+    found: Stationarity | None,
     tol: float | None,
     violation: float | None,
     planned: bool,

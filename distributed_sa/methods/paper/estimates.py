@@ -17,7 +17,7 @@ GROUPS = 32
 """A check draws its samples in this many groups, whose scatter tells its noise."""
 
 
-class Finale(NamedTuple):
+class FinalSizes(NamedTuple):
     """The sample sizes of the final estimates."""
 
     gradients: int
@@ -59,19 +59,19 @@ class Estimator:
         value = Value(float(found.mean[-1]), float(found.stderr[-1]) if size > 1 else math.nan)
         return Moments(size, found.mean[:-1], found.scatter[:-1]), value
 
-    def finale_within(self, calls: int) -> Finale:
+    def final_sizes_within(self, calls: int) -> FinalSizes:
         """Return the final estimates that suit a run of `calls`: 4% of a long one, more of a short one."""
         gradients = max(calls // (40 * self.cost), min(self.least_check, calls // (5 * self.cost)))
         values = max(calls // 70, min(30, calls // 10), min(2, calls))
-        return Finale(gradients, values if self._has_values else 0)
+        return FinalSizes(gradients, values if self._has_values else 0)
 
-    def finale_after(self, plan: Plan) -> Finale:
+    def final_sizes_after(self, plan: Plan) -> FinalSizes:
         """Return the final estimates that suit a run of a fixed size: one more batch of each kind."""
         values = max(plan.batch_size, 30) if self._has_values else 0
-        return Finale(max(plan.batch_size, self.least_check), values)
+        return FinalSizes(max(plan.batch_size, self.least_check), values)
 
-    def calls(self, finale: Finale) -> int:
-        return finale.gradients * self.cost + finale.values
+    def calls(self, sizes: FinalSizes) -> int:
+        return sizes.gradients * self.cost + sizes.values
 
 
 def spent(sampler: Sampler) -> int:

@@ -11,15 +11,15 @@ from ...arrays import Array, Matrix
 from ...problem import Problem
 from ...sampling.batch import Batch
 from ...sampling.sampler import Sampler
-from ...steps.euclidean import Step, length, reach
 from ..base import Outcome, Report, Status
 from .endings import explain
 from .estimates import Estimator, is_finite, spent
-from .models import Models
+from .models import ModelCache
 from .pilot import Piloted
 from .sizing import Sizing
-from .state import Assessment, State
-from .verdict import Check, passes, rounding
+from .state import State, Stationarity
+from .steps.euclidean import Step, length, reach
+from .verdict import StationarityCheck, passes, rounding
 
 _MOST_RETREATS = 30
 _DIVERGED = 1e12
@@ -35,7 +35,7 @@ class ProxLinear(ABC):
     def __init__(self, problem: Problem, tol: float | None, offset: Array | float) -> None:
         self.problem, self.tol = problem, tol
         self.estimator = Estimator(problem)
-        self.models = Models(problem, offset)
+        self.models = ModelCache(problem, offset)
 
     @abstractmethod
     def solve(self, state: State, gradient: Array, step_size: float) -> Step:
@@ -133,12 +133,12 @@ class ProxLinear(ABC):
         """Judge the point, and estimate f there, on samples that had no part in choosing it."""
         if state.answer is not None:
             return state.answer
-        finale = self.sizing.finale
-        if isinstance(self.sizing, Piloted) or not any(finale):
+        sizes = self.sizing.reserved
+        if isinstance(self.sizing, Piloted) or not any(sizes):
             # A run that ended early is not worth estimates sized for the whole budget.
-            finale = self.estimator.finale_within(min(sampler.budget, max(2 * spent(sampler), 300)))
+            sizes = self.estimator.final_sizes_within(min(sampler.budget, max(2 * spent(sampler), 300)))
         room = max(sampler.remaining - self.spare_calls, 0)
-        values = min(finale.values, room)
+        values = min(sizes.values, room)
 
         ran_out = ending in (Status.BUDGET_SPENT, Status.INFEASIBLE)
         found = state.verified
@@ -146,7 +146,7 @@ class ProxLinear(ABC):
         if found is None and state.plan is not None:
             gradients = (room - values) // self.estimator.cost
             if forced or ending is not Status.BUDGET_SPENT or not isinstance(self.sizing, Piloted):
-                gradients = min(gradients, finale.gradients)
+                gradients = min(gradients, sizes.gradients)
             found = self._assess(state, sampler, x, gradients)
             if found is None and gradients > 0:  # The oracle fails there.
                 x, forced = self.settle(state.x, False)
@@ -256,10 +256,10 @@ class ProxLinear(ABC):
             return replace(state, verified=found)
         return state
 
-    def _assess(self, state: State, sampler: Sampler, x: Array, size: int) -> Assessment | None:
+    def _assess(self, state: State, sampler: Sampler, x: Array, size: int) -> Stationarity | None:
         assert state.plan is not None
         there = replace(state, x=x)
-        check = Check(
+        check = StationarityCheck(
             self.estimator, sampler, x, state.plan.smoothing, lambda mean: self.stationarity(there, mean)[0]
         )
         if not isinstance(self.sizing, Piloted):
@@ -270,7 +270,7 @@ class ProxLinear(ABC):
             return check.by_samples(size)
         return check.by_differences(size * self.estimator.cost, normals, state.variance)
 
-    def _notes(self, state: State, found: Assessment | None, failed: bool, calls: int) -> Iterator[str]:
+    def _notes(self, state: State, found: Stationarity | None, failed: bool, calls: int) -> Iterator[str]:
         if state.retreats:
             yield f"{state.retreats} steps were halved because a function failed at their end."
         if (

@@ -9,17 +9,17 @@ import numpy as np
 from ...arrays import Array, Matrix
 from ...errors import InputError
 from ...problem import Problem
-from ...steps.euclidean import Step, length
-from ...steps.restoration import is_feasible, restore
 from ...validation import settings_from
 from ..base import Status
-from .budgets import Bill, bill, refuse_above_budget, subproblem_plan, sufficient_penalty
+from .budgets import CostBound, bill, refuse_above_budget, subproblem_plan, sufficient_penalty
 from .estimates import Estimator
 from .iteration import ProxLinear
 from .options import PenaltyOptions, refuse_unused
 from .pilot import Piloted
 from .sizing import PrescribedPenalty
 from .state import State
+from .steps.euclidean import Step, length
+from .steps.restoration import is_feasible, restore
 
 _MOST_PENALTY = 1e100
 _ONLY_WITH_EPSILON = (
@@ -35,14 +35,14 @@ _ONLY_WITH_EPSILON = (
 )
 
 
-def penalty_bill(problem: Problem, options: Any) -> Bill:
+def penalty_bill(problem: Problem, options: Any) -> CostBound:
     """Return what the paper's guarantee costs for `options`, which must hold epsilon and the constants."""
     _refuse_uncovered(problem)
     estimator = Estimator(problem)
     return bill(
         settings_from("options", options, PenaltyOptions),
         estimator.dimension,
-        lambda last: estimator.calls(estimator.finale_after(last)),
+        lambda last: estimator.calls(estimator.final_sizes_after(last)),
     )
 
 

@@ -12,14 +12,14 @@ import numpy as np
 
 from ...arrays import Array
 from ...sampling.sampler import Sampler
-from ...steps.euclidean import Step, length, reach
-from ...steps.gram import norm_bound
 from .budgets import Plan
-from .estimates import Estimator, Finale, is_finite
-from .models import Models
+from .estimates import Estimator, FinalSizes, is_finite
+from .models import ModelCache
 from .options import Constants
 from .sizing import Sizing, Solve
 from .state import State
+from .steps.euclidean import Step, length, reach
+from .steps.gram import norm_bound
 
 _GROWTH = 3
 _CONDITION = 25
@@ -38,10 +38,10 @@ class Piloted(Sizing):
         estimator: Estimator,
         options: Constants,
         budget: int,
-        models: Models,
+        models: ModelCache,
         outer_lipschitz: Callable[[State], float],
     ) -> None:
-        self.finale = estimator.finale_within(budget)
+        self.reserved = estimator.final_sizes_within(budget)
         self.spare_calls = budget // 50
         self._estimator, self._options, self._budget = estimator, options, budget
         self._models, self._outer_lipschitz = models, outer_lipschitz
@@ -49,10 +49,10 @@ class Piloted(Sizing):
     def finished(self, state: State) -> bool:
         return False
 
-    def final_sizes(self, state: State) -> Finale:
+    def final_sizes(self, state: State) -> FinalSizes:
         """A sharp check is dear, and is worth it only once the steps have sunk into the noise."""
         sharp = int(_CHECK_SHARE * self._budget) // self._estimator.cost if _is_in_noise(state) else 0
-        return Finale(max(self.finale.gradients, sharp), self.finale.values)
+        return FinalSizes(max(self.reserved.gradients, sharp), self.reserved.values)
 
     def batch_size(self, state: State, plan: Plan, room: int) -> int:
         """The last iterate is about as noisy as the last batch, so that one is large."""

@@ -11,11 +11,11 @@ from numpy.random import Generator
 from ...arrays import Array
 from ...errors import InputError
 from ...sampling.sampler import Sampler
-from ...steps.euclidean import Step
 from .budgets import Plan
-from .estimates import Estimator, Finale, is_finite
+from .estimates import Estimator, FinalSizes, is_finite
 from .options import CompositeOptions, require
 from .state import State
+from .steps.euclidean import Step
 
 Solve = Callable[[float], Step]
 """Returns the prox-linear step of a given step size."""
@@ -24,12 +24,12 @@ Solve = Callable[[float], Step]
 class Sizing(ABC):
     """One way to size a run. The defaults are the paper's: constant γ and m, so R is uniform."""
 
-    finale: Finale
+    reserved: FinalSizes
     spare_calls = 0
 
-    def final_sizes(self, state: State) -> Finale:
+    def final_sizes(self, state: State) -> FinalSizes:
         """Return the final estimates that the steps from `state` on leave room for."""
-        return self.finale
+        return self.reserved
 
     def prepare(self, state: State, sampler: Sampler, room: int) -> State | None:
         """Draw what the next subproblem's plan needs, or return None if that takes more than `room` calls."""
@@ -62,7 +62,7 @@ class Prescribed(Sizing):
     def __init__(
         self, estimator: Estimator, formula: Callable[[float], Plan], last: Plan, count: int, enough: float
     ) -> None:
-        self.finale = estimator.finale_after(last)
+        self.reserved = estimator.final_sizes_after(last)
         self._formula, self._count, self._enough = formula, count, enough
 
     def plan(self, state: State, spent: int, steered: bool) -> Plan:
@@ -120,8 +120,8 @@ class Scheduled(Sizing):
                 "options.step_size, batch_size and iterations must agree on the number of iterations; "
                 f"got {' and '.join(map(str, sorted(lengths - {0})))}."
             )
-        self.finale = estimator.finale_within(budget)
-        samples = max((budget - estimator.calls(self.finale)) // estimator.cost, 1)
+        self.reserved = estimator.final_sizes_within(budget)
+        samples = max((budget - estimator.calls(self.reserved)) // estimator.cost, 1)
         count = max(lengths) or (samples // batches if isinstance(batches, int) else math.isqrt(samples)) or 1
         self._batches = np.atleast_1d(max(samples // count, 1) if batches is None else batches)
         total = sum(self._batches.tolist()) * (count // self._batches.size)
@@ -131,7 +131,7 @@ class Scheduled(Sizing):
                 "Raise the budget, or lower options.batch_size or options.iterations."
             )
         if total > samples:
-            self.finale = Finale(0, 0)  # The schedule comes first; the estimates get what R leaves.
+            self.reserved = FinalSizes(0, 0)  # The schedule comes first; the estimates get what R leaves.
         self._steps, self._weights = _steps_and_weights(options, outer_lipschitz)
         self._count = count
         smoothing = options.smoothing or math.sqrt(options.smoothing_constant / total)

@@ -9,7 +9,7 @@ from .budgets import Plan
 
 
 @dataclass(frozen=True, kw_only=True)
-class Assessment:
+class Stationarity:
     """The stationarity of x, measured on fresh samples."""
 
     x: Array
@@ -58,7 +58,7 @@ class State:
     retreats: int = 0
     """Steps halved because a function failed at their end."""
     failures_in_a_row: int = 0
-    verified: Assessment | None = None
+    verified: Stationarity | None = None
     """Set when a fresh check has passed, which ends the run."""
     answer: Outcome | None = None
     """Set by the step that ended the run. It stands if a resume brings too few calls to improve on it."""

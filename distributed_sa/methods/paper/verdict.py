@@ -16,9 +16,9 @@ from scipy.special import fdtri, ncfdtri
 from ...arrays import Array, Matrix
 from ...sampling.batch import Batch
 from ...sampling.sampler import Sampler
-from ...steps.euclidean import length, reach
 from .estimates import GROUPS, Estimator, is_finite, spent
-from .state import Assessment, State
+from .state import State, Stationarity
+from .steps.euclidean import length, reach
 
 MULTIPLE = 10
 _RISK = 0.1
@@ -29,7 +29,7 @@ _MOST_DIFFERENCED = 500
 
 
 @dataclass(frozen=True)
-class Check:
+class StationarityCheck:
     """Estimates the norm of `measure(∇f(x))`. The result is None if a call fails or none can be made."""
 
     estimator: Estimator
@@ -38,7 +38,7 @@ class Check:
     smoothing: float | None
     measure: Callable[[Array], Array]
 
-    def by_samples(self, size: int) -> Assessment | None:
+    def by_samples(self, size: int) -> Stationarity | None:
         """Use `size` samples of the kind that the steps use."""
         if size < 1:
             return None
@@ -51,7 +51,7 @@ class Check:
         means = np.array([group.mean for group in groups])
         return self._judge(means, sizes, self.estimator.cost, size >= self.estimator.least_check)
 
-    def by_differences(self, calls: int, jacobian: Matrix, smoothed_variance: float) -> Assessment | None:
+    def by_differences(self, calls: int, jacobian: Matrix, smoothed_variance: float) -> Stationarity | None:
         """Use differences along the null space of `jacobian`, or smoothing where those don't fit.
 
         Smoothing spreads the whole gradient, which the constraints keep from vanishing, over every direction
@@ -104,7 +104,7 @@ class Check:
             for points, contrasts in sides
         ]
 
-    def _judge(self, means: Array, sizes: list[int], cost: int, enough: bool) -> Assessment:
+    def _judge(self, means: Array, sizes: list[int], cost: int, enough: bool) -> Stationarity:
         """Judge by the mean gradients of groups of `sizes` samples, at `cost` calls a sample.
 
         A jackknife over the groups follows the noise through the measure without an n x n covariance.
@@ -127,7 +127,7 @@ class Check:
                 dof = spread * (count - 1)
                 margin = floor * math.sqrt(fdtri(spread, dof, _CONFIDENCE))
                 allowance = floor * math.sqrt(ncfdtri(spread, dof, spread * share * MULTIPLE**2, _RISK))
-        return Assessment(
+        return Stationarity(
             x=self.x,
             gradient=total / size,
             optimality=length(self.measure(total / size)),
@@ -139,7 +139,7 @@ class Check:
         )
 
 
-def passes(state: State, found: Assessment | None, tol: float | None) -> bool:
+def passes(state: State, found: Stationarity | None, tol: float | None) -> bool:
     """Tell whether a feasible point that has been checked is a success."""
     if found is None or found.margin == math.inf:
         return False

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ...arrays import Array
-from ...summary import Estimate
+from ...results.summary import NamedEstimate
 from ..view import RunView
 from .axes import Axis, linear_axis, log_axis
 
@@ -28,7 +28,7 @@ class Stroke:
 
 
 @dataclass(frozen=True)
-class Reading:
+class Tooltip:
     """The value at (x, y), shown while the pointer is between `left` and `right`."""
 
     left: float
@@ -47,7 +47,7 @@ class Chart:
     x_ticks: list[tuple[float, str]] = field(default_factory=list)
     y_ticks: list[tuple[float, str]] = field(default_factory=list)
     strokes: list[Stroke] = field(default_factory=list)
-    readings: list[Reading] = field(default_factory=list)
+    readings: list[Tooltip] = field(default_factory=list)
 
 
 def history_charts(runs: Sequence[RunView]) -> list[Chart]:
@@ -115,7 +115,7 @@ def sparklines(run: RunView, width: int, height: int) -> list[str]:
     ]
 
 
-def whiskers(estimates: Sequence[Estimate | None], width: int, row: int) -> list[Stroke]:
+def whiskers(estimates: Sequence[NamedEstimate | None], width: int, row: int) -> list[Stroke]:
     """Return several runs' estimates of one quantity on a common scale, one below the other."""
     spans = {
         index: np.array([*(each.interval or (each.value, each.value)), each.value])
@@ -139,7 +139,7 @@ def _calls_axis(runs: Sequence[RunView], start: float, stop: float) -> Axis:
     return linear_axis(np.append(calls, 0.0), start, stop, margin=0.0)
 
 
-def _readings(calls: Array, values: Array, across: Axis, up: Axis) -> list[Reading]:
+def _readings(calls: Array, values: Array, across: Axis, up: Axis) -> list[Tooltip]:
     steps = np.flatnonzero(np.isfinite(calls) & np.isfinite(values))
     if steps.size == 0:
         return []
@@ -148,7 +148,7 @@ def _readings(calls: Array, values: Array, across: Axis, up: Axis) -> list[Readi
     x, y = across.place(calls[steps]).round(1), up.place(values[steps]).round(1)
     edges = np.r_[LEFT, (x[1:] + x[:-1]) / 2, WIDTH].round(1)
     return [
-        Reading(
+        Tooltip(
             edges[at],
             edges[at + 1],
             x[at],

@@ -8,9 +8,9 @@ from pathlib import Path
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from ... import summary
 from ...errors import InputError
-from ...summary import Estimate
+from ...results import summary
+from ...results.summary import NamedEstimate
 from ..files import FORMAT_VERSION, REPORT, atomic
 from ..manifest import holds_run, release, runs_in
 from ..view import MOST_ROWS, RunView, view_run
@@ -64,9 +64,9 @@ def _short_names(folders: list[Path]) -> list[str]:
     return [str(Path(*folder.parts[-depth:])) for folder in folders]
 
 
-def _compared(runs: Sequence[RunView], part: str) -> dict[str, list[Estimate | None]]:
+def _compared(runs: Sequence[RunView], part: str) -> dict[str, list[NamedEstimate | None]]:
     """Return the runs' variables or multipliers by name, with None for a run that lacks one."""
-    rows: dict[str, list[Estimate | None]] = {}
+    rows: dict[str, list[NamedEstimate | None]] = {}
     for index, run in enumerate(runs):
         for estimate in getattr(run, part):
             rows.setdefault(estimate.name, [None] * len(runs))[index] = estimate

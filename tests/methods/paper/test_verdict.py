@@ -7,7 +7,7 @@ from scipy.stats import binom
 
 from distributed_sa import Status, minimize
 from distributed_sa.methods.paper.estimates import Estimator
-from distributed_sa.methods.paper.verdict import MULTIPLE, Check
+from distributed_sa.methods.paper.verdict import MULTIPLE, StationarityCheck
 from distributed_sa.problem import define_problem
 from distributed_sa.sampling.evaluator import Evaluator
 from distributed_sa.sampling.failures import FailurePolicy
@@ -28,7 +28,7 @@ def check_at(x, fun, grad, seed, before=0, smoothing=None, measure=lambda gradie
                 work.add(index, piece)
 
     sampler = Sampler(problem, seed, 10**9, execute, Ledger(nfev=before))
-    return Check(Estimator(problem), sampler, problem.x0, smoothing, measure)
+    return StationarityCheck(Estimator(problem), sampler, problem.x0, smoothing, measure)
 
 
 def count_passes(ratio, free, size, budget=2_000):

@@ -1,0 +1,86 @@
+"""`minimize_composite`, for a noisy objective plus a convex function of an exact one."""
+
+import os
+from collections.abc import Callable, Sequence
+from typing import Any, Literal, TypedDict, Unpack
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import sparse
+from scipy.optimize import LinearConstraint, NonlinearConstraint
+
+from ..driver.run import drive
+from ..errors import InputError, did_you_mean
+from ..execution import Workers
+from ..methods.paper.composite import CompositeMethod
+from ..problem import define_problem
+from ..results.result import Result
+from ..runs.settings import run_settings
+from ..validation import real_array
+
+
+class _RunArguments(TypedDict, total=False):
+    seed: int | None
+    workers: int | Workers | None
+    address: str | None
+    timeout: float | None
+    on_error: str
+    retries: int
+    run_dir: str | os.PathLike[str] | None
+    resume: bool | str
+    callback: Callable[..., Any] | None
+    progress: bool | None
+
+
+def minimize_composite(
+    fun: Callable[..., Any] | None,
+    x0: ArrayLike,
+    *,
+    grad: Callable[..., Any] | None = None,
+    inner: Callable[..., Any] | None = None,
+    inner_jac: Callable[..., Any] | None = None,
+    outer: Literal["l1", "l2", "linf"] | Callable[..., Any] | None = None,
+    prox: Callable[..., Any] | None = None,
+    weight: float = 1.0,
+    budget: float = 10_000,
+    tol: float | None = None,
+    vectorized: bool = False,
+    names: Sequence[str] | None = None,
+    options: Any = None,
+    **run: Unpack[_RunArguments],
+) -> Result:
+    """Minimize E[F(x, ξ)] + weight·h(c(x)) by Algorithm 2.1 (with `grad`) or 4.1 of Wang, Ma and Yuan.
+
+    Args:
+        inner: `inner(x) -> (q,)`, the exact, smooth c. None: c(x) = x.
+        inner_jac: `inner_jac(x) -> (q, n)`, its Jacobian, dense or sparse. None: differenced.
+        outer: h. The norm "l1", "l2" (the default) or "linf"; or, with `prox`, a function `outer(z) -> float`
+            that serves only to report the objective.
+        prox: `prox(z, t) -> (q,)`, the u that minimizes h(u) + ‖u − z‖²/(2t), for a finite convex h.
+        weight: Multiplies h.
+        tol: Stop early once the norm of the generalized gradient is below this with confidence.
+        options: `CompositeOptions`, or a dict of its fields.
+        **run: `seed`, `workers`, `address`, `timeout`, `on_error`, `retries`, `run_dir`, `resume`, `callback`
+            and `progress`. These, the other arguments and the errors are as in `minimize`.
+
+    Returns:
+        A result whose `fun` includes weight·h(c(x)), whose `optimality` is the norm of the generalized
+        gradient, and whose `multipliers[0]` is the subgradient p of weight·h with ∇f + J'p ≈ 0.
+    """
+    for name in run:
+        if name not in _RunArguments.__annotations__:
+            known = [*_RunArguments.__annotations__, *(minimize_composite.__kwdefaults__ or ())]
+            raise InputError(f"minimize_composite has no argument {name!r}. {did_you_mean(name, known)}")
+    rows: Any
+    if inner is not None:
+        rows = NonlinearConstraint(inner, -np.inf, np.inf, jac=inner_jac)
+    elif inner_jac is None:
+        rows = LinearConstraint(sparse.eye_array(real_array("x0", x0).size or 1, format="csr"))
+    else:
+        raise InputError("inner_jac is given without inner. Give inner(x) too.")
+    problem = define_problem(
+        fun, x0, grad=grad, constraints=rows, vectorized=vectorized, names=names, constraint_label="inner"
+    )
+    settings = run_settings(budget=budget, tol=tol, constraint_names=("inner",), **run)
+    method = CompositeMethod(problem, settings.budget, settings.tol, options, outer, prox, weight)
+    return drive(problem, method, settings)

@@ -1,0 +1,87 @@
+"""A few timed oracle calls."""
+
+import time
+from dataclasses import dataclass, field
+from typing import Literal
+
+import numpy as np
+
+from ..arrays import Array
+from ..execution import Executor
+from ..problem import Problem
+from ..sampling.batch import Batch
+from ..sampling.moments import Moments
+from ..sampling.sampler import Ledger, Sampler
+
+OracleName = Literal["fun", "grad"]
+_MOST_SAMPLES = 32
+_TIMED_CALLS = 128
+_TIMED_ENTRIES = 2**16
+
+
+def noise_in(answers: Array) -> float:
+    """Return the norm of the rows' standard deviation: exactly zero, despite rounding, if they are equal."""
+    return float(np.linalg.norm((answers - answers[0]).std(axis=0, ddof=1)))
+
+
+@dataclass
+class TrialCalls:
+    """Calls the oracle through an executor, so that it fails just as it would in a run.
+
+    `seconds` is a soft limit: whoever asks stops once it has passed, but first takes the least it needs.
+    """
+
+    problem: Problem
+    executor: Executor
+    seed: int
+    seconds: float
+    ledger: Ledger = field(default_factory=Ledger)
+
+    def __post_init__(self) -> None:
+        self._sampler = Sampler(self.problem, self.seed, 2**62, self.executor.run, self.ledger)
+        self._began = time.monotonic()
+        self._times: dict[OracleName, list[float]] = {name: [] for name in self.oracles}
+
+    @property
+    def oracles(self) -> list[OracleName]:
+        names: tuple[OracleName, ...] = ("fun", "grad")
+        return [name for name in names if getattr(self.problem.oracle, name) is not None]
+
+    @property
+    def time_left(self) -> float:
+        return self.seconds - (time.monotonic() - self._began)
+
+    def answer(self, oracle: OracleName, x: Array, sample: int) -> Array:
+        """Return one sample's answer as a vector, with the sign that the user's function gave it."""
+        began = time.perf_counter()
+        mean = self.moments(oracle, x, sample, 1).mean
+        self._times[oracle].append(time.perf_counter() - began)
+        return -mean if self.problem.maximize else mean
+
+    def moments(self, oracle: OracleName, x: Array, first: int, size: int) -> Moments:
+        return self._sampler.draw(Batch(oracle, x[None], first, size))[0]
+
+    def replicate(self, oracle: OracleName, seconds: float) -> Array:
+        """Return the answers at x0, a row a sample, of as many samples as `seconds` allow, or two."""
+        began, rows = time.monotonic(), []
+        for sample in range(_MOST_SAMPLES):
+            rows.append(self.answer(oracle, self.problem.x0, sample))
+            if sample and time.monotonic() - began > seconds:
+                break
+        return np.array(rows)
+
+    def mean_seconds(self, oracle: OracleName) -> float:
+        """Return the mean time of the calls so far but the first, which builds and warms the simulator."""
+        return float(np.mean(self._times[oracle][1:]))
+
+    def seconds_per_call(self, oracle: OracleName) -> float:
+        """Return the time of a call in a run. A quick oracle is timed again, in bulk."""
+        mean = self.mean_seconds(oracle)
+        size = int(min(0.2 / mean, _TIMED_CALLS))
+        if self.problem.oracle.vectorized and mean < 1:
+            size = max(size, 32, _TIMED_ENTRIES // self.problem.x0.size if mean < 0.002 else 0)
+        if size < 32:
+            return mean
+        began = time.perf_counter()
+        self.moments(oracle, self.problem.x0, 0, size)
+        return (time.perf_counter() - began) / size

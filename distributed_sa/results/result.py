@@ -1,0 +1,74 @@
+"""What a run returns."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from typing import TYPE_CHECKING
+
+from ..sampling.failures import Failure
+from .data import ResultData
+from .summary import as_html, as_text
+
+if TYPE_CHECKING:
+    import pyarrow as pa
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Result(ResultData):
+    """The answer of a run. Printing it gives a summary.
+
+    Attributes:
+        x: The point.
+        fun: An estimate of the objective at x that selection has not biased; None without values.
+        fun_stderr: Its standard error.
+        status: How the run ended.
+        message: The same in a sentence, with what to do next.
+        success: The point is feasible, and stationary to `tol` or, without `tol`, to within the noise.
+        multipliers: One array a constraint object, with grad f + J'λ + `bound_multipliers` = 0 for the
+            objective as given, also when it is maximized.
+        active: One array a constraint object: which rows are at a limit.
+        bound_multipliers: One a variable; zero off its bounds.
+        constr_violation: The largest violation of a constraint.
+        optimality: The estimated norm of the Lagrangian's gradient.
+        noise_floor: The size that `optimality` would have from noise alone.
+        x_stderr: The standard error of each coordinate, or None where it can't be had honestly.
+        multipliers_stderr: The same for `multipliers`.
+        dof: The degrees of freedom of the standard errors.
+        stderr_note: Why standard errors are withheld.
+        calls_needed: About the budget that `tol` needs, when this one was too small.
+        notes: What else the method found.
+        nfev: Calls of `fun`; rows, when vectorized.
+        njev: Calls of `grad`.
+        nit: Steps.
+        rounds: Fan-outs waited for.
+        budget: The most calls that the run was allowed.
+        seed: The seed that repeats the run.
+        method: The method's name.
+        maximize: The objective was maximized.
+        names: The variables' names, if given.
+        constraint_names: The constraint objects' names, if a job file gave any.
+        usage: Where the time and the work went.
+        history: One row a step, with the fields of `Progress`.
+        failures: One row a failed oracle call.
+    """
+
+    def __repr__(self) -> str:
+        return as_text(self)
+
+    def _repr_html_(self) -> str:
+        return as_html(self)
+
+
+def failure_table(failures: Sequence[Failure]) -> "pa.Table":
+    """Return one row a failure, with one column for each of its fields."""
+    import pyarrow as pa
+
+    point = pa.list_(pa.field("element", pa.float64()))
+    kinds: dict[object, pa.DataType] = {str: pa.string(), int: pa.int64(), float: pa.float64()}
+    columns = {}
+    for field in fields(Failure):
+        values = [getattr(failure, field.name) for failure in failures]
+        if field.type is str:
+            # A simulator's output may hold bytes that are no text.
+            values = [value.encode(errors="backslashreplace").decode() for value in values]
+        columns[field.name] = pa.array(values, kinds.get(field.type, point))
+    return pa.table(columns)

@@ -1,0 +1,237 @@
+"""A result in words and small tables, for the terminal, a notebook and the report."""
+
+import math
+import textwrap
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from html import escape
+
+import numpy as np
+
+from .data import ResultData
+from .history import Progress
+from .usage import Usage, advice
+
+_MOST_ROWS = 20
+_WIDTH = 100
+_MULTIPLIERS = ["multipliers", *[""] * 4]
+
+
+@dataclass(frozen=True)
+class NamedEstimate:
+    """A named number, with its standard error and 95% interval where it has them."""
+
+    name: str
+    value: float
+    stderr: float | None = None
+    interval: tuple[float, float] | None = None
+    remark: str = ""
+
+    def cells(self) -> list[str]:
+        """Return the name, value, error, interval and remark, to the digits that the error supports."""
+        if math.isnan(self.value):
+            return [self.name, "unknown", "", "", self.remark]
+        if self.stderr is None or math.isnan(self.stderr):
+            return [self.name, f"{self.value + 0.0:.6g}", "", "", self.remark]
+        value, *ends = (_rounded(number, self.stderr) for number in (self.value, *(self.interval or ())))
+        error = _rounded(self.stderr, self.stderr) if self.stderr > 1e-6 else f"{self.stderr:.2g}"
+        return [self.name, value, f"± {error}", f"[{', '.join(ends)}]" if ends else "", self.remark]
+
+
+def _rounded(value: float, stderr: float) -> str:
+    """Write a value down to the second digit of its error, and to ten digits at most."""
+    if not (0 < stderr < math.inf and math.isfinite(value)):
+        return f"{value + 0.0:.6g}"
+    size = math.floor(math.log10(max(abs(value), stderr)))
+    decimals = min(1 - math.floor(math.log10(stderr)), 9 - size)
+    if -6 <= size <= 9:
+        return f"{round(value, decimals) + 0.0:.{max(decimals, 0)}f}"
+    return f"{value + 0.0:.{size + decimals}e}"
+
+
+def variable_name(names: Sequence[str] | None, index: int) -> str:
+    return f"x[{index}]" if names is None else names[index]
+
+
+def objective(result: ResultData) -> NamedEstimate | None:
+    if result.fun is None:
+        return None
+    interval = result.confidence_intervals().fun
+    name = "objective (maximized)" if result.maximize else "objective"
+    return NamedEstimate(name, result.fun, result.fun_stderr, None if interval is None else tuple(interval))
+
+
+def variables(result: ResultData, most: int) -> list[NamedEstimate]:
+    """Return the first `most` variables."""
+    intervals = result.confidence_intervals().x
+    rows = []
+    for at, pull in enumerate(result.bound_multipliers[:most]):
+        side = "upper" if (pull > 0) != result.maximize else "lower"
+        rows.append(
+            NamedEstimate(
+                variable_name(result.names, at),
+                result.x[at],
+                None if result.x_stderr is None else result.x_stderr[at],
+                None if intervals is None else tuple(intervals[at]),
+                f"at its {side} bound, multiplier {pull:.3g}" if abs(pull) > 0 else "",
+            )
+        )
+    return rows
+
+
+def multipliers(result: ResultData, most: int) -> list[NamedEstimate]:
+    """Return the multipliers of `most` constraint rows, leaving out inactive rows first."""
+    places = [(group, row) for group, rows in enumerate(result.active) for row in range(rows.size)]
+    places = sorted(sorted(places, key=lambda place: not result.active[place[0]][place[1]])[:most])
+    intervals, errors = result.confidence_intervals().multipliers, result.multipliers_stderr
+    rows = []
+    for group, row in places:
+        name = f"constraints[{group}]" if result.constraint_names is None else result.constraint_names[group]
+        active = result.active[group][row]
+        rows.append(
+            NamedEstimate(
+                name if result.active[group].size == 1 else f"{name}[{row}]",
+                result.multipliers[group][row],
+                errors[group][row] if active and errors is not None else None,
+                tuple(intervals[group][row]) if active and intervals is not None else None,
+                "active" if active else "inactive",
+            )
+        )
+    return rows
+
+
+def step_findings(step: Progress) -> str:
+    """Return a step's estimates on one line."""
+    findings = [f"step {step.nit:,}"]
+    if step.fun is not None:
+        findings.append(" ".join(filter(None, NamedEstimate("fun", step.fun, step.fun_stderr).cells())))
+    if not math.isnan(step.optimality):
+        findings.append(f"optimality {step.optimality:.2g} (noise {step.noise_floor:.2g})")
+    return "  ".join([*findings, f"violation {step.constr_violation:.2g}", f"batch {step.batch_size:,}"])
+
+
+def duration(seconds: float) -> str:
+    for unit, length in (("days", 86_400), ("h", 3600), ("min", 60)):
+        if seconds >= 2 * length:
+            return f"{seconds / length:.1f} {unit}"
+    return f"{seconds:.0f} s" if seconds >= 10 else f"{max(seconds, 0):.2f} s"
+
+
+def time_parts(usage: Usage) -> dict[str, float]:
+    """Return the seconds that add up to the wall time."""
+    return {
+        "oracle": usage.oracle_seconds,
+        "waiting": usage.waiting_seconds,
+        "driver": usage.driver_seconds,
+        "start-up": usage.startup_seconds,
+    }
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def workforce(usage: Usage) -> str:
+    if usage.workers == 0:
+        return "in one process"
+    nodes = f" on {len(usage.nodes):,} nodes" if len(usage.nodes) > 1 else ""
+    return f"with {counted(usage.workers, 'worker')}{nodes}, {usage.utilization:.0%} busy"
+
+
+def remarks(result: ResultData) -> list[str]:
+    """Return all that the method and the executor have to say, each thing once."""
+    withheld = result.stderr_note
+    if withheld and "standard error" not in withheld.lower():
+        withheld = f"Standard errors are withheld. {withheld}"
+    said = [withheld, *result.notes, *advice(result.usage)]
+    return [remark for remark in dict.fromkeys(said) if remark]
+
+
+def _facts(result: ResultData) -> dict[str, str]:
+    usage = result.usage
+    calls = f"{result.nfev + result.njev:,} of {result.budget:,}"
+    if result.nfev and result.njev:
+        calls += f" ({result.nfev:,} fun, {result.njev:,} grad)"
+    calls += f" in {counted(result.nit, 'step')} and {counted(result.rounds, 'round')}"
+    if usage.repeated_calls:
+        calls += f"; {usage.repeated_calls:,} repeated"
+    parts = ", ".join(f"{name} {duration(part)}" for name, part in time_parts(usage).items() if part >= 0.005)
+    kinds = Counter(result.failures["kind"].to_pylist())
+    optimality = f"{result.optimality:.3g} (noise alone gives {result.noise_floor:.3g})"
+    facts = {
+        "optimality": "" if math.isnan(result.optimality) else optimality,
+        "violation": f"{result.constr_violation:.3g}" if result.active else "",
+        "calls": calls,
+        "failures": ", ".join(f"{count:,} {kind}" for kind, count in kinds.most_common()),
+        "time": f"{duration(usage.wall_seconds)} {workforce(usage)}: {parts}".removesuffix(": "),
+        "method": f"{result.method}, seed {result.seed}",
+    }
+    return {name: fact for name, fact in facts.items() if fact}
+
+
+def _rows(result: ResultData) -> list[list[str]]:
+    """Return the table of estimates: a heading, then a row of five cells each, or an empty one for a gap."""
+
+    def part(estimates: list[NamedEstimate], total: int) -> list[list[str]]:
+        more = [[f"and {total - len(estimates):,} more", *[""] * 4]] if total > len(estimates) else []
+        return [estimate.cells() for estimate in estimates] + more
+
+    value = objective(result)
+    rows = ([] if value is None else [value.cells()]) + part(variables(result, _MOST_ROWS), result.x.size)
+    if total := sum(np.size(group) for group in result.active):
+        rows += [[""] * 5, _MULTIPLIERS, *part(multipliers(result, _MOST_ROWS), total)]
+    errors = ["std. error", "95% interval"] if any(row[2] for row in rows) else ["", ""]
+    return [["", "estimate", *errors, ""], *rows]
+
+
+def status_word(status: str) -> str:
+    return status.replace("_", " ").capitalize()
+
+
+def explanation(result: ResultData) -> str:
+    """Return the message, less an opening that only repeats the status."""
+    rest = result.message.removeprefix(f"{status_word(result.status)}: ")
+    return rest[:1].upper() + rest[1:]
+
+
+def as_text(result: ResultData) -> str:
+    # A name can't move the cursor or start a line of its own.
+    rows = [[cell if cell.isprintable() else repr(cell) for cell in row] for row in _rows(result)]
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    table = [
+        "  ".join(
+            f"{cell:{side}{width}}" for cell, side, width in zip(row, "<>>><", widths, strict=True) if width
+        )
+        for row in rows
+    ]
+    facts = [f"{name:<10}  {fact}" for name, fact in _facts(result).items()]
+    notes = [textwrap.fill(f"- {note}", _WIDTH, subsequent_indent="  ") for note in remarks(result)]
+    lines = [
+        textwrap.fill(f"{status_word(result.status)}. {explanation(result)}", _WIDTH),
+        *(f"  {line}".rstrip() for line in ["", *table, "", *facts, ""]),
+        *notes,
+    ]
+    return "\n".join(lines).rstrip()
+
+
+def as_html(result: ResultData) -> str:
+    def table(rows: Sequence[Sequence[str]], sides: Sequence[str]) -> str:
+        lines = []
+        for row in filter(any, rows):
+            tag = "th" if not row[0] or row == _MULTIPLIERS else "td"
+            cells = (
+                f'<{tag} style="text-align:{side};padding-right:1em">{escape(cell)}</{tag}>'
+                for cell, side in zip(row, sides, strict=True)
+            )
+            lines.append(f"<tr>{''.join(cells)}</tr>")
+        return f"<table>{''.join(lines)}</table>"
+
+    notes = "".join(f"<li>{escape(note)}</li>" for note in remarks(result))
+    return (
+        '<div class="tex2jax_ignore mathjax_ignore">'
+        f"<p><b>{status_word(result.status)}.</b> {escape(explanation(result))}</p>"
+        + table(_rows(result), ["left", "right", "right", "right", "left"])
+        + table(list(_facts(result).items()), ["left", "left"])
+        + f"<ul>{notes}</ul></div>"
+    )

@@ -1,0 +1,44 @@
+"""All that a run has to show so far. A checkpoint stores this, and a result is made from it."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from ..methods.base import Outcome, Status
+from ..results.history import History, Progress
+from ..results.usage import Usage
+from ..sampling.failures import Failure
+from ..sampling.sampler import Ledger
+
+
+@dataclass(frozen=True, kw_only=True)
+class Position:
+    """Where a run stands between two steps, under `budget`.
+
+    `ending` is set once the method has asked to conclude, and `outcome` once it has concluded. `state` is
+    then still the one from before the conclusion, while `ledger` counts the conclusion's calls.
+    """
+
+    state: Any
+    budget: int
+    ledger: Ledger = field(default_factory=Ledger)
+    latest: Progress | None = None
+    ending: Status | None = None
+    outcome: Outcome | None = None
+
+    @property
+    def nit(self) -> int:
+        return 0 if self.latest is None else self.latest.nit
+
+
+@dataclass
+class Record:
+    """Fields are replaced whole or appended to, so that another thread can save them at any moment."""
+
+    position: Position
+    history: History = field(default_factory=History)
+    failures: list[Failure] = field(default_factory=list)
+    round_failures: list[Failure] = field(default_factory=list)
+    """Those of the round under way, which join `failures` when it ends."""
+    usage: Usage = field(default_factory=Usage)
+    error: str | None = None
+    """The error that ended the last sitting."""

@@ -1,0 +1,56 @@
+"""A stored sample with its answer: the test of whether an edited oracle is still the same function."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..arrays import Array
+from ..execution import Executor
+from ..sampling.batch import Batch, Layout
+from ..sampling.pieces import Piece
+from ..sampling.round import Round
+from ..sampling.streams import Streams
+from .journal import answers
+
+_MOST_POINT_ENTRIES = 2**18
+
+
+@dataclass(frozen=True)
+class ReferenceAnswer:
+    """Units `start` to `stop - 1` of a batch, one call or one node of its tree, gave `answer`."""
+
+    batch: Batch
+    layout: Layout
+    start: int
+    stop: int
+    answer: Array
+
+    @property
+    def calls(self) -> int:
+        return max(1, self.batch.calls * (self.stop - self.start) // self.layout.units)
+
+
+def reference_in(batch: Batch, layout: Layout, piece: Piece) -> ReferenceAnswer | None:
+    """Return the part of a piece that is cheapest to repeat, unless a call failed or the batch is bulky."""
+    if piece.failures or batch.points.size > _MOST_POINT_ENTRIES or not (piece.cells or piece.nodes):
+        return None
+    if piece.cells:
+        start = min(piece.cells)
+        stop, answer = start + 1, piece.cells[start][:1]
+    else:
+        leaf, span = min(piece.nodes, key=lambda key: key[1])
+        start, stop, answer = leaf * layout.parts, (leaf + span) * layout.parts, piece.nodes[leaf, span].mean
+    return ReferenceAnswer(replace(batch, points=batch.points.copy()), layout, start, stop, answer.copy())
+
+
+def repeats(reference: ReferenceAnswer, executor: Executor, seed: int, vectorized: bool) -> bool:
+    """Ask the oracle again, and compare up to what another machine's rounding could change."""
+    work = Round(Streams(seed), [reference.batch], vectorized)
+    if work.layouts[0] != reference.layout:
+        return False
+    for start, stop in ((0, reference.start), (reference.stop, reference.layout.units)):
+        if start < stop:
+            work.add(0, Piece(start, stop))
+    executor.run(work)
+    (answer,) = (part for _, piece in work.finished() for part in answers(piece))
+    return bool(np.abs(answer - reference.answer).max() <= 1e-9 * np.abs(reference.answer).max())

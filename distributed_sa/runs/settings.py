@@ -1,0 +1,88 @@
+"""The arguments of `minimize` that say how to run, checked once."""
+
+import os
+import secrets
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from ..errors import InputError
+from ..execution import Workers
+from ..sampling.failures import POLICIES, FailurePolicy
+from ..validation import one_of, positive_number, whole_number
+
+CHANGED_ORACLE = "changed-oracle"
+"""The value of `resume` that accepts an oracle whose answers have changed."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class RunSettings:
+    budget: int
+    tol: float | None
+    seed: int
+    seed_given: bool
+    workers: Workers
+    address: str | None
+    policy: FailurePolicy
+    run_dir: Path | None
+    resume: bool | str
+    callback: Callable[..., Any] | None
+    progress: bool | None
+    origin: Mapping[str, Any] | None = None
+    """Plain JSON that is kept in the run folder, such as the path of the job file."""
+    constraint_names: tuple[str, ...] | None = None
+
+
+def run_settings(
+    *,
+    budget: float,
+    tol: float | None = None,
+    seed: int | None = None,
+    workers: int | Workers | None = None,
+    address: str | None = None,
+    timeout: float | None = None,
+    on_error: str = "stop",
+    retries: int = 2,
+    run_dir: str | os.PathLike[str] | None = None,
+    resume: bool | str = False,
+    callback: Callable[..., Any] | None = None,
+    progress: bool | None = None,
+    origin: Mapping[str, Any] | None = None,
+    constraint_names: tuple[str, ...] | None = None,
+) -> RunSettings:
+    """Check the run's arguments, and draw a seed if there is none."""
+    if callback is not None and not callable(callback):
+        raise InputError(f"callback must be a function or None; got {callback!r}.")
+    if progress not in (None, True, False):
+        raise InputError(f"progress must be True, False or None; got {progress!r}.")
+    if resume not in (True, False, CHANGED_ORACLE):
+        raise InputError(
+            f"resume must be True, False or {CHANGED_ORACLE!r}; got {resume!r}. The folder goes in run_dir."
+        )
+    if run_dir is not None and not (isinstance(run_dir, (str, os.PathLike)) and os.fspath(run_dir)):
+        raise InputError(f"run_dir must be the path of a folder, or None; got {run_dir!r}.")
+    if resume and run_dir is None:
+        raise InputError("resume=True needs run_dir, the folder of the run to go on with.")
+    if not isinstance(workers, Workers):
+        workers = Workers(count=None if workers is None else whole_number("workers", workers, 0))
+    return RunSettings(
+        budget=whole_number("budget", budget, 1),
+        tol=None if tol is None else positive_number("tol", tol),
+        # 53 bits survive every JSON reader.
+        seed=secrets.randbits(53) if seed is None else whole_number("seed", seed, 0),
+        seed_given=seed is not None,
+        workers=workers,
+        address=address,
+        policy=FailurePolicy(
+            one_of("on_error", on_error, POLICIES),
+            whole_number("retries", retries, 0),
+            None if timeout is None else positive_number("timeout", timeout),
+        ),
+        run_dir=None if run_dir is None else Path(run_dir).expanduser().absolute(),
+        resume=resume,
+        callback=callback,
+        progress=progress,
+        origin=origin,
+        constraint_names=constraint_names,
+    )
