@@ -9,6 +9,7 @@ import json
 import math
 import zipfile
 from collections.abc import Mapping
+from dataclasses import MISSING
 from enum import Enum
 from functools import cache
 from pathlib import Path
@@ -17,9 +18,8 @@ from typing import Any, get_args, get_origin, get_type_hints
 import numpy as np
 from scipy import sparse
 
+from ..errors import RunFolderError
 from .files import FORMAT_VERSION, atomic, check_version, reading
-
-_ABSENT: Any = object()
 
 
 def write_archive(path: Path, sections: Mapping[str, Any], keep_as: Path | None = None) -> None:
@@ -66,19 +66,24 @@ class Archive:
         self.path = path
         with reading(path), zipfile.ZipFile(path) as archive:
             self._document = json.loads(archive.read("document.json"))
-            check_version(path, self._document["format_version"])
+            self.version = int(self._document["format_version"])
+            check_version(path, self.version)
             self._data = archive.read("arrays.bin")
 
-    def read(self, section: str, kind: Any = None, start: Any = _ABSENT) -> Any:
-        """Return a section as the type `kind`.
+    def read(self, section: str, kind: Any = None) -> Any:
+        """Return a section as the type `kind`, with nothing left out.
 
-        A stored field that a class no longer has is skipped. A field that the class has gained takes its
-        default or, if it has none, its value in `start`.
+        A field that a class has gained since takes its default. Any other difference in fields is refused.
         """
         with reading(self.path):
-            return self._decode(self._document[section], _classes(kind), start)
+            return self._decode(self._document[section], _classes(kind))
 
-    def _decode(self, node: Any, classes: tuple[Any, ...], start: Any = _ABSENT) -> Any:
+    def read_plain(self, section: str) -> Any:
+        """Return a section without its classes: a dataclass as a dict of its fields, an enum by value."""
+        with reading(self.path):
+            return self._decode(self._document[section], None)
+
+    def _decode(self, node: Any, classes: tuple[Any, ...] | None) -> Any:
         if isinstance(node, list):
             return tuple(self._decode(item, classes) for item in node)
         if not isinstance(node, dict):
@@ -93,23 +98,29 @@ class Archive:
             return list(self._decode(node["list"], classes))
         if "dict" in node:
             return dict(self._decode(node["dict"], classes))
-        classes = classes or _classes(type(start))
+        if classes is None:
+            if "member" in node:
+                return node["member"]
+            return {name: self._decode(item, None) for name, item in node["fields"].items()}
         named = [kind for kind in classes if kind.__name__ == node["class"]]
         # A class that has been renamed is still known where it is the only one that fits.
         if len(named or classes) != 1:
             raise TypeError(f"it holds a {node['class']} where none is expected")
         (kind,) = named or classes
-        return kind(node["member"]) if "member" in node else self._record(node["fields"], kind, start)
+        return kind(node["member"]) if "member" in node else self._record(node["fields"], kind)
 
-    def _record(self, stored: dict[str, Any], kind: Any, start: Any) -> Any:
-        values = {}
-        for field in _fields(kind):
-            first = getattr(start, field.name, _ABSENT)
-            if field.name in stored:
-                values[field.name] = self._decode(stored[field.name], _field_classes(kind)[field.name], first)
-            elif field.default is field.default_factory is dataclasses.MISSING and first is not _ABSENT:
-                values[field.name] = first
-        return kind(**values)
+    def _record(self, stored: dict[str, Any], kind: Any) -> Any:
+        fields = _fields(kind)
+        known = {field.name for field in fields}
+        needed = {field.name for field in fields if field.default is field.default_factory is MISSING}
+        faults = [f"has the unknown field {name!r}" for name in sorted(stored.keys() - known)]
+        faults += [f"lacks the field {name!r}" for name in sorted(needed - stored.keys())]
+        if faults:
+            raise RunFolderError(
+                f"{self.path} can't be read without loss: its {kind.__name__} {' and '.join(faults[:3])}. "
+                "Use the release of distributed-sa that wrote it, or a later one."
+            )
+        return kind(**{name: self._decode(item, _field_classes(kind)[name]) for name, item in stored.items()})
 
     def _array(self, node: dict[str, Any]) -> Any:
         dtype, shape, strides = np.dtype(node["dtype"]), node["shape"], node["strides"]

@@ -11,7 +11,8 @@ from ..results.history import BLOCK_ROWS, History
 from ..results.usage import Usage
 from ..sampling.failures import Failure
 from .archive import Archive, write_archive
-from .files import CHECKPOINTS, DamagedFile
+from .conversions import read_state
+from .files import CHECKPOINTS, FORMAT_VERSION, DamagedFile
 from .journal import Entries
 from .manifest import release
 from .record import Position, Record
@@ -85,7 +86,7 @@ class Checkpoints:
                 logger.warning("%s Using the checkpoint before it.", latest)
         position = archive.read("position", Position)
         if method is not None:
-            position = replace(position, state=archive.read("state", method.state_type, method.start()))
+            position = replace(position, state=read_state(archive, method))
         history = History()
         for block in self._blocks("history", position.nit // BLOCK_ROWS, None):
             history.restore(block, BLOCK_ROWS)
@@ -96,7 +97,8 @@ class Checkpoints:
             position, history, failures, usage=archive.read("usage", Usage), error=archive.read("error")
         )
         # Another release may cut and merge a batch differently, so its unfinished step is done again.
-        journal = archive.read("journal", Entries) if archive.read("release") == release() else {}
+        is_ours = (archive.read("release"), archive.version) == (release(), FORMAT_VERSION)
+        journal = archive.read("journal", Entries) if is_ours else {}
         return Checkpoint(record, journal, archive.read("witnesses", ReferenceAnswer))
 
     def _blocks(self, name: str, count: int, kind: Any) -> list[Any]:

@@ -9,9 +9,9 @@ from hypothesis import strategies as st
 from hypothesis.extra import numpy as arrays
 from scipy import sparse
 
-from distributed_sa import Status
+from distributed_sa import RunFolderError, Status
 from distributed_sa.runs.archive import Archive, write_archive
-from distributed_sa.runs.files import DamagedFile
+from distributed_sa.runs.files import FORMAT_VERSION, DamagedFile
 
 
 @dataclass(frozen=True)
@@ -26,9 +26,9 @@ class Whole:
     anything: object
 
 
-def through(path, value, kind=None, **start):
+def through(path, value, kind=None):
     write_archive(path / "a.zip", {"value": value})
-    return Archive(path / "a.zip").read("value", kind, **start)
+    return Archive(path / "a.zip").read("value", kind)
 
 
 @settings(derandomize=True, max_examples=60, deadline=None, suppress_health_check=list(HealthCheck))
@@ -54,15 +54,41 @@ def test_values_keep_their_types(tmp_path):
     np.testing.assert_array_equal(through(tmp_path, matrix).toarray(), matrix.toarray())
 
 
-def test_a_class_may_be_renamed_and_gain_or_lose_fields(tmp_path):
+def test_a_class_may_be_renamed_and_gain_a_field_with_a_default(tmp_path):
     @dataclass
     class Later:
-        parts: tuple[Part, ...]
-        from_start: int
+        size: int
         defaulted: int = 7
 
-    back = through(tmp_path, Whole((Part(1),), None, 0), Later, start=Later((), 5, 6))
-    assert back == Later((Part(1),), 5, 7)
+    assert through(tmp_path, Part(1), Later) == Later(1, 7)
+
+
+def test_no_field_is_dropped_or_made_up(tmp_path):
+    @dataclass
+    class Renamed:
+        length: int = 0
+
+    @dataclass
+    class Regrouped:
+        parts: tuple[Renamed, ...]
+        status: Status | None
+        anything: object
+
+    @dataclass
+    class Grown:
+        size: int
+        weight: int
+
+    with pytest.raises(RunFolderError, match="its Renamed has the unknown field 'size'"):
+        through(tmp_path, Whole((Part(1),), None, 0), Regrouped)
+    with pytest.raises(RunFolderError, match="its Grown lacks the field 'weight'"):
+        through(tmp_path, Part(1), Grown)
+
+
+def test_plain_data_needs_no_class(tmp_path):
+    write_archive(tmp_path / "a.zip", {"value": Whole((Part(1),), Status.STALLED, {"a": [Part(2)]})})
+    plain = {"parts": ({"size": 1},), "status": "stalled", "anything": {"a": [{"size": 2}]}}
+    assert repr(Archive(tmp_path / "a.zip").read_plain("value")) == repr(plain)
 
 
 def test_nothing_is_pickled_and_a_file_cannot_name_a_class(tmp_path):
@@ -73,7 +99,7 @@ def test_nothing_is_pickled_and_a_file_cannot_name_a_class(tmp_path):
         through(tmp_path, Part(1))
     with zipfile.ZipFile(tmp_path / "a.zip") as archive:
         assert archive.namelist() == ["document.json", "arrays.bin"]
-        assert json.loads(archive.read("document.json"))["format_version"] == 1
+        assert json.loads(archive.read("document.json"))["format_version"] == FORMAT_VERSION
 
 
 def test_no_flipped_byte_gives_a_wrong_value(tmp_path):
