@@ -1,25 +1,43 @@
 """Starts helper processes, and finds and kills those that an oracle started, wherever they went.
 
-They are known by a mark: a random value of the limit on file locks, which Linux no longer enforces. Children
-inherit it, and unlike parentage, session or environment it survives daemonizing, `setsid` and `env -i`.
-Other systems have no marks, and there only process groups are killed.
+They are known by a mark that children inherit, which is of one of two kinds:
 
-Run as a script, this file kills what bears a mark. So it imports nothing from the package.
+- A number marks all that a worker starts. It is a random value of the limit on file locks, which Linux no
+  longer enforces. Unlike parentage, session or environment it survives daemonizing, `setsid` and `env -i`.
+  Other systems have no such marks, and there only process groups are killed.
+- A folder marks one call of a program, or all the calls below it, by the variable `FOLDER_VARIABLE`. A
+  process has one limit on locks, and setting it for a call would hide that call from its worker.
+
+Run as a script, this file cleans up after a `Guard`'s dead owner. So it imports nothing from the package.
 """
 
 import os
 import secrets
+import shutil
 import signal
 import subprocess
 import sys
+import threading
 import time
 from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager, suppress
+from pathlib import Path
 
 if _LINUX := sys.platform == "linux":
     import resource
 
+Mark = int | Path
+FOLDER_VARIABLE = "DISTRIBUTED_SA_SCRATCH"
+
 _RLIMIT_LOCKS = 10
+# Each line of input is the list of live process groups, or "end". If the input closes without that, the shell
+# runs its arguments. It ignores signals, as a batch system sends them to every process of a job.
+_GUARD_SCRIPT = """
+trap "" HUP INT TERM
+read -r groups
+exec 3<&0
+(while read -r line <&3; do [ "$line" = end ] && exit; groups=$line; done; exec "$@" "$groups") &
+"""
 _guards: set["Guard"] = set()
 
 
@@ -51,26 +69,41 @@ def marking(mark: int) -> Iterator[None]:
         resource.setrlimit(_RLIMIT_LOCKS, before)
 
 
-def drop_mark() -> None:
-    if _LINUX:
-        resource.setrlimit(_RLIMIT_LOCKS, (resource.getrlimit(_RLIMIT_LOCKS)[1],) * 2)
-
-
-def marked(marks: Collection[int]) -> list[int]:
+def marked(marks: Collection[Mark]) -> list[int]:
     """Return the other living processes of this machine that bear one of the marks."""
-    found = []
-    for name in os.listdir("/proc") if _LINUX else ():  # noqa: PTH208
-        if name.isdigit() and int(name) != os.getpid():
+    limits = {mark for mark in marks if isinstance(mark, int)}
+    folders = tuple(f"{mark}/" for mark in marks if isinstance(mark, Path))
+    return list({*_with_limit(limits), *_started_in(folders)} - {os.getpid()})
+
+
+def _with_limit(limits: Collection[int]) -> Iterator[int]:
+    for name in os.listdir("/proc") if _LINUX and limits else ():  # noqa: PTH208
+        with suppress(OSError):
+            if name.isdigit() and resource.prlimit(int(name), _RLIMIT_LOCKS)[0] in limits:
+                status = Path("/proc", name, "stat").read_bytes().rpartition(b")")[2].split()[0]
+                if status != b"Z":
+                    yield int(name)
+
+
+def _started_in(folders: tuple[str, ...]) -> Iterator[int]:
+    if not folders:
+        return
+    import psutil
+
+    for pid in psutil.pids():
+        with suppress(psutil.Error, OSError):
+            if f"{psutil.Process(pid).environ().get(FOLDER_VARIABLE)}/".startswith(folders):
+                yield pid
+
+
+def kill_marked(marks: Collection[Mark]) -> None:
+    """Kill what bears one of the marks, until nothing does: it may start other processes meanwhile."""
+    deadline = time.monotonic() + 5
+    while (found := marked(marks)) and time.monotonic() < deadline:
+        for pid in found:
             with suppress(OSError):
-                if resource.prlimit(int(name), _RLIMIT_LOCKS)[0] in marks:
-                    with open(f"/proc/{name}/stat", "rb") as stat:  # noqa: PTH123
-                        if stat.read().rpartition(b")")[2].split()[0] != b"Z":
-                            found.append(int(name))
-    return found
-
-
-def kill_marked(marks: Collection[int]) -> None:
-    kill_all(lambda: marked(marks))
+                os.kill(pid, signal.SIGKILL)
+        time.sleep(0.005)
 
 
 def kill_group(group: int) -> None:
@@ -78,40 +111,66 @@ def kill_group(group: int) -> None:
         os.killpg(group, signal.SIGKILL)
 
 
-def kill_all(find: Callable[[], list[int]]) -> None:
-    """Kill the processes that `find` returns, until it returns none: they may start others meanwhile."""
-    deadline = time.monotonic() + 5
-    while (found := find()) and time.monotonic() < deadline:
-        for pid in found:
-            with suppress(OSError):
-                os.kill(pid, signal.SIGKILL)
-        time.sleep(0.005)
-
-
 class Guard:
-    """Kills what bears a mark when it is closed, or when this process dies, even by SIGKILL.
+    """Cleans up when it is closed, or when this process dies, even by SIGKILL.
 
-    A detached shell waits on a pipe for that. It must be started before this process takes the mark.
+    It kills what bears the mark and the process groups being watched, and removes a mark that is a folder.
+    A detached shell waits on a pipe for this process's death. In a forked child, a guard does nothing.
     """
 
-    def __init__(self, mark: int) -> None:
+    def __init__(self, mark: Mark) -> None:
         self._mark = mark
-        self._pipe: int | None = None
+        self._groups: set[int] = set()
+        self._lock = threading.RLock()
+        theirs, ours = os.pipe()
+        self._pipe: int | None = ours
+        _guards.add(self)
+        cleaner = [sys.executable, "-IS", __file__, *sys.path, str(mark)]
+        quiet = subprocess.DEVNULL
+        shell = subprocess.Popen(
+            ["/bin/sh", "-c", _GUARD_SCRIPT, "guard", *cleaner],
+            stdin=theirs,
+            stdout=quiet,
+            stderr=quiet,
+            start_new_session=True,
+        )
+        os.close(theirs)
+        # The shell must outlive a marked owner. It waits for a first line, so it forks without the mark.
         if _LINUX:
-            theirs, self._pipe = os.pipe()
-            _guards.add(self)
-            script = 'exec 3<&0; (trap "" HUP INT TERM; read -r _ <&3 || exec "$@") &'
-            command = ["/bin/sh", "-c", script, "guard", sys.executable, "-IS", __file__, str(mark)]
-            quiet = subprocess.DEVNULL
-            subprocess.run(command, stdin=theirs, stdout=quiet, stderr=quiet, start_new_session=True)
-            os.close(theirs)
+            with suppress(OSError):
+                resource.prlimit(shell.pid, _RLIMIT_LOCKS, (resource.getrlimit(_RLIMIT_LOCKS)[1],) * 2)
+        self._tell("")
+        shell.wait()
+
+    @contextmanager
+    def watching(self, group: int) -> Iterator[None]:
+        """Kill a process group at the end of the block, or with this process if that comes first."""
+        try:
+            self._note(self._groups.add, group)
+            yield
+        finally:
+            kill_group(group)
+            self._note(self._groups.discard, group)
 
     def close(self) -> None:
-        kill_marked({self._mark})
-        if self._pipe is not None:
-            with suppress(OSError):
-                os.write(self._pipe, b"\n")
-        self._let_go()
+        if self._pipe is None:
+            return
+        try:
+            _clean_up(self._mark, list(self._groups))
+            self._tell("end")
+        finally:
+            with self._lock:
+                self._let_go()
+
+    def _note(self, change: Callable[[int], None], group: int) -> None:
+        with self._lock:
+            change(group)
+            self._tell(" ".join(map(str, self._groups)))
+
+    def _tell(self, line: str) -> None:
+        with self._lock, suppress(OSError):
+            if self._pipe is not None:
+                os.write(self._pipe, f"{line}\n".encode())
 
     def _let_go(self) -> None:
         _guards.discard(self)
@@ -120,16 +179,33 @@ class Guard:
             self._pipe = None
 
 
+def _clean_up(mark: Mark, groups: Collection[int]) -> None:
+    for group in groups:
+        kill_group(group)
+    try:
+        kill_marked({mark})
+    finally:
+        if isinstance(mark, Path):
+            shutil.rmtree(mark, ignore_errors=True)
+
+
 def _after_fork() -> None:
     """A forked child that held the pipes would hide its parent's death."""
     for guard in list(_guards):
+        guard._lock = threading.RLock()
         guard._let_go()
 
 
-if _LINUX:
-    os.register_at_fork(after_in_child=_after_fork)
+def _clean_up_after_owner(*arguments: str) -> None:
+    *import_path, mark, groups = arguments
+    sys.path += import_path
+    if mark.isdigit():
+        # A moment for helpers that tidy up by themselves when their parent dies.
+        time.sleep(0.2)
+    _clean_up(int(mark) if mark.isdigit() else Path(mark), [int(group) for group in groups.split()])
+
+
+os.register_at_fork(after_in_child=_after_fork)
 
 if __name__ == "__main__":
-    # A moment for helpers that tidy up by themselves when their parent dies.
-    time.sleep(0.2)
-    kill_marked({int(sys.argv[1])})
+    _clean_up_after_owner(*sys.argv[1:])

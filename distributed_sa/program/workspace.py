@@ -6,13 +6,11 @@ import tempfile
 import time
 import weakref
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import suppress
 from pathlib import Path
 from typing import IO
 
-from ..execution.processes import kill_group, python_command
+from ..execution.processes import FOLDER_VARIABLE, Guard, kill_marked
 from .bundle import Bundle, unpack
-from .guard import FOLDER_VARIABLE, keep_watch, kill_started_in
 
 
 class Workspace:
@@ -21,16 +19,8 @@ class Workspace:
     def __init__(self, bundle: Bundle) -> None:
         self.root = Path(tempfile.mkdtemp(prefix="distributed-sa-"))
         self.files = self.root / "files"
-        self._guard = subprocess.Popen(
-            python_command(keep_watch, self.root),
-            stdin=subprocess.PIPE,
-            stdout=subprocess.PIPE,
-            stderr=subprocess.DEVNULL,
-            bufsize=0,
-            start_new_session=True,
-        )
-        self._guard.wait()
-        self.close = weakref.finalize(self, _dismiss, self._guard, os.getpid())
+        self._guard = Guard(self.root)
+        self.close = weakref.finalize(self, self._guard.close)
         unpack(bundle, self.files)
 
     def run(
@@ -55,30 +45,16 @@ class Workspace:
             start_new_session=True,
         )
         try:
-            _tell(self._guard, f"+{process.pid}")
-            began = time.monotonic()
-            while process.poll() is None:
-                elapsed = time.monotonic() - began
-                watch(elapsed)
-                # The end of a call is noticed within 3% of its length.
-                time.sleep(min(max(0.03 * elapsed, 2e-4), 0.05))
+            with self._guard.watching(process.pid):
+                began = time.monotonic()
+                while process.poll() is None:
+                    elapsed = time.monotonic() - began
+                    watch(elapsed)
+                    # The end of a call is noticed within 3% of its length.
+                    time.sleep(min(max(0.03 * elapsed, 2e-4), 0.05))
         finally:
-            kill_group(process.pid)
+            process.kill()
             # Searching every process takes milliseconds, so after a good call it is left to the guard.
             if process.wait() != 0:
-                kill_started_in(str(folder))
-            _tell(self._guard, f"-{process.pid}")
+                kill_marked({folder})
         return process.returncode
-
-
-def _tell(process: "subprocess.Popen[bytes]", line: str) -> None:
-    assert process.stdin is not None
-    with suppress(BrokenPipeError):
-        process.stdin.write(f"{line}\n".encode())
-
-
-def _dismiss(process: "subprocess.Popen[bytes]", owner: int) -> None:
-    """Have the guard clean up, and wait until it has. A forked copy of the owner leaves it alone."""
-    if os.getpid() == owner:
-        _tell(process, "end")
-        process.communicate()
