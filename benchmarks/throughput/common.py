@@ -13,8 +13,9 @@ from distributed_sa import Workers
 from distributed_sa.execution import Executor, open_executor, pace
 from distributed_sa.problem import define_problem
 from distributed_sa.sampling.batch import Batch
+from distributed_sa.sampling.blocking import BlockingSampler
 from distributed_sa.sampling.failures import FailurePolicy
-from distributed_sa.sampling.sampler import Ledger, Sampler
+from distributed_sa.sampling.sampler import Ledger
 
 N = 10
 X = np.ones((1, N))
@@ -37,7 +38,7 @@ def drawing(
     problem = define_problem(function, X[0], grad=function, vectorized=vectorized)
     pool = Workers(count=workers, minimum=workers or None)
     with open_executor(problem.oracle, pool, None, FailurePolicy()) as executor:
-        sampler = Sampler(problem, 0, 10**12, executor.run, Ledger())
+        sampler = BlockingSampler(problem, 0, 10**12, executor.run, Ledger())
 
         def draw(size: int, **extras: Any) -> Any:
             return sampler.draw(Batch(oracle, X, sampler.fresh(size), size, **extras))

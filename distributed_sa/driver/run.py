@@ -13,7 +13,7 @@ import numpy as np
 
 from ..errors import RunFolderError
 from ..execution import Executor, one_thread, open_executor
-from ..methods.base import Method, Outcome, Report, Status
+from ..methods.base import Method, Outcome, Report, Rounds, Status, T
 from ..problem import Problem
 from ..program.oracle import fit_to_run
 from ..results.history import Progress
@@ -89,7 +89,7 @@ class _Run:
         self._executor: Executor | None = None
         self._earlier_usage = record.usage
         self._ledger = replace(record.position.ledger)
-        self._sampler = Sampler(problem, self._seed, settings.budget, self._execute, self._ledger)
+        self._sampler = Sampler(problem, self._seed, settings.budget, self._ledger)
         self._sampler.failures += record.failures
         self._round_calls = 0.0
 
@@ -166,7 +166,7 @@ class _Run:
 
     def _iterate(self) -> Outcome:
         while (position := self._record.position).ending is None:
-            state, report = self._method.step(position.state, self._sampler)
+            state, report = self._complete(self._method.step(position.state, self._sampler))
             progress = self._progress(report)
             with self._interrupts.allowed(False):
                 self._record.history.append(progress)
@@ -175,7 +175,7 @@ class _Run:
                     self._display.step(progress)
             if self._callback_stops(progress) and report.ending is None:
                 return self._conclude_at_once(Status.STOPPED)
-        outcome = self._method.conclude(position.state, self._sampler, position.ending)
+        outcome = self._complete(self._method.conclude(position.state, self._sampler, position.ending))
         with self._interrupts.allowed(False):
             self._advance(outcome=outcome)
         return outcome
@@ -183,7 +183,7 @@ class _Run:
     def _conclude_at_once(self, ending: Status) -> Outcome:
         """Conclude without a call and leave the position alone, so that a resumed run keeps its bits."""
         self._sampler.budget = self._calls
-        return self._method.conclude(self._record.position.state, self._sampler, ending)
+        return self._complete(self._method.conclude(self._record.position.state, self._sampler, ending))
 
     def _advance(self, **changes: Any) -> None:
         self._record.position = replace(self._record.position, ledger=replace(self._ledger), **changes)
@@ -200,6 +200,16 @@ class _Run:
             return True
         return answer is True or answer is np.True_
 
+    def _complete(self, rounds: Rounds[T]) -> T:
+        moments: Any = None
+        while True:
+            try:
+                batches = rounds.send(moments)
+            except StopIteration as stop:
+                return stop.value  # type: ignore[no-any-return]
+            self._execute(work := self._sampler.open_round(batches))
+            moments = self._sampler.close_round(work)
+
     def _execute(self, work: Round) -> None:
         """Run a round for the sampler, past the journal and the display."""
         assert self._executor is not None
@@ -213,6 +223,7 @@ class _Run:
         finally:
             work.on_piece = None
             self._record.failures += work.failures
+            self._sampler.failures += work.failures
             self._record.round_failures = []
         if self._folder is not None:
             self._folder.end_round()

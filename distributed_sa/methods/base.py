@@ -1,14 +1,25 @@
 """What the driver needs of a method, and what a method tells it."""
 
 import math
+from collections.abc import Generator, Sequence
 from dataclasses import dataclass
 from enum import StrEnum
-from typing import Any, Protocol, TypeVar
+from typing import Any, Protocol, TypeAlias, TypeVar
 
 from ..arrays import Array, Mask
+from ..sampling.batch import Batch
+from ..sampling.moments import Moments
 from ..sampling.sampler import Sampler
 
 State = TypeVar("State")
+T = TypeVar("T")
+
+Rounds: TypeAlias = Generator[Sequence[Batch], list[Moments], T]
+"""A computation that needs the oracle and returns a T. Each `moments = yield batches` is one round.
+
+The moments are those of a minimization, one for each batch. An entry is NaN where a call failed under
+'shorten'. A round must fit in `sampler.remaining`, and is in `sampler.ledger` once it has been answered.
+"""
 
 
 class Status(StrEnum):
@@ -79,6 +90,9 @@ class Method(Protocol[State]):
     Its state is a dataclass of arrays, numbers, strings, None, and tuples or dataclasses of those. Nothing
     else carries over between steps, and a step leaves the state it was given unchanged. The budget is no part
     of the state, so a run can go on with a larger one from the state that it concluded from.
+
+    `step` and `conclude` are generators. They never wait for the oracle, so whoever drives them decides where
+    and when the calls are made.
     """
 
     name: str
@@ -91,10 +105,10 @@ class Method(Protocol[State]):
     def start(self) -> State:
         """Return the state at x0, without calling the oracle."""
 
-    def step(self, state: State, sampler: Sampler) -> tuple[State, Report]:
+    def step(self, state: State, sampler: Sampler) -> Rounds[tuple[State, Report]]:
         """Take one step, of a few rounds at most."""
 
-    def conclude(self, state: State, sampler: Sampler, ending: Status) -> Outcome:
+    def conclude(self, state: State, sampler: Sampler, ending: Status) -> Rounds[Outcome]:
         """Return the answer from any state, the first included, within `sampler.remaining`, which may be 0.
 
         `BUDGET_SPENT` turns into `CONVERGED` here if the point passes the test.

@@ -9,7 +9,7 @@ import numpy as np
 from ..arrays import Array
 from ..sampling.batch import Batch
 from ..sampling.sampler import Sampler
-from .base import Outcome, Report, Status
+from .base import Outcome, Report, Rounds, Status
 
 _FEASIBLE = 1e-6
 
@@ -45,13 +45,13 @@ class SelectionMethod:
     def start(self) -> SelectionState:
         return SelectionState(self._contenders[0])
 
-    def step(self, state: SelectionState, sampler: Sampler) -> tuple[SelectionState, Report]:
+    def step(self, state: SelectionState, sampler: Sampler) -> Rounds[tuple[SelectionState, Report]]:
         size, ending = self.options.samples, None
         if not state.verdict:
-            state = self._compare(sampler, size)
+            state = yield from self._compare(sampler, size)
         else:
             x = self._outcomes[state.winner].x
-            [value] = sampler.draw(Batch("fun", x[None], sampler.fresh(size), size))
+            [value] = yield [Batch("fun", x[None], sampler.fresh(size), size)]
             if np.isnan(value.mean[0]):
                 raise sampler.no_shorter_step()
             state = replace(state, fun=float(value.mean[0]), fun_stderr=float(value.stderr[0]))
@@ -70,7 +70,8 @@ class SelectionMethod:
             ending=ending,
         )
 
-    def conclude(self, state: SelectionState, sampler: Sampler, ending: Status) -> Outcome:
+    def conclude(self, state: SelectionState, sampler: Sampler, ending: Status) -> Rounds[Outcome]:
+        yield from ()
         best = self._outcomes[state.winner]
         if math.isnan(state.fun):
             return replace(best, status=ending, message="The choice among the runs was cut short.")
@@ -82,13 +83,13 @@ class SelectionMethod:
             notes=(state.verdict, *best.notes),
         )
 
-    def _compare(self, sampler: Sampler, size: int) -> SelectionState:
+    def _compare(self, sampler: Sampler, size: int) -> Rounds[SelectionState]:
         runs, contenders = len(self._outcomes), self._contenders
         if len(contenders) == 1:
             reason = f": of {runs}, it came closest to a feasible solution" if runs > 1 else ""
             return SelectionState(contenders[0], f"Run {contenders[0]} had no rival{reason}.")
         points = np.array([self._outcomes[index].x for index in contenders])
-        [values] = sampler.draw(Batch("fun", points, sampler.fresh(size), size, covariance=True))
+        [values] = yield [Batch("fun", points, sampler.fresh(size), size, covariance=True)]
         first, second = np.argsort(values.mean, kind="stable")[:2]
         if np.isnan(values.mean[first]):
             raise sampler.no_shorter_step()

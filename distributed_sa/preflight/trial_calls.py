@@ -10,8 +10,9 @@ from ..arrays import Array
 from ..execution import Executor
 from ..problem import Problem
 from ..sampling.batch import Batch
+from ..sampling.blocking import BlockingSampler
 from ..sampling.moments import Moments
-from ..sampling.sampler import Ledger, Sampler
+from ..sampling.sampler import Ledger
 
 OracleName = Literal["fun", "grad"]
 _MOST_SAMPLES = 32
@@ -38,7 +39,7 @@ class TrialCalls:
     ledger: Ledger = field(default_factory=Ledger)
 
     def __post_init__(self) -> None:
-        self._sampler = Sampler(self.problem, self.seed, 2**62, self.executor.run, self.ledger)
+        self._sampler = BlockingSampler(self.problem, self.seed, 2**62, self.executor.run, self.ledger)
         self._began = time.monotonic()
         self._times: dict[OracleName, list[float]] = {name: [] for name in self.oracles}
 

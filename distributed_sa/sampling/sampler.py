@@ -1,6 +1,6 @@
-"""A method's one way to the oracle. It numbers the samples and keeps to the budget."""
+"""Numbers a run's samples, and keeps its rounds to the budget."""
 
-from collections.abc import Callable
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from numpy.random import Generator
@@ -25,17 +25,14 @@ class Ledger:
 
 
 class Sampler:
-    """Hands batches to `execute`, which returns once the round is complete."""
+    """A method reads the budget here and takes its sample numbers. The driver opens and closes the rounds."""
 
-    def __init__(
-        self, problem: Problem, seed: int, budget: int, execute: Callable[[Round], None], ledger: Ledger
-    ) -> None:
+    def __init__(self, problem: Problem, seed: int, budget: int, ledger: Ledger) -> None:
         self.budget = budget
         self.ledger = ledger
         self.failures: list[Failure] = []
         self._problem = problem
         self._streams = Streams(seed)
-        self._execute = execute
 
     @property
     def remaining(self) -> int:
@@ -52,17 +49,16 @@ class Sampler:
         """Return a new generator for a method's own random choices, independent of every other stream."""
         return self._streams.driver(self.fresh(1))
 
-    def draw(self, *batches: Batch) -> list[Moments]:
-        """Evaluate the batches in one round. An entry is NaN where a call failed under 'shorten'."""
+    def open_round(self, batches: Sequence[Batch]) -> Round:
+        """Return the work that the batches ask for."""
         if sum(batch.calls for batch in batches) > self.remaining:
             raise AssertionError("A method asked for more calls than the budget has left.")
-        work = Round(self._streams, batches, self._problem.oracle.vectorized)
-        try:
-            self._execute(work)
-        finally:
-            self.failures += work.failures
-        self.ledger.nfev += sum(batch.calls for batch in batches if batch.oracle == "fun")
-        self.ledger.njev += sum(batch.calls for batch in batches if batch.oracle == "grad")
+        return Round(self._streams, batches, self._problem.oracle.vectorized)
+
+    def close_round(self, work: Round) -> list[Moments]:
+        """Charge a complete round to the budget, and return the moments of its batches."""
+        self.ledger.nfev += sum(batch.calls for batch in work.batches if batch.oracle == "fun")
+        self.ledger.njev += sum(batch.calls for batch in work.batches if batch.oracle == "grad")
         self.ledger.rounds += 1
         statistics = work.statistics()
         return (

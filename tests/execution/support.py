@@ -13,8 +13,9 @@ from distributed_sa import Workers
 from distributed_sa.execution import open_executor
 from distributed_sa.problem import define_problem
 from distributed_sa.sampling.batch import Batch
+from distributed_sa.sampling.blocking import BlockingSampler
 from distributed_sa.sampling.failures import FailurePolicy
-from distributed_sa.sampling.sampler import Ledger, Sampler
+from distributed_sa.sampling.sampler import Ledger
 
 SEED = 11
 X = np.array([[0.5, -1.25]])
@@ -26,11 +27,22 @@ def sampling(fun, workers, *, grad=None, vectorized=False, address=None, **polic
     problem = define_problem(fun, X[0], grad=grad, vectorized=vectorized)
     workers = workers if isinstance(workers, Workers) else Workers(count=workers)
     with open_executor(problem.oracle, workers, address, FailurePolicy(**policy)) as executor:
-        yield Sampler(problem, SEED, 10**9, executor.run, Ledger()), executor
+        yield BlockingSampler(problem, SEED, 10**9, executor.run, Ledger()), executor
 
 
 def draw(sampler, size, oracle="fun"):
     return sampler.draw(Batch(oracle, X, sampler.fresh(size), size))[0]
+
+
+def answered(rounds, sampler):
+    """Draw the rounds that a part of a method yields, and return what it returns."""
+    moments = None
+    while True:
+        try:
+            batches = rounds.send(moments)
+        except StopIteration as stop:
+            return stop.value
+        moments = sampler.draw(*batches)
 
 
 def bits(moments):

@@ -66,15 +66,15 @@ class Descent:
 
     def _mean(self, oracle, x, sampler):
         size = self.options.batch
-        (moments,) = sampler.draw(Batch(oracle, x[None], sampler.fresh(size), size))
+        (moments,) = yield [Batch(oracle, x[None], sampler.fresh(size), size)]
         return moments
 
     def step(self, state, sampler):
-        gradient = self._mean("grad", state.x, sampler)
+        gradient = yield from self._mean("grad", state.x, sampler)
         if np.isnan(gradient.mean).any() and state.steps == 0:
             raise sampler.no_shorter_step()
         move = np.nan_to_num(gradient.mean) / (state.steps + 2)
-        value = self._mean("fun", state.x - move, sampler)
+        value = yield from self._mean("fun", state.x - move, sampler)
         return State(state.x - move, state.steps + 1), Report(
             x=state.x - move,
             fun=value.mean[0],
@@ -89,7 +89,11 @@ class Descent:
         )
 
     def conclude(self, state, sampler, ending):
-        value = self._mean("fun", state.x, sampler) if sampler.remaining >= self.options.batch else None
+        value = (
+            (yield from self._mean("fun", state.x, sampler))
+            if sampler.remaining >= self.options.batch
+            else None
+        )
         rows = len(self.problem.constraints)
         return Outcome(
             x=state.x,

@@ -9,7 +9,7 @@ from ...arrays import Array
 from ...problem import Problem
 from ...sampling.batch import Batch
 from ...sampling.sampler import Sampler
-from ..base import Outcome, Status
+from ..base import Outcome, Rounds, Status
 from .assessment import chance_factor
 from .diagnosis import DESCRIPTIONS, UNREPEATABLE
 from .endings import explain
@@ -34,7 +34,7 @@ class Conclusion:
         self._problem, self._region, self._schedule = problem, region, schedule
         self._tracker, self._sampler = tracker, sampler
 
-    def reach(self, state: AdaptiveState, here: Linearization, ending: Status) -> Outcome:
+    def reach(self, state: AdaptiveState, here: Linearization, ending: Status) -> Rounds[Outcome]:
         """Return the outcome. A run that was stopped, or that diverges, reports its point as it stands."""
         finishing = ending not in (Status.STOPPED, Status.INTERRUPTED, Status.DIVERGING)
         stationary = False
@@ -56,7 +56,7 @@ class Conclusion:
                 Status.CONVERGED if stationary else Status.STALLED if ending is Status.CONVERGED else ending
             )
 
-        fun, fun_stderr, value_dof = self._value(here.x)
+        fun, fun_stderr, value_dof = yield from self._value(here.x)
         notes = self._notes(state, standing)
         if fun is None and not finishing and not isnan(state.fun):
             fun, fun_stderr, value_dof = state.fun, state.fun_stderr, 2
@@ -95,7 +95,7 @@ class Conclusion:
         )
         if finishing and here.feasible and (stationary or self._within_noise(standing)):
             try:
-                x_stderr, on_multipliers = self._standard_errors(state, standing)
+                x_stderr, on_multipliers = yield from self._standard_errors(state, standing)
             except Unsupported as reason:
                 return replace(outcome, stderr_note=str(reason))
             dof = min(value_dof, inf if standing.resolved else standing.pooled - 1)
@@ -166,7 +166,7 @@ class Conclusion:
         calls = self._schedule.budget * max(self._schedule.shortfall(standing) ** power, 1.5)
         return min(ceil(float(f"{calls:.2g}")), 2**62)
 
-    def _value(self, x: Array) -> tuple[float | None, float | None, float]:
+    def _value(self, x: Array) -> Rounds[tuple[float | None, float | None, float]]:
         """Return f(x) from fresh samples, with its standard error and degrees of freedom."""
         sampler, schedule = self._sampler, self._schedule
         spent = schedule.budget - sampler.remaining
@@ -174,12 +174,12 @@ class Conclusion:
         size = min(schedule.value_calls, max(30, spent // 20), self._available())
         if self._problem.oracle.fun is None or size < 1:
             return None, None, inf
-        (moments,) = sampler.draw(Batch("fun", x[None], sampler.fresh(size), size))
+        (moments,) = yield [Batch("fun", x[None], sampler.fresh(size), size)]
         if not np.isfinite(moments.mean[0]):
             return None, None, inf
         return float(moments.mean[0]), float(moments.stderr[0]) if size > 1 else None, max(size - 1, 1)
 
-    def _standard_errors(self, state: AdaptiveState, standing: Standing) -> tuple[Array, Array]:
+    def _standard_errors(self, state: AdaptiveState, standing: Standing) -> Rounds[tuple[Array, Array]]:
         require_support(standing)
         assessment, tracker = standing.assessment, self._tracker
         here, curvature = assessment.here, None
@@ -188,10 +188,12 @@ class Conclusion:
         spent = self._schedule.budget - self._sampler.remaining
         calls = min(self._available(), max(min(standing.closing_calls, spent // 6), least))
         if assessment.split.face.dimension and isinstance(tracker, WideTracker):
-            curvature = fitted_curvature(state, standing, tracker, calls, self._sampler)
+            curvature = yield from fitted_curvature(state, standing, tracker, calls, self._sampler)
         elif assessment.split.face.dimension:
             assert isinstance(tracker, PairedTracker)
-            curvature = probed_curvature(state, standing, tracker, self._region, calls, self._sampler)
+            curvature = yield from probed_curvature(
+                state, standing, tracker, self._region, calls, self._sampler
+            )
         # The steps may have stopped short of where the pooled gradient vanishes.
         left = assessment.split.residual / here.scale
         covariance = assessment.gradient.covariance + np.diag(standing.systematic**2) + np.outer(left, left)

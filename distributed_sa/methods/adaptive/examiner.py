@@ -10,6 +10,7 @@ from ...errors import InputError
 from ...problem import Problem
 from ...sampling.batch import Batch
 from ...sampling.sampler import Sampler
+from ..base import Rounds
 from .diagnosis import POINTS, REACH, UNREPEATABLE, Diagnosis, Kind, diagnose, line_batch
 from .geometry.probing import Region
 from .hessian import FULL_VARIABLES
@@ -52,7 +53,7 @@ class Examiner:
             paired = kind in (Kind.SMOOTH, Kind.ROUNDED) or not affordable
         return self._paired if paired else self._wide
 
-    def examine(self, state: AdaptiveState, resolved: bool, spendable: int, sampler: Sampler) -> bool:
+    def examine(self, state: AdaptiveState, resolved: bool, spendable: int, sampler: Sampler) -> Rounds[bool]:
         """Classify the oracle at the start, and again with more samples as the run grows. Tell if it did."""
         spent = self._budget - sampler.remaining
         size = max(3, min(self._budget // 2000, 6), spent // 1000, self._options.min_round_calls // POINTS)
@@ -69,12 +70,12 @@ class Examiner:
         clearance = np.minimum(start - self._region.lower, self._region.upper - start)
         reach = np.clip(clearance / 4, REACH / 4 * state.scale, REACH * state.scale)
         move = self._region.line(start, reach, sampler.generator())
-        self._classify(state, self._line(start, move, sampler.fresh(size), size), REACH, sampler)
+        yield from self._classify(state, self._line(start, move, sampler.fresh(size), size), REACH, sampler)
         return True
 
     def examine_step(
         self, state: AdaptiveState, visit: Visit, first: int, size: int, sampler: Sampler
-    ) -> None:
+    ) -> Rounds[None]:
         """Classify the oracle along a step that looked rough, on the very samples that made it look so."""
         spent, before = self._budget - sampler.remaining, state.diagnosis
         due = 2 * state.examined_at <= spent <= self._budget / 2
@@ -87,7 +88,7 @@ class Examiner:
         begin = max(share - backward, 0.0)
         end = begin + min(share, (forward - begin) / 3)
         line = self._line(visit.here.x + begin * visit.move, (end - begin) * visit.move, first, size)
-        self._classify(state, line, (end - begin) * visit.trial.length, sampler)
+        yield from self._classify(state, line, (end - begin) * visit.trial.length, sampler)
         state.examined_at = spent
         if state.diagnosis.kind is Kind.SMOOTH:
             state.diagnosis = before
@@ -95,9 +96,9 @@ class Examiner:
     def _line(self, x: Array, move: Array, first: int, size: int) -> Batch:
         return line_batch(self._of_values, self._region, x, move, first, size)
 
-    def _classify(self, state: AdaptiveState, batch: Batch, reach: float, sampler: Sampler) -> None:
+    def _classify(self, state: AdaptiveState, batch: Batch, reach: float, sampler: Sampler) -> Rounds[None]:
         last, before = state.diagnosis, self.tracker(state)
-        (moments,) = sampler.draw(batch)
+        (moments,) = yield [batch]
         spent = self._budget - sampler.remaining
         state.diagnosis = diagnose(moments, self._of_values, reach, last, spent, self._may_be_linear)
         if last.repeatable and not state.diagnosis.repeatable:

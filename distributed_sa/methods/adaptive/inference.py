@@ -7,6 +7,7 @@ import numpy as np
 
 from ...arrays import Array
 from ...sampling.sampler import Sampler
+from ..base import Rounds
 from .assessment import Assessment
 from .geometry.probing import Region
 from .pooling import COVARIANCE_VARIABLES, quadratic_forms
@@ -60,7 +61,7 @@ def probed_curvature(
     region: Region,
     calls: int,
     sampler: Sampler,
-) -> Curvature:
+) -> Rounds[Curvature]:
     """Measure the curvature along the face, and check that it holds as far out as x is uncertain."""
     assessment, gradients = standing.assessment, tracker.gradients
     here, widths = assessment.here, tracker.widths(state, assessment.here.scale)
@@ -80,7 +81,7 @@ def probed_curvature(
     one, base = np.eye(count), np.ones((count, 1))
     requests = [ask(directions.T, np.hstack([-base, one]), size // groups) for _ in range(groups)]
     requests.append(ask(np.vstack([reach.T, -reach.T]), np.hstack([-2 * base, one, one]), outer_size))
-    if (answers := draw(sampler, requests)) is None:
+    if (answers := (yield from draw(requests))) is None:
         raise Unsupported(_FAILED)
 
     def columns(entries: Array) -> Array:
@@ -118,12 +119,12 @@ def _uncertain_axes(standing: Standing, region: Region, least: float) -> Array:
 
 def fitted_curvature(
     state: AdaptiveState, standing: Standing, tracker: WideTracker, calls: int, sampler: Sampler
-) -> Curvature:
+) -> Rounds[Curvature]:
     """Read the curvature along the face from the regression, after one more round on it."""
     assessment, here = standing.assessment, standing.here
     if not standing.closing_calls or calls < tracker.least_closing_calls or state.hessian is None:
         raise Unsupported("Fitting the whole curvature would take too many calls for this many variables.")
-    if (hessian := tracker.closing_hessian(state, here, calls, sampler)) is None:
+    if (hessian := (yield from tracker.closing_hessian(state, here, calls, sampler))) is None:
         raise Unsupported(_FAILED)
     directions = assessment.split.face.basis * here.scale[:, None]
     images = hessian.matrix() @ directions + here.bends(assessment.split.multipliers, directions)

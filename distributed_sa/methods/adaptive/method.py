@@ -11,7 +11,7 @@ from ...arrays import Array
 from ...problem import Problem
 from ...sampling.sampler import Sampler
 from ...validation import settings_from
-from ..base import Outcome, Report, Status
+from ..base import Outcome, Report, Rounds, Status
 from .acceptance import accepts, hit_a_wall, next_radius
 from .assessment import Assessment
 from .conclusion import Conclusion
@@ -55,10 +55,10 @@ class AdaptiveMethod:
         x = self._region.enter(self._problem.x0, typical)
         return AdaptiveState(x, typical, typical, self.options.initial_radius, self._examiner.first_guess())
 
-    def step(self, state: AdaptiveState, sampler: Sampler) -> tuple[AdaptiveState, Report]:
+    def step(self, state: AdaptiveState, sampler: Sampler) -> Rounds[tuple[AdaptiveState, Report]]:
         standing = self._last[1] if self._last and self._last[0] is state else self._standing(state)
         state, origin, samples = copy(state), state.x, state.samples
-        ending = self._advance(state, standing, sampler)
+        ending = yield from self._advance(state, standing, sampler)
         standing = self._standing(state)
         self._last = state, standing
         if standing is not None and standing.optimality.signal > 3 * standing.optimality.noise:
@@ -80,10 +80,10 @@ class AdaptiveMethod:
             ending=ending,
         )
 
-    def conclude(self, state: AdaptiveState, sampler: Sampler, ending: Status) -> Outcome:
+    def conclude(self, state: AdaptiveState, sampler: Sampler, ending: Status) -> Rounds[Outcome]:
         tracker = self._examiner.tracker(state)
         conclusion = Conclusion(self._problem, self._region, self._schedule, tracker, sampler)
-        return conclusion.reach(copy(state), self._linearize(state), ending)
+        return (yield from conclusion.reach(copy(state), self._linearize(state), ending))
 
     def _linearize(self, state: AdaptiveState) -> Linearization:
         known = self._linearization
@@ -96,27 +96,33 @@ class AdaptiveMethod:
             return None
         return Standing(state, self._linearize(state), self._examiner.tracker(state))
 
-    def _advance(self, state: AdaptiveState, standing: Standing | None, sampler: Sampler) -> Status | None:
+    def _advance(
+        self, state: AdaptiveState, standing: Standing | None, sampler: Sampler
+    ) -> Rounds[Status | None]:
         if not self._region.movable.size:
             return Status.CONVERGED
         resolved = standing is not None and standing.resolved
-        if self._examiner.examine(state, resolved, self._schedule.spendable(sampler, standing), sampler):
+        if (
+            yield from self._examiner.examine(
+                state, resolved, self._schedule.spendable(sampler, standing), sampler
+            )
+        ):
             standing = self._standing(state)
         spendable = self._schedule.spendable(sampler, standing)
         if spendable < self._examiner.tracker(state).least_calls:
             return Status.BUDGET_SPENT
         if standing is None:
-            self._open_pool(state, spendable, sampler)
+            yield from self._open_pool(state, spendable, sampler)
         elif self._is_on_plateau(state, standing):
             calls = min(spendable, self._schedule.budget // 40 + 4)
-            if (lower := search_plateau(state, self._region, calls, sampler)) is not None:
+            if (lower := (yield from search_plateau(state, self._region, calls, sampler))) is not None:
                 self._jump(state, lower)
         else:
-            self._try_step(state, standing, sampler)
+            yield from self._try_step(state, standing, sampler)
             return self._watch_feasibility(state, standing.here, sampler)
         return None
 
-    def _open_pool(self, state: AdaptiveState, spendable: int, sampler: Sampler) -> None:
+    def _open_pool(self, state: AdaptiveState, spendable: int, sampler: Sampler) -> Rounds[None]:
         """Measure the gradient at x. The first such round also settles the variables' scales."""
         first = self._problem.oracle.grad is None and state.batch_size == 0
         if first and np.unique(state.x).size < state.x.size:
@@ -134,7 +140,7 @@ class AdaptiveMethod:
             least=self.options.min_round_calls,
             most=max(spendable // 4, tracker.least_calls),
         )
-        if (finding := tracker.visit(state, visit, sampler)) is None:
+        if (finding := (yield from tracker.visit(state, visit, sampler))) is None:
             state.wary_steps = _WARY_STEPS
             if tracker.carries_exactly or state.widths is None or (state.widths < 1e-3 * state.scale).all():
                 raise sampler.no_shorter_step()
@@ -152,7 +158,7 @@ class AdaptiveMethod:
                 return
         _take_in(state, finding, moved=True)
 
-    def _try_step(self, state: AdaptiveState, standing: Standing, sampler: Sampler) -> None:
+    def _try_step(self, state: AdaptiveState, standing: Standing, sampler: Sampler) -> Rounds[None]:
         here, gradient, tracker = standing.here, standing.assessment.gradient, standing.tracker
         # A regression that has just taken over needs a round at x before it can guide a step.
         trial = stay(here, state.radius, state.penalty)
@@ -163,7 +169,7 @@ class AdaptiveMethod:
         plan = self._schedule.plan(state, standing, sampler)
         visit = Visit(here, trial, standing.metric, frame, standing.pooled, standing.signal_to_noise, *plan)
         before = copy(state)
-        if (finding := tracker.visit(state, visit, sampler)) is None:
+        if (finding := (yield from tracker.visit(state, visit, sampler))) is None:
             state.radius, state.wary_steps = (trial.length or state.radius) / 3, _WARY_STEPS
             return
         if hit_a_wall(trial, finding, standing):
@@ -179,7 +185,7 @@ class AdaptiveMethod:
             state.bend = finding.bend if trial.length else state.bend
             self._rescale(state, visit.move)
         if finding.suspect is not None:
-            self._examiner.examine_step(state, visit, *finding.suspect, sampler)
+            yield from self._examiner.examine_step(state, visit, *finding.suspect, sampler)
 
     def _rescale(self, state: AdaptiveState, move: Array) -> None:
         """Follow the iterates with the scale once it is clearly off. The reach along `move` is kept."""

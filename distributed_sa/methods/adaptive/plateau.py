@@ -6,6 +6,7 @@ from scipy import sparse
 from ...arrays import Array
 from ...sampling.batch import Batch
 from ...sampling.sampler import Sampler
+from ..base import Rounds
 from .geometry.probing import Region
 from .state import AdaptiveState
 
@@ -14,7 +15,9 @@ _SEARCHES = [*((power, 3) for power in range(-1, 11)), *((power, 20) for power i
 SEARCHES = len(_SEARCHES)
 
 
-def search_plateau(state: AdaptiveState, region: Region, calls: int, sampler: Sampler) -> Array | None:
+def search_plateau(
+    state: AdaptiveState, region: Region, calls: int, sampler: Sampler
+) -> Rounds[Array | None]:
     """Try random points within the next reach, with at most `calls` calls. Return the best if it is lower."""
     power, size = _SEARCHES[state.plateau_steps]
     rng, reach = sampler.generator(), state.scale * 2.0**power
@@ -26,7 +29,7 @@ def search_plateau(state: AdaptiveState, region: Region, calls: int, sampler: Sa
     ]
     points = region.clip(state.x + np.array([0 * reach, *moves]))
     contrasts = sparse.csr_array(np.hstack([-np.ones((len(moves), 1)), np.eye(len(moves))]))
-    (moments,) = sampler.draw(Batch("fun", points, sampler.fresh(size), size, contrasts))
+    (moments,) = yield [Batch("fun", points, sampler.fresh(size), size, contrasts)]
     rises = np.nan_to_num(moments.mean, nan=np.inf)
     if rises.min() >= 0:
         return None

@@ -11,6 +11,7 @@ from ...problem import Problem
 from ...sampling.batch import Batch
 from ...sampling.moments import Moments
 from ...sampling.sampler import Sampler
+from ..base import Rounds
 from .budgets import Plan
 
 GROUPS = 32
@@ -50,10 +51,12 @@ class Estimator:
             return Batch("grad", x[None], first, size)
         return Batch("fun", x[None], first, size, smoothing=smoothing)
 
-    def draw(self, sampler: Sampler, x: Array, size: int, smoothing: float | None) -> tuple[Moments, Value]:
+    def draw(
+        self, sampler: Sampler, x: Array, size: int, smoothing: float | None
+    ) -> Rounds[tuple[Moments, Value]]:
         """Draw a step's batch. Smoothing evaluates F at x too, which estimates f there at no cost."""
         batch = self.batch(x, sampler.fresh(size), size, smoothing)
-        (found,) = sampler.draw(replace(batch, with_value=smoothing is not None))
+        (found,) = yield [replace(batch, with_value=smoothing is not None)]
         if smoothing is None:
             return found, Value(math.nan, math.nan)
         value = Value(float(found.mean[-1]), float(found.stderr[-1]) if size > 1 else math.nan)

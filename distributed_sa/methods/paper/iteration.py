@@ -11,7 +11,7 @@ from ...arrays import Array, Matrix
 from ...problem import Problem
 from ...sampling.batch import Batch
 from ...sampling.sampler import Sampler
-from ..base import Outcome, Report, Status
+from ..base import Outcome, Report, Rounds, Status
 from .endings import explain
 from .estimates import Estimator, is_finite, spent
 from .models import ModelCache
@@ -69,21 +69,22 @@ class ProxLinear(ABC):
         """Return what is added to f in the reported objective, or None if that is not known."""
         return 0.0
 
-    def step(self, state: State, sampler: Sampler) -> tuple[State, Report]:
+    def step(self, state: State, sampler: Sampler) -> Rounds[tuple[State, Report]]:
         """Take one iteration and, if it is the last, draw the final estimates."""
         if state.answer is not None and self._room(state, sampler) <= 0:
             return state, self._report(state, self._ending(state) or Status.BUDGET_SPENT)
-        state, report = self._iterate(replace(state, answer=None), sampler)
+        state, report = yield from self._iterate(replace(state, answer=None), sampler)
         if report.ending is not None:
-            state = replace(state, answer=self.conclude(state, sampler, report.ending))
+            state = replace(state, answer=(yield from self.conclude(state, sampler, report.ending)))
         return state, report
 
-    def _iterate(self, state: State, sampler: Sampler) -> tuple[State, Report]:
+    def _iterate(self, state: State, sampler: Sampler) -> Rounds[tuple[State, Report]]:
         """Draw the batch at x_k and compute x_{k+1}. At k = R, x stays: the batch is the G of Step (b)."""
         if (ending := self._ending(state)) is not None:
             return state, self._report(state, ending)
         if state.index == state.stop:
-            if (prepared := self.sizing.prepare(state, sampler, self._room(state, sampler))) is None:
+            prepared = yield from self.sizing.prepare(state, sampler, self._room(state, sampler))
+            if prepared is None:
                 return state, self._report(state, Status.BUDGET_SPENT)
             state = self._begin(prepared, sampler)
         plan = state.plan
@@ -91,7 +92,7 @@ class ProxLinear(ABC):
         size = self.sizing.batch_size(state, plan, self._room(state, sampler))
         if size * self.estimator.cost > self._room(state, sampler):
             return state, self._report(state, Status.BUDGET_SPENT)
-        moments, value = self.estimator.draw(sampler, state.target, size, plan.smoothing)
+        moments, value = yield from self.estimator.draw(sampler, state.target, size, plan.smoothing)
         if not is_finite(moments):
             state = self._retreat(state, sampler)
             return state, self._report(state, None)
@@ -123,13 +124,15 @@ class ProxLinear(ABC):
         if state.index < state.stop:
             state = self._move(state, step.move)
         else:
-            state = self._verify(state, sampler, optimality + 2 * math.sqrt(state.variance / size), size)
+            state = yield from self._verify(
+                state, sampler, optimality + 2 * math.sqrt(state.variance / size), size
+            )
         report = self._report(state, self._ending(state))
         if not math.isnan(value.mean) and (added := self.outer_value(state.x)) is not None:
             report = replace(report, fun=value.mean + added, fun_stderr=value.stderr)
         return state, replace(report, optimality=optimality, noise_floor=noise, batch_size=size)
 
-    def conclude(self, state: State, sampler: Sampler, ending: Status) -> Outcome:
+    def conclude(self, state: State, sampler: Sampler, ending: Status) -> Rounds[Outcome]:
         """Judge the point, and estimate f there, on samples that had no part in choosing it."""
         if state.answer is not None:
             return state.answer
@@ -147,7 +150,7 @@ class ProxLinear(ABC):
             gradients = (room - values) // self.estimator.cost
             if forced or ending is not Status.BUDGET_SPENT or not isinstance(self.sizing, Piloted):
                 gradients = min(gradients, sizes.gradients)
-            found = self._assess(state, sampler, x, gradients)
+            found = yield from self._assess(state, sampler, x, gradients)
             if found is None and gradients > 0:  # The oracle fails there.
                 x, forced = self.settle(state.x, False)
         gradient = found.gradient if found else state.gradient
@@ -159,7 +162,7 @@ class ProxLinear(ABC):
         if ran_out or ending is Status.CONVERGED:
             status = forced or (Status.CONVERGED if passes(state, found, self.tol) else Status.BUDGET_SPENT)
 
-        fun, fun_stderr, notes = self._objective(sampler, x, values)
+        fun, fun_stderr, notes = yield from self._objective(sampler, x, values)
         notes += self._notes(state, found, status is Status.BUDGET_SPENT and not forced, spent(sampler))
         violation = self.problem.constraints.violation(x)
         planned = state.index == state.stop > 0 and self.sizing.finished(state)
@@ -239,7 +242,9 @@ class ProxLinear(ABC):
             ending=ending,
         )
 
-    def _verify(self, state: State, sampler: Sampler, optimality_bound: float, batch_size: int) -> State:
+    def _verify(
+        self, state: State, sampler: Sampler, optimality_bound: float, batch_size: int
+    ) -> Rounds[State]:
         """Check on fresh samples a subproblem's answer that seems to meet `tol`, or to be exact."""
         assert state.gradient is not None
         size = max(2 * batch_size, self.estimator.least_check)
@@ -251,12 +256,12 @@ class ProxLinear(ABC):
         ):
             return state
         x, forced = self.settle(state.x, True)
-        found = None if forced else self._assess(state, sampler, x, size)
+        found = None if forced else (yield from self._assess(state, sampler, x, size))
         if found and found.optimality + found.margin <= (self.tol or rounding(state, found.gradient)):
             return replace(state, verified=found)
         return state
 
-    def _assess(self, state: State, sampler: Sampler, x: Array, size: int) -> Stationarity | None:
+    def _assess(self, state: State, sampler: Sampler, x: Array, size: int) -> Rounds[Stationarity | None]:
         assert state.plan is not None
         there = replace(state, x=x)
         check = StationarityCheck(
@@ -264,11 +269,11 @@ class ProxLinear(ABC):
         )
         if not isinstance(self.sizing, Piloted):
             # A fixed plan pays for one batch, which can only ask whether the optimality is within its noise.
-            found = check.by_samples(size)
+            found = yield from check.by_samples(size)
             return found and replace(found, limit=None, allowance=found.margin)
         if check.smoothing is None or (normals := self.normals(x)) is None:
-            return check.by_samples(size)
-        return check.by_differences(size * self.estimator.cost, normals, state.variance)
+            return (yield from check.by_samples(size))
+        return (yield from check.by_differences(size * self.estimator.cost, normals, state.variance))
 
     def _notes(self, state: State, found: Stationarity | None, failed: bool, calls: int) -> Iterator[str]:
         if state.retreats:
@@ -291,7 +296,7 @@ class ProxLinear(ABC):
 
     def _objective(
         self, sampler: Sampler, x: Array, size: int
-    ) -> tuple[float | None, float | None, list[str]]:
+    ) -> Rounds[tuple[float | None, float | None, list[str]]]:
         """Return the objective's estimate and standard error, or a note on why there is none."""
         if self.problem.oracle.fun is None:
             return None, None, []
@@ -299,7 +304,7 @@ class ProxLinear(ABC):
             return None, None, ["fun is not reported, since h is known only by its prox. Give `outer` too."]
         if size < 1:
             return None, None, ["fun is not reported, since no calls were left to estimate it."]
-        (moments,) = sampler.draw(Batch("fun", x[None], sampler.fresh(size), size))
+        (moments,) = yield [Batch("fun", x[None], sampler.fresh(size), size)]
         if not is_finite(moments):
             return None, None, ["fun is not reported, since the oracle failed at x."]
         return float(moments.mean[0]) + added, float(moments.stderr[0]) if size > 1 else None, []

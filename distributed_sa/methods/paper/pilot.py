@@ -12,6 +12,7 @@ import numpy as np
 
 from ...arrays import Array
 from ...sampling.sampler import Sampler
+from ..base import Rounds
 from .budgets import Plan
 from .estimates import Estimator, FinalSizes, is_finite
 from .models import ModelCache
@@ -60,7 +61,7 @@ class Piloted(Sizing):
             return max(plan.batch_size, room // self._estimator.cost)
         return plan.batch_size
 
-    def prepare(self, state: State, sampler: Sampler, room: int) -> State | None:
+    def prepare(self, state: State, sampler: Sampler, room: int) -> Rounds[State | None]:
         """Estimate L_g by power iteration on differences of gradients that share their samples."""
         estimator, x, least = self._estimator, state.x, max(self._estimator.least_batch, 4)
         size = least if state.plan is None else max(least, state.plan.batch_size // 4)
@@ -79,7 +80,7 @@ class Piloted(Sizing):
         for _ in range(probes):
             probe = probe / length(probe)
             points = [x + width * probe, x] if base is None else [x + width * probe]
-            moved, *others = sampler.draw(*(estimator.batch(at, first, size, smoothing) for at in points))
+            moved, *others = yield [estimator.batch(at, first, size, smoothing) for at in points]
             base = base or others[0]
             if state.gradient is None and not is_finite(base):
                 raise sampler.no_shorter_step()

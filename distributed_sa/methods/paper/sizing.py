@@ -11,6 +11,7 @@ from numpy.random import Generator
 from ...arrays import Array
 from ...errors import InputError
 from ...sampling.sampler import Sampler
+from ..base import Rounds
 from .budgets import Plan
 from .estimates import Estimator, FinalSizes, is_finite
 from .options import CompositeOptions, require
@@ -31,8 +32,9 @@ class Sizing(ABC):
         """Return the final estimates that the steps from `state` on leave room for."""
         return self.reserved
 
-    def prepare(self, state: State, sampler: Sampler, room: int) -> State | None:
+    def prepare(self, state: State, sampler: Sampler, room: int) -> Rounds[State | None]:
         """Draw what the next subproblem's plan needs, or return None if that takes more than `room` calls."""
+        yield from ()
         return state
 
     @abstractmethod
@@ -87,15 +89,13 @@ class PrescribedPenalty(Prescribed):
         super().__init__(estimator, formula, last, count, enough)
         self._estimator, self._first = estimator, first
 
-    def prepare(self, state: State, sampler: Sampler, room: int) -> State | None:
+    def prepare(self, state: State, sampler: Sampler, room: int) -> Rounds[State | None]:
         if state.gradient is not None:
             return state
         if self._first.batch_calls > room:
             return None
         size = self._first.batch_size
-        (moments,) = sampler.draw(
-            self._estimator.batch(state.x, sampler.fresh(size), size, self._first.smoothing)
-        )
+        (moments,) = yield [self._estimator.batch(state.x, sampler.fresh(size), size, self._first.smoothing)]
         if not is_finite(moments):
             raise sampler.no_shorter_step()
         return replace(state, gradient=moments.mean)

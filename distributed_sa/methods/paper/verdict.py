@@ -16,6 +16,7 @@ from scipy.special import fdtri, ncfdtri
 from ...arrays import Array, Matrix
 from ...sampling.batch import Batch
 from ...sampling.sampler import Sampler
+from ..base import Rounds
 from .estimates import GROUPS, Estimator, is_finite, spent
 from .state import State, Stationarity
 from .steps.euclidean import length, reach
@@ -38,20 +39,20 @@ class StationarityCheck:
     smoothing: float | None
     measure: Callable[[Array], Array]
 
-    def by_samples(self, size: int) -> Stationarity | None:
+    def by_samples(self, size: int) -> Rounds[Stationarity | None]:
         """Use `size` samples of the kind that the steps use."""
         if size < 1:
             return None
         sizes, sampler = _split(size, GROUPS), self.sampler
-        groups = sampler.draw(
-            *(self.estimator.batch(self.x, sampler.fresh(m), m, self.smoothing) for m in sizes)
-        )
+        groups = yield [self.estimator.batch(self.x, sampler.fresh(m), m, self.smoothing) for m in sizes]
         if not all(map(is_finite, groups)):
             return None
         means = np.array([group.mean for group in groups])
         return self._judge(means, sizes, self.estimator.cost, size >= self.estimator.least_check)
 
-    def by_differences(self, calls: int, jacobian: Matrix, smoothed_variance: float) -> Stationarity | None:
+    def by_differences(
+        self, calls: int, jacobian: Matrix, smoothed_variance: float
+    ) -> Rounds[Stationarity | None]:
         """Use differences along the null space of `jacobian`, or smoothing where those don't fit.
 
         Smoothing spreads the whole gradient, which the constraints keep from vanishing, over every direction
@@ -62,19 +63,17 @@ class StationarityCheck:
         `smoothed_variance` a sample, and that sets the limit.
         """
         if self.x.size > _MOST_DIFFERENCED:
-            return self.by_samples(calls // self.estimator.cost)
+            return (yield from self.by_samples(calls // self.estimator.cost))
         _, values, basis = np.linalg.svd(jacobian.toarray() if sparse.issparse(jacobian) else jacobian)
         across, along = np.split(basis, [np.count_nonzero(values > 1e-8 * values.max(initial=0.0))])
         across_cost, cost = 2 * (len(across) + 1), 2 * (len(along) + 1)
         across_pairs = max(calls // (10 * across_cost), 1) if len(across) else 0
         pairs = (calls - across_pairs * across_cost) // cost
         if len(along) == 0 or pairs < GROUPS // 2:
-            return self.by_samples(calls // self.estimator.cost)
+            return (yield from self.by_samples(calls // self.estimator.cost))
         sizes = _split(pairs, GROUPS)
         batches = self._differences(along, sizes)
-        groups = self.sampler.draw(
-            *batches, *self._differences(across, [across_pairs] if len(across) else [])
-        )
+        groups = yield [*batches, *self._differences(across, [across_pairs] if len(across) else [])]
         if not all(map(is_finite, groups)):
             return None
         slopes = [

@@ -9,9 +9,11 @@ from distributed_sa import Status, minimize
 from distributed_sa.methods.paper.estimates import Estimator
 from distributed_sa.methods.paper.verdict import MULTIPLE, StationarityCheck
 from distributed_sa.problem import define_problem
+from distributed_sa.sampling.blocking import BlockingSampler
 from distributed_sa.sampling.evaluator import Evaluator
 from distributed_sa.sampling.failures import FailurePolicy
-from distributed_sa.sampling.sampler import Ledger, Sampler
+from distributed_sa.sampling.sampler import Ledger
+from tests.execution.support import answered
 from tests.methods.paper.problems import Known
 
 SEEDS = 60
@@ -27,7 +29,7 @@ def check_at(x, fun, grad, seed, before=0, smoothing=None, measure=lambda gradie
             for piece in evaluator.evaluate(seed, batch, 0, layout.units):
                 work.add(index, piece)
 
-    sampler = Sampler(problem, seed, 10**9, execute, Ledger(nfev=before))
+    sampler = BlockingSampler(problem, seed, 10**9, execute, Ledger(nfev=before))
     return StationarityCheck(Estimator(problem), sampler, problem.x0, smoothing, measure)
 
 
@@ -35,11 +37,10 @@ def count_passes(ratio, free, size, budget=2_000):
     """Check a point whose true optimality is `ratio` times the limit."""
     x = np.full(free, ratio / np.sqrt(budget))
     checks = (
-        check_at(x, None, lambda X, rng: X + rng.standard_normal(X.shape), seed, budget - size).by_samples(
-            size
-        )
+        check_at(x, None, lambda X, rng: X + rng.standard_normal(X.shape), seed, budget - size)
         for seed in range(SEEDS)
     )
+    checks = (answered(check.by_samples(size), check.sampler) for check in checks)
     return sum(found.optimality <= found.allowance for found in checks)
 
 
@@ -58,7 +59,7 @@ def test_differences_have_neither_the_smoothings_noise_nor_a_bias():
         return 1000 * X[:, 0] + 50 * np.sum(X**2, axis=1) + 0.01 * rng.standard_normal(len(X)) * X[:, 1]
 
     check = check_at([0, 0.01, 0], fun, None, 0, smoothing=0.01, measure=lambda gradient: gradient[1:])
-    found = check.by_differences(3_000, np.array([[1.0, 0, 0], [2, 0, 0]]), 1.0)
+    found = answered(check.by_differences(3_000, np.array([[1.0, 0, 0], [2, 0, 0]]), 1.0), check.sampler)
     assert check.sampler.ledger.nfev <= 3_000
     assert found.noise_floor == pytest.approx(0.01 / np.sqrt(900), rel=0.5)
     np.testing.assert_allclose(found.gradient, [1000, 1, 0], atol=5 * found.noise_floor)

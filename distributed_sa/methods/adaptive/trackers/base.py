@@ -12,6 +12,7 @@ from ....problem import Problem
 from ....sampling.batch import Batch
 from ....sampling.moments import Moments
 from ....sampling.sampler import Sampler
+from ...base import Rounds
 from ..geometry.linearization import Linearization, Stationarity
 from ..geometry.trial import Trial
 from ..pooling import Anchor, Estimate, Frame, Spread, variances
@@ -79,7 +80,7 @@ class Tracker(Protocol):
     def slope(self, state: AdaptiveState, here: Linearization, split: Stationarity, pooled: float) -> Array:
         """Return the gradient to step by."""
 
-    def visit(self, state: AdaptiveState, visit: Visit, sampler: Sampler) -> Finding | None:
+    def visit(self, state: AdaptiveState, visit: Visit, sampler: Sampler) -> Rounds[Finding | None]:
         """Run the round, and update what `state` holds on curvature and noise. None: the oracle failed."""
 
     def resolution(self, state: AdaptiveState, curvature: float) -> float:

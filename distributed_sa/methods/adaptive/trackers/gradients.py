@@ -11,7 +11,7 @@ from scipy.sparse.linalg import splu
 from ....arrays import Array, Matrix
 from ....sampling.batch import Batch
 from ....sampling.moments import Moments
-from ....sampling.sampler import Sampler
+from ...base import Rounds
 from ..geometry.probing import Region
 from ..pooling import COVARIANCE_VARIABLES
 
@@ -26,9 +26,9 @@ class Request:
     read: Callable[[Sequence[Moments]], Moments] = lambda statistics: statistics[0]
 
 
-def draw(sampler: Sampler, requests: list[Request]) -> list[Moments] | None:
+def draw(requests: list[Request]) -> Rounds[list[Moments] | None]:
     """Run the requests in one round. Return their statistics, or None if a call failed."""
-    statistics = iter(sampler.draw(*(batch for request in requests for batch in request.batches)))
+    statistics = iter((yield [batch for request in requests for batch in request.batches]))
     answers = [request.read([next(statistics) for _ in request.batches]) for request in requests]
     finite = all(np.isfinite(each.mean).all() and np.isfinite(each.scatter).all() for each in answers)
     return answers if finite else None

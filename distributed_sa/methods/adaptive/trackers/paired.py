@@ -13,6 +13,7 @@ from ....arrays import Array
 from ....problem import Problem
 from ....sampling.moments import Moments
 from ....sampling.sampler import Sampler
+from ...base import Rounds
 from ..geometry.linearization import Linearization, Stationarity
 from ..geometry.quadratic import is_small
 from ..pooling import COVARIANCE_VARIABLES, Estimate, no_surer_than, quadratic_forms
@@ -84,7 +85,7 @@ class PairedTracker:
     def widths(self, state: AdaptiveState, scale: Array) -> Array:
         return np.asarray(np.maximum(state.diagnosis.width * scale, 1e-12 * np.abs(state.x)))
 
-    def visit(self, state: AdaptiveState, visit: Visit, sampler: Sampler) -> Finding | None:
+    def visit(self, state: AdaptiveState, visit: Visit, sampler: Sampler) -> Rounds[Finding | None]:
         n, target, frame = state.x.size, visit.trial.point.x, visit.frame
         widths = self.widths(state, visit.here.scale)
         with_midpoint = self._from_oracle and visit.trial.length > _LONG_STEP
@@ -107,7 +108,7 @@ class PairedTracker:
             )
         if values:
             requests.append(Request((value_batch(visit, values, sampler),)))
-        if (answers := draw(sampler, requests)) is None:
+        if (answers := (yield from draw(requests))) is None:
             return None
 
         pair, gradient = answers[0], slice(0, n)

@@ -10,6 +10,7 @@ from ....arrays import Array
 from ....sampling.batch import Batch
 from ....sampling.moments import Moments
 from ....sampling.sampler import Sampler
+from ...base import Rounds
 from ..diagnosis import Kind
 from ..hessian import Curvatures
 from ..pooling import COVARIANCE_VARIABLES, Estimate, variances
@@ -41,7 +42,7 @@ class Reading:
 
 def read_values(
     visit: Visit, stencil: Stencil, widened: Stencil | None, state: AdaptiveState, sampler: Sampler
-) -> Reading | None:
+) -> Rounds[Reading | None]:
     """Fit the stencil. A round that can pay for it also probes `widened`, to show the fit's bias."""
     count, n, grain = stencil.second.size, visit.here.x.size, state.rounding
     points = np.vstack([stencil.points, visit.here.x]) if visit.trial.length else stencil.points
@@ -59,7 +60,7 @@ def read_values(
     fit.resize(fit.shape[0], len(points))
     contrasts = sparse.csr_array(sparse.vstack([sparse.csr_array(ends), fit]))
     main = Batch("fun", points, sampler.fresh(size), size, contrasts, n <= COVARIANCE_VARIABLES)
-    if (answers := draw(sampler, [Request((batch,)) for batch in (main, *extra)])) is None:
+    if (answers := (yield from draw([Request((batch,)) for batch in (main, *extra)]))) is None:
         return None
     moments, slopes, bends = answers[0], slice(2, 2 + count), slice(2 + count, None)
     weights, spread = lift(stencil.directions, visit.here.scale), _steadied(part(moments, slopes), size)
@@ -90,7 +91,7 @@ def read_values(
 
 def read_gradients(
     visit: Visit, stencil: Stencil, values: int, state: AdaptiveState, sampler: Sampler
-) -> Reading | None:
+) -> Rounds[Reading | None]:
     """Sample the gradient at the centre, its differences across the stencil, and `values` rises of F."""
     count, n = stencil.second.size, visit.here.x.size
     calls = min(max(visit.size, visit.least), visit.most)
@@ -101,7 +102,7 @@ def read_gradients(
         _across(stencil, probes, sampler),
         *([value_batch(visit, values, sampler)] if values else []),
     ]
-    if (answers := draw(sampler, [Request((batch,)) for batch in batches])) is None:
+    if (answers := (yield from draw([Request((batch,)) for batch in batches]))) is None:
         return None
     curvatures = _differenced(stencil, answers[1], visit.here.scale)
     if state.diagnosis.kind is Kind.KINKED:
@@ -120,14 +121,14 @@ def read_gradients(
 
 def read_curvatures(
     stencil: Stencil, of_values: bool, scale: Array, grain: float, calls: int, sampler: Sampler
-) -> Curvatures | None:
+) -> Rounds[Curvatures | None]:
     """Spend `calls` on the curvature alone."""
     count, size = stencil.second.size, calls // len(stencil.points)
     if of_values:
         batch = Batch("fun", stencil.points, sampler.fresh(size), size, stencil.fit()[count:])
     else:
         batch = _across(stencil, size, sampler)
-    if (answers := draw(sampler, [Request((batch,))])) is None:
+    if (answers := (yield from draw([Request((batch,))]))) is None:
         return None
     return (
         _fitted(stencil, answers[0], slice(None), grain)

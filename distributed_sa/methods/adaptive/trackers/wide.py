@@ -14,6 +14,7 @@ from scipy.linalg import null_space
 from ....arrays import Array, Mask
 from ....problem import Problem
 from ....sampling.sampler import Sampler
+from ...base import Rounds
 from ..diagnosis import Kind
 from ..geometry.linearization import Linearization, Stationarity
 from ..geometry.probing import Region
@@ -107,14 +108,16 @@ class WideTracker:
 
     def closing_hessian(
         self, state: AdaptiveState, here: Linearization, calls: int, sampler: Sampler
-    ) -> Hessian | None:
+    ) -> Rounds[Hessian | None]:
         """Return the fit after a last round on the curvature alone, at twice the widths. None: it failed."""
         assert state.widths is not None
         assert state.hessian is not None
         stencil = place(
             self._region, here.x, self._region.directions(here.x, 2 * state.widths), self._of_values
         )
-        measured = read_curvatures(stencil, self._of_values, here.scale, state.rounding, calls, sampler)
+        measured = yield from read_curvatures(
+            stencil, self._of_values, here.scale, state.rounding, calls, sampler
+        )
         return None if measured is None else state.hessian.update(measured, here.scale)
 
     def describe(self, state: AdaptiveState) -> str:
@@ -130,7 +133,7 @@ class WideTracker:
         low, high = (f"{pick(state.widths[self._region.movable]):.2g}" for pick in (np.min, np.max))
         return f"{source} at points {low if low == high else f'{low} to {high}'} apart"
 
-    def visit(self, state: AdaptiveState, visit: Visit, sampler: Sampler) -> Finding | None:
+    def visit(self, state: AdaptiveState, visit: Visit, sampler: Sampler) -> Rounds[Finding | None]:
         scale, target, length = visit.here.scale, visit.trial.point.x, visit.trial.length
         widths = FIRST_WIDTH * scale if state.widths is None else state.widths
         only = self._next_block(state)
@@ -143,9 +146,9 @@ class WideTracker:
                 unshared = state.diagnosis.kind is Kind.UNSHARED
                 factor = np.clip(0.4 / np.max(widths / scale), 2, 5) if unshared else 2
                 widened = place(self._region, target, factor * directions, crossed=False)
-            reading = read_values(visit, stencil, widened, state, sampler)
+            reading = yield from read_values(visit, stencil, widened, state, sampler)
         else:
-            reading = read_gradients(
+            reading = yield from read_gradients(
                 visit, stencil, value_size(self._problem, min(visit.size, visit.most)), state, sampler
             )
         if reading is None:
