@@ -169,15 +169,13 @@ def replay(
     job: MovedJob = None,
 ) -> None:
     """Repeat a failed oracle call in this process, for a debugger."""
-    from ..runs.manifest import read_manifest
     from .job.stored import stored_job
     from .replaying import list_failures, replay_failure
 
     if listing:
-        list_failures(folder, read_manifest(folder).seed)
+        list_failures(folder)
         return
-    checked, kept = stored_job(folder, job)
-    raise typer.Exit(replay_failure(checked, folder, kept["seed"], failure, debug))
+    raise typer.Exit(replay_failure(stored_job(folder, job)[0], folder, failure, debug))
 
 
 def status(folder: RunFolder) -> None:
@@ -189,9 +187,9 @@ def status(folder: RunFolder) -> None:
 
         submitting.status(folder)
     else:
-        from ..runs.view import view_run
+        from ..runs.view import view_multistart, view_run
 
-        print(view_run(folder, folder.name).as_text())
+        print((view_multistart(folder) or view_run(folder, folder.name)).as_text())
 
 
 def report(

@@ -11,6 +11,7 @@ from pathspec import GitIgnoreSpec
 
 from ..errors import ClusterError, InputError
 from ..runs.files import CHECKPOINTS, LOCK, MANIFEST, RESULT, atomic
+from ..runs.starts import runs_of
 from .submission import RECORD
 
 MAX_BYTES = 100 * 2**20
@@ -18,6 +19,13 @@ MAX_BYTES = 100 * 2**20
 
 # .gitignore is not obeyed, since it usually lists the very binaries and data that a job needs.
 _NEVER = [".git/", "__pycache__/", ".*_cache/"]
+
+
+def _is_run_folder(path: Path) -> bool:
+    def has_run(folder: Path) -> bool:
+        return (folder / MANIFEST).exists() and (folder / CHECKPOINTS).exists()
+
+    return (path / RECORD).exists() or has_run(path) or (has_run(path / "run-0") and bool(runs_of(path)))
 
 
 def files_under(root: Path) -> Iterator[Path]:
@@ -36,8 +44,7 @@ def files_under(root: Path) -> Iterator[Path]:
                 if not ignored.match_file(name):
                     yield path
             elif path.is_dir() and not (
-                (path / RECORD).exists()
-                or ((path / MANIFEST).exists() and (path / CHECKPOINTS).exists())
+                _is_run_folder(path)
                 or ignored.match_file(f"{name}/")
                 or (path / "pyvenv.cfg").exists()
                 or path.resolve() in above  # a link that loops
@@ -85,6 +92,11 @@ def unpack(data: bytes, folder: Path) -> None:
                 with atomic(path) as file:
                     shutil.copyfileobj(content, file)
     # What the run has since removed would describe an earlier moment.
-    for path in {folder / RESULT, *(folder / CHECKPOINTS).glob("*")} - arrived:
-        if folder / MANIFEST in arrived:
+    runs = {
+        path.parent
+        for path in arrived
+        if path.name == MANIFEST and folder in (path.parent, path.parent.parent)
+    }
+    for run in runs:
+        for path in {folder / RESULT, run / RESULT, *(run / CHECKPOINTS).glob("*")} - arrived:
             path.unlink(missing_ok=True)

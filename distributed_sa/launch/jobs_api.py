@@ -22,7 +22,8 @@ from typing import Any
 
 from ..errors import ClusterError, InputError
 from ..runs.lock import hold
-from ..runs.manifest import holds_run, read_manifest, write_manifest
+from ..runs.manifest import read_manifest, write_manifest
+from ..runs.starts import parts_of
 from .bundle import files_under, pack, unpack
 from .submission import LOG, JobState, UnreachableError
 
@@ -137,7 +138,8 @@ def submit(
         raise InputError(f"--remote-dir must be an absolute path on the head node; got {remote_parent!r}.")
     # This very package travels along, so the cluster needs no copy of it and can't run another version.
     own = {path.relative_to(_PACKAGE.parent).as_posix(): path for path in files_under(_PACKAGE)}
-    earlier = [path for path in files_under(folder) if path.name[0] != "."] if holds_run(folder) else []
+    roots = dict.fromkeys(root for part in parts_of(folder) for root in (folder, part))
+    earlier = [path for root in roots for path in files_under(root) if path.name[0] != "."]
     saved = {f"earlier/{path.relative_to(folder).as_posix()}": path for path in earlier}
     # The cluster's Ray can't be replaced from inside a job.
     needs = [need for need in requires("distributed-sa") or () if not re.match(r"ray\b|.*extra ==", need)]
@@ -209,6 +211,7 @@ class RayJob:
         if answer:
             with hold(self.folder):
                 unpack(base64.b64decode(answer), self.folder)
-                if holds_run(self.folder):
-                    write_manifest(self.folder, replace(read_manifest(self.folder), origin=self.origin))
+                for part in parts_of(self.folder):
+                    manifest = read_manifest(part)
+                    write_manifest(part, replace(manifest, origin=manifest.origin | self.origin))
         (self.folder / LOG).write_text(self.log(), encoding="utf-8")

@@ -1,7 +1,7 @@
 """A run as `report` and `status` show it: from its result or, while it has none, its last checkpoint."""
 
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -22,6 +22,7 @@ from .lock import is_held
 from .manifest import Manifest, read_manifest
 from .reading import load_result
 from .record import Position, Record
+from .starts import WHOLE, parts_of, runs_of
 
 MOST_ROWS = 200
 _TONES = {Status.CONVERGED: "good", Status.INFEASIBLE: "bad", Status.DIVERGING: "bad"}
@@ -121,6 +122,70 @@ class RunView:
         return np.asarray(self.history[name].to_numpy(), dtype=float)
 
 
+@dataclass(frozen=True, kw_only=True)
+class MultistartView:
+    """`whole` is the overall result, and `winner` its run, once there is one that is up to date.
+
+    `parts` are the runs, and then any choice among them that has not ended.
+    """
+
+    name: str
+    parts: list[RunView]
+    whole: RunView | None = None
+    winner: RunView | None = None
+
+    @property
+    def message(self) -> str:
+        if self.winner is not None:
+            return f"The answer is that of {self.winner.name}."
+        states = Counter(part.state.lower() for part in self.parts)
+        tally = ", ".join(f"{count} {state}" for state, count in states.items())
+        return f"No run has been chosen yet: {tally}." + ("" if "running" in states else " Resume it.")
+
+    def as_text(self) -> str:
+        lines = [self.message if self.whole is None else f"{self.whole.as_text()}\n\n{self.message}"]
+        name, state = (max(len(getattr(part, key)) for part in self.parts) for key in ("name", "state"))
+        for part in self.parts:
+            value = "" if part.objective is None else "  objective " + " ".join(part.objective.cells()[1:3])
+            calls = f"{part.calls:,} of {part.manifest.budget:,} calls"
+            lines.append(f"  {part.name:<{name}}  {part.state:<{state}}  {calls}{value}".rstrip())
+        return "\n".join([*lines, *dict.fromkeys(part.error for part in self.parts if part.error)])
+
+
+def view_multistart(folder: Path) -> MultistartView | None:
+    """Return None for a folder that holds no multistart."""
+    runs = [view_run(run, run.name) for run in runs_of(folder)]
+    if not runs:
+        return None
+    name, budget = folder.resolve().name, runs[0].manifest.origin.get(WHOLE, {}).get("budget", 0)
+    if (folder / RESULT).exists() and all(run.result is not None for run in runs):
+        result = load_result(folder)
+        winner = next((run for run in runs if np.array_equal(run.last.x, result.x)), None)
+        # A result from before the runs were taken further is out of date.
+        is_current = result.budget >= budget and result.nfev + result.njev >= sum(run.calls for run in runs)
+        if winner is not None and is_current:
+            manifest = replace(winner.manifest, budget=result.budget, seed=result.seed)
+            whole = _view_result(name, manifest, result)
+            return MultistartView(name=name, parts=runs, whole=whole, winner=winner)
+    choices = [view_run(choice, choice.name) for choice in parts_of(folder)[len(runs) :]]
+    return MultistartView(name=name, parts=runs + [choice for choice in choices if choice.result is None])
+
+
+def _view_result(name: str, manifest: Manifest, result: Result) -> RunView:
+    return RunView(
+        name=name,
+        manifest=manifest,
+        state=summary.status_word(result.status),
+        tone=_TONES.get(result.status, "open"),
+        message=summary.explanation(result),
+        result=result,
+        last=result,
+        history=result.history,
+        failures=result.failures,
+        usage=result.usage,
+    )
+
+
 def view_run(folder: Path, name: str) -> RunView:
     manifest, checkpoints = read_manifest(folder), Checkpoints(folder)
     has_result, live = (folder / RESULT).exists(), is_held(folder)
@@ -134,18 +199,7 @@ def view_run(folder: Path, name: str) -> RunView:
         result = load_result(folder)
         # A result from before the run was resumed is out of date.
         if record is None or (result.nit == record.position.nit and result.budget >= record.position.budget):
-            return RunView(
-                name=name,
-                manifest=manifest,
-                state=summary.status_word(result.status),
-                tone=_TONES.get(result.status, "open"),
-                message=summary.explanation(result),
-                result=result,
-                last=result,
-                history=result.history,
-                failures=result.failures,
-                usage=result.usage,
-            )
+            return _view_result(name, manifest, result)
     record = record or Record(Position(state=None, budget=manifest.budget))
     if live:
         state, tone, message = "Running", "live", "Intervals and multipliers come when it ends."

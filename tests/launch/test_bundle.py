@@ -59,6 +59,19 @@ def test_a_fetch_drops_stale_results_and_keeps_the_users_files(tmp_path):
     assert found == {"run.json": "new", "checkpoints/b": "new", "notes.txt": "mine"}
 
 
+def test_a_fetch_drops_what_is_stale_in_each_run_of_a_multistart(tmp_path):
+    stale = ["result.json", "run-0/result.json", "run-0/checkpoints/a"]
+    write(tmp_path, dict.fromkeys([*stale, "run-0/run.json", "run-0/notes.txt"], "old"))
+    sent = dict.fromkeys(
+        ["run-0/run.json", "run-0/checkpoints/b", "run-1/run.json", "run-1/result.json"], "new"
+    )
+    bundle.unpack(tar(sent), tmp_path)
+    found = {
+        str(path.relative_to(tmp_path)): path.read_text() for path in tmp_path.rglob("*") if path.is_file()
+    }
+    assert found == sent | {"run-0/notes.txt": "old"}
+
+
 def test_a_fetch_writes_nothing_outside_the_run_folder(tmp_path):
     with pytest.raises(ClusterError, match="outside"):
         bundle.unpack(tar({"../stray": ""}), tmp_path / "run")

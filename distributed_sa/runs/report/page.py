@@ -3,6 +3,7 @@
 import math
 import os
 from collections.abc import Sequence
+from dataclasses import replace
 from datetime import UTC, datetime
 from pathlib import Path
 
@@ -11,9 +12,10 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from ...errors import InputError
 from ...results import summary
 from ...results.summary import NamedEstimate
-from ..files import FORMAT_VERSION, REPORT, atomic
-from ..manifest import holds_run, release, runs_in
-from ..view import MOST_ROWS, RunView, view_run
+from ..files import FORMAT_VERSION, REPORT, RUNS, atomic
+from ..manifest import release, runs_in
+from ..starts import parts_of, runs_of
+from ..view import MOST_ROWS, RunView, view_multistart, view_run
 from . import charts
 
 
@@ -22,9 +24,10 @@ def write_report(
 ) -> Path:
     """Write the page, by default as report.html in the first folder, and return its path.
 
-    A folder that is no run itself stands for the runs in it.
+    A folder that is no run itself stands for the runs in it. A multistart by itself gets its answer and all
+    its runs. Beside other runs it is one of them or, while it has no answer, its runs are.
     """
-    found = ([given] if holds_run(given) else runs_in(given) or [given] for given in map(Path, run_dirs))
+    found = ([given] if parts_of(given) else _within(given) or [given] for given in map(Path, run_dirs))
     folders = list(dict.fromkeys(folder.resolve() for group in found for folder in group))
     if not folders:
         raise InputError("A report needs at least one run folder.")
@@ -35,7 +38,12 @@ def write_report(
         )
     if output is not None and not target.parent.is_dir():
         raise InputError(f"The report can't go to {target}, as there is no folder {target.parent}.")
-    runs = [view_run(folder, name) for folder, name in zip(folders, _short_names(folders), strict=True)]
+    multistart = view_multistart(folders[0]) if len(folders) == 1 else None
+    if multistart is None:
+        runs = [run for pair in zip(folders, _short_names(folders), strict=True) for run in _views(*pair)]
+        template = "single.html" if len(runs) == 1 else "comparison.html"
+    else:
+        runs, template = multistart.parts, "multistart.html"
     templates = Environment(
         loader=PackageLoader("distributed_sa.runs.report"),
         autoescape=True,
@@ -45,8 +53,9 @@ def write_report(
     )
     templates.filters |= {"count": "{:,}".format, "figure": _figure, "duration": summary.duration}
     templates.globals |= {"charts": charts, "summary": summary, "most_rows": MOST_ROWS, "compared": _compared}
-    page = templates.get_template("single.html" if len(runs) == 1 else "comparison.html").render(
+    page = templates.get_template(template).render(
         runs=runs,
+        multistart=multistart,
         format_version=FORMAT_VERSION,
         release=release(),
         written=datetime.now(UTC).strftime("%Y-%m-%d %H:%M UTC"),
@@ -54,6 +63,21 @@ def write_report(
     with atomic(target) as file:
         file.write(page.encode(errors="backslashreplace"))
     return target
+
+
+def _within(folder: Path) -> list[Path]:
+    """Return the runs and then the multistarts in a folder, and in its runs/."""
+    nested = [path for parent in (folder, folder / RUNS) for path in sorted(parent.glob("*/"))]
+    return [*runs_in(folder), *filter(runs_of, nested)]
+
+
+def _views(folder: Path, name: str) -> list[RunView]:
+    multistart = view_multistart(folder)
+    if multistart is None:
+        return [view_run(folder, name)]
+    if multistart.whole is not None:
+        return [replace(multistart.whole, name=name)]
+    return [replace(part, name=f"{name}/{part.name}") for part in multistart.parts]
 
 
 def _short_names(folders: list[Path]) -> list[str]:
