@@ -6,9 +6,11 @@ from typing import TYPE_CHECKING, Any
 from . import moved
 
 if TYPE_CHECKING:
+    from .api.call import Call as Call
     from .api.composite import minimize_composite as minimize_composite
     from .api.multistart import MultistartResult as MultistartResult
     from .api.multistart import minimize_multistart as minimize_multistart
+    from .api.optimizer import Optimizer as Optimizer
     from .api.solve import minimize as minimize
     from .errors import ClusterError as ClusterError
     from .errors import DistributedSAError as DistributedSAError
@@ -29,12 +31,14 @@ if TYPE_CHECKING:
 # Names load on first use, so that the command line's help doesn't wait for SciPy.
 _HOMES = {
     "AdaptiveOptions": "methods.adaptive",
+    "Call": "api.call",
     "ClusterError": "errors",
     "CompositeOptions": "methods.paper",
     "DistributedSAError": "errors",
     "Factory": "sampling.factory",
     "InputError": "errors",
     "MultistartResult": "api.multistart",
+    "Optimizer": "api.optimizer",
     "OracleError": "errors",
     "Program": "program",
     "PenaltyOptions": "methods.paper",

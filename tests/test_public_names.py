@@ -16,7 +16,7 @@ from distributed_sa.launch.exits import ExitCode
 from tests.runs import toy
 
 ORACLE = "fun x0 * grad budget tol vectorized names options"
-RUNNING = "seed workers address timeout on_error retries run_dir resume callback progress"
+RUNNING = "seed workers address timeout on_error retries run_dir resume callback progress args time_limit"
 CONSTANTS = """
     epsilon gradient_lipschitz jacobian_lipschitz gradient_noise gradient_bound objective_gap batch_constant
     smoothing_constant smoothing
@@ -26,6 +26,8 @@ ARGUMENTS = {
     "minimize": f"{ORACLE} constraints bounds method maximize x_scale {RUNNING}",
     "minimize_composite": f"{ORACLE} inner inner_jac outer prox weight",
     "minimize_multistart": "fun starts * repeats selection_share",
+    "Optimizer": "x0 * oracles grad constraints bounds method budget tol time_limit vectorized maximize "
+    "x_scale names seed on_error retries run_dir resume callback progress options",
     "load_result": "run_dir *",
     "Factory": "build *",
     "Program": "command * names stdin templates files output label gradient parameters env seed_bits "
@@ -82,7 +84,7 @@ def missing(wanted, present):
 
 
 def test_the_exports_are_these_and_no_others():
-    others = ["DistributedSAError", "MultistartResult", "Progress", "Result", "Status"]
+    others = ["Call", "DistributedSAError", "MultistartResult", "Progress", "Result", "Status"]
     assert distributed_sa.__all__ == sorted([*ARGUMENTS, *ERRORS, *others])
     for name in distributed_sa.__all__:
         assert getattr(distributed_sa, name).__name__ == name
@@ -134,3 +136,14 @@ def test_fields_in_python_and_on_disk(tmp_path):
     assert not missing(
         "oracle x sample kind detail node", pq.read_schema(tmp_path / "failures.parquet").names
     )
+    assert not missing("evaluations evaluations_note", vars(result))
+    columns = pq.read_schema(tmp_path / "evaluations.parquet").names
+    assert not missing("round sample oracle x answer gradient seconds node", columns)
+
+
+def test_ask_and_tell():
+    assert not missing("ask tell result stop close", dir(distributed_sa.Optimizer))
+    assert not missing(
+        "call answer seconds node", inspect.signature(distributed_sa.Optimizer.tell).parameters
+    )
+    assert not missing("id oracle x round sample rng seed", dir(distributed_sa.Optimizer([0.0]).ask()[0]))

@@ -60,11 +60,11 @@ def many_workers() -> Iterator[Row]:
     pool = Workers(count=WORKERS, minimum=WORKERS)
     with open_executor(Callables(sleeping, None, False), pool, None, FailurePolicy()) as executor:
 
-        def noting(work: Round, run: Any = executor.run) -> None:
+        def noting(work: Round, tally: Any, submit: Any = executor.submit) -> None:
             sizes.append(sum(batch.calls for batch in work.batches))
-            run(work)
+            submit(work, tally)
 
-        executor.run = noting  # type: ignore[method-assign]
+        executor.submit = noting  # type: ignore[method-assign]
         for options in ({}, {"min_round_calls": 4 * WORKERS}):
             executor.reset_usage()
             sizes.clear()

@@ -58,7 +58,7 @@ def _evaluate(loops: int, *task: Any) -> Any:
     return _evaluator(loops).evaluate(*task)
 
 
-class Mapped:
+class Mapped(Executor):
     """An executor that cuts each batch into at most `cuts` equal parts for a `starmap`."""
 
     spare_calls = 0
@@ -66,7 +66,14 @@ class Mapped:
     def __init__(self, starmap: Callable[[list[Any]], list[Any]], cuts: int) -> None:
         self._starmap, self._cuts = starmap, cuts
 
-    def run(self, work: Round) -> None:
+    def submit(self, work: Round, tally: Any) -> None:
+        self._work = work
+
+    def cancel(self, work: Round) -> None:
+        pass
+
+    def wait(self, deadline: float = np.inf) -> Round:
+        work = self._work
         spans = [
             (index, int(part[0]), int(part[-1]) + 1)
             for index, start, stop in work.missing()
@@ -75,6 +82,7 @@ class Mapped:
         answers = self._starmap([(work.seed, work.batches[index], *run) for index, *run in spans])
         for (index, _, _), [piece] in zip(spans, answers, strict=True):
             work.add(index, piece)
+        return work
 
     def usage(self) -> Usage:
         return Usage()

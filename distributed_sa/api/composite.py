@@ -20,6 +20,8 @@ from ..validation import real_array
 
 
 class _RunArguments(TypedDict, total=False):
+    args: Any
+    time_limit: float | None
     seed: int | None
     workers: int | Workers | None
     address: str | None
@@ -36,7 +38,7 @@ def minimize_composite(
     fun: Callable[..., Any] | None,
     x0: ArrayLike,
     *,
-    grad: Callable[..., Any] | None = None,
+    grad: Callable[..., Any] | bool | None = None,
     inner: Callable[..., Any] | None = None,
     inner_jac: Callable[..., Any] | None = None,
     outer: Literal["l1", "l2", "linf"] | Callable[..., Any] | None = None,
@@ -60,8 +62,9 @@ def minimize_composite(
         weight: Multiplies h.
         tol: Stop early once the norm of the generalized gradient is below this with confidence.
         options: `CompositeOptions`, or a dict of its fields.
-        **run: `seed`, `workers`, `address`, `timeout`, `on_error`, `retries`, `run_dir`, `resume`, `callback`
-            and `progress`. These, the other arguments and the errors are as in `minimize`.
+        **run: `args`, `time_limit`, `seed`, `workers`, `address`, `timeout`, `on_error`, `retries`,
+            `run_dir`, `resume`, `callback` and `progress`. These, the other arguments and the errors are as
+            in `minimize`.
 
     Returns:
         A result whose `fun` includes weight·h(c(x)), whose `optimality` is the norm of the generalized

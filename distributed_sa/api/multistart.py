@@ -1,9 +1,8 @@
-"""`minimize_multistart`: several runs on one pool of workers, and a fair choice among them."""
+"""`minimize_multistart`: several runs side by side on one pool of workers, and a fair choice among them."""
 
 import hashlib
 import inspect
 from collections.abc import Callable, Sequence
-from contextlib import ExitStack
 from dataclasses import dataclass, fields, replace
 from pathlib import Path
 from typing import Any
@@ -11,13 +10,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..driver.run import drive, open_workers
+from ..driver.live import RunSpec
+from ..driver.scheduler import open_scheduler
 from ..errors import InputError, RunFolderError, did_you_mean
-from ..execution import Executor, one_thread
-from ..methods.base import Method, Outcome
+from ..methods.base import Outcome, Status
 from ..methods.registry import build_method
 from ..methods.selection import SelectionMethod
 from ..problem import Problem, define_problem
+from ..results.evaluations import joined
 from ..results.result import Result
 from ..results.usage import Usage
 from ..runs.settings import RunSettings, run_settings
@@ -26,6 +26,8 @@ from .solve import minimize
 
 _MOST_RUNS = 1000
 _LEAST_SAMPLES = 2
+_CHOICE_SAFETY = 0.7
+_NEEDS_VALUES = "fun is None, but the runs are compared by their values. Give fun(x, rng)."
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -49,7 +51,7 @@ def minimize_multistart(
     selection_share: float = 0.1,
     **arguments: Any,
 ) -> MultistartResult:
-    """Run `minimize` from several starts or seeds on one pool of workers, and return the best.
+    """Run `minimize` from several starts or seeds side by side on one pool, and return the best.
 
     Args:
         fun: As for `minimize`. It is needed even with `grad`, to compare the runs.
@@ -57,28 +59,73 @@ def minimize_multistart(
         repeats: Runs from each start. Every run has a seed of its own, derived from `seed`.
         selection_share: The share of the budget for comparing the runs' feasible points on fresh common
             samples, and for valuing the winner. The runs share the rest equally.
-        **arguments: Any of `minimize`'s. `budget` covers everything, a `callback` stops one run at a time,
-            and `run_dir` gets a folder for each run.
+        **arguments: Any of `minimize`'s. `budget` and `time_limit` cover everything, a `callback` stops one
+            run at a time, and `run_dir` gets a folder for each run.
     """
     given = _with_defaults(arguments)
     if fun is None:
-        raise InputError("fun is None, but the runs are compared by their values. Give fun(x, rng).")
+        raise InputError(_NEEDS_VALUES)
     points = real_array("starts", starts)
     if points.ndim != 2 or not points.size:
         raise InputError(f"starts must hold one start a row, such as [x0]; got shape {points.shape}.")
-    repeats = whole_number("repeats", repeats, 1)
     settings = run_settings(**_taken_by(run_settings, given))
-    each, kept = _split_budget(settings.budget, len(points) * repeats, selection_share)
     problems = [define_problem(fun, x0, **_taken_by(define_problem, given)) for x0 in points]
-    plans = [
-        (problem, build_method(given["method"], problem, each, settings.tol, given["options"]))
+    return solve_multistart(problems, settings, given["method"], given["options"], repeats, selection_share)
+
+
+def solve_multistart(
+    problems: Sequence[Problem],
+    settings: RunSettings,
+    method: str,
+    options: Any,
+    repeats: int = 1,
+    selection_share: float = 0.1,
+) -> MultistartResult:
+    """Do the work of `minimize_multistart`, for checked problems that differ in x0 alone.
+
+    `settings` are those of the whole. Every run gets its `origin` and `constraint_names`.
+    """
+    if problems[0].oracle.fun is None:
+        raise InputError(_NEEDS_VALUES)
+    repeats = whole_number("repeats", repeats, 1)
+    each, kept = _split_budget(settings.budget, len(problems) * repeats, selection_share)
+    planned = [
+        (problem, build_method(method, problem, each, settings.tol, options))
         for problem in problems
         for _ in range(repeats)
     ]
     if settings.run_dir is not None:
-        _check_folder(settings.run_dir, bool(settings.resume))
-    results = _run_all(plans, settings, each, kept)
-    return _combine(results[:-1], results[-1], settings)
+        settings = _check_folder(settings.run_dir, settings)
+    choice_seconds = selection_share * (settings.time_limit or 0.0)
+    deadline = settings.deadline - choice_seconds
+    specs = [
+        RunSpec(
+            *pair, _part(settings, at, f"run-{at}", each, deadline=deadline), f"run {at}", settings.budget
+        )
+        for at, pair in enumerate(planned)
+    ]
+    with open_scheduler(problems[0], settings) as scheduler:
+        runs = scheduler.solve(specs)
+        if settings.time_limit is not None:
+            kept = min(kept, _calls_within(choice_seconds, runs))
+        # Runs that were taken further need a new choice, and so a new folder.
+        digest = hashlib.sha256(b"%d " % kept + b"".join(run.x.tobytes() for run in runs)).hexdigest()
+        part = _part(settings, len(specs), f"selection-{digest[:8]}", kept, callback=None)
+        if scheduler.interrupts.received is not None:
+            # The choice is cut short before its first call, and would only leave a folder behind.
+            part = replace(part, run_dir=None)
+        selection = SelectionMethod([_outcome(run) for run in runs], kept)
+        (choice,) = scheduler.solve(
+            [RunSpec(problems[0], selection, part, "the choice", settings.budget, True)]
+        )
+        whole = _combine(runs, choice, settings)
+        result = MultistartResult(**vars(whole), runs=tuple(runs), winner=_winner(runs, choice))
+        scheduler.interrupts.result = result
+        if settings.run_dir is not None and choice.status is not Status.INTERRUPTED:
+            from ..runs.writing import write_result
+
+            write_result(settings.run_dir, whole)
+    return result
 
 
 def _with_defaults(arguments: dict[str, Any]) -> dict[str, Any]:
@@ -107,72 +154,67 @@ def _split_budget(budget: int, runs: int, share: float) -> tuple[int, int]:
     return each, budget - runs * each
 
 
-def _check_folder(folder: Path, resume: bool) -> None:
+def _check_folder(folder: Path, settings: RunSettings) -> RunSettings:
+    """Refuse a folder that can't be used. Return the settings with the stored seed, if none was given."""
     from ..runs.folder import refuse_clutter
+    from ..runs.manifest import holds_run, read_manifest
 
     if not (folder / "run-0").is_dir():
         refuse_clutter(folder)
-    elif not resume:
+    elif not settings.resume:
         raise RunFolderError(f"{folder} already holds runs. Pass resume=True, or choose a new run_dir.")
+    elif not settings.seed_given and holds_run(folder / "run-0"):
+        return replace(settings, seed=read_manifest(folder / "run-0").seed)
+    return settings
 
 
-def _run_all(
-    plans: Sequence[tuple[Problem, Method[Any]]], settings: RunSettings, each: int, kept: int
-) -> list[Result]:
-    """Return the results of the runs, one after another, and last that of the choice."""
-    results: list[Result] = []
-    first = plans[0][0]
-    started: list[Executor] = []
-    with one_thread(), ExitStack() as stack:
+def _part(whole: RunSettings, index: int, name: str, budget: int, **changes: Any) -> RunSettings:
+    """Return the settings of a run or of the choice. The first run has the whole's seed."""
+    seed = whole.seed
+    if index:
+        seed = int(np.random.SeedSequence(seed, spawn_key=(index,)).generate_state(1, np.uint64)[0]) >> 11
+    folder = None if whole.run_dir is None else whole.run_dir / name
+    return replace(whole, seed=seed, seed_given=True, budget=budget, run_dir=folder, **changes)
 
-        def executor() -> Executor:
-            """Start the workers only when a run needs them: a stored or a refused one does not."""
-            if not started:
-                started.append(stack.enter_context(open_workers(first, settings)))
-            return started[0]
 
-        def run(problem: Problem, method: Method[Any], name: str, **changes: Any) -> None:
-            if results:
-                # The first run's seed is the whole's, and on resuming it may be the stored one.
-                words = np.random.SeedSequence(results[0].seed, spawn_key=(len(results),))
-                changes |= {"seed": int(words.generate_state(1, np.uint64)[0]) >> 11, "seed_given": True}
-            folder = None if settings.run_dir is None else Path(settings.run_dir, name)
-            results.append(drive(problem, method, replace(settings, run_dir=folder, **changes), executor))
-            if started:
-                started[0].reset_usage()
-
-        for index, plan in enumerate(plans):
-            run(*plan, f"run-{index}", budget=each)
-        # Runs that were taken further need a new choice, and so a new folder.
-        digest = hashlib.sha256(b"%d " % kept + b"".join(result.x.tobytes() for result in results))
-        choice = SelectionMethod([_outcome(result) for result in results], kept)
-        run(first, choice, f"selection-{digest.hexdigest()[:8]}", budget=kept, callback=None)
-    return results
+def _calls_within(seconds: float, runs: Sequence[Result]) -> int:
+    """Return the calls that the choice can safely make in `seconds`, at the rate that the runs had."""
+    taken = sum(run.usage.wall_seconds - run.usage.startup_seconds for run in runs)
+    rate = sum(run.nfev + run.njev for run in runs) / max(taken, 1e-9)
+    return max(int(_CHOICE_SAFETY * rate * seconds), _LEAST_SAMPLES * (len(runs) + 1))
 
 
 def _outcome(result: Result) -> Outcome:
     """Return a result as its method gave it: for a minimization, with the constraints' rows joined."""
 
-    def joined(parts: Sequence[Any], kind: type = float) -> Any:
+    def stacked(parts: Sequence[Any], kind: type = float) -> Any:
         return np.concatenate([np.zeros(0, kind), *parts])
 
     sign, errors = -1.0 if result.maximize else 1.0, result.multipliers_stderr
     values = {field.name: getattr(result, field.name) for field in fields(Outcome)}
     values["fun"] = None if result.fun is None else sign * result.fun
-    values["multipliers"] = sign * joined(result.multipliers)
+    values["multipliers"] = sign * stacked(result.multipliers)
     values["bound_multipliers"] = sign * result.bound_multipliers
-    values["active"] = joined(result.active, bool)
-    values["multipliers_stderr"] = None if errors is None else joined(errors)
+    values["active"] = stacked(result.active, bool)
+    values["multipliers_stderr"] = None if errors is None else stacked(errors)
     return Outcome(**values)
 
 
-def _combine(runs: Sequence[Result], choice: Result, settings: RunSettings) -> MultistartResult:
+def _winner(runs: Sequence[Result], choice: Result) -> int:
+    return next(index for index, run in enumerate(runs) if np.array_equal(run.x, choice.x))
+
+
+def _combine(runs: Sequence[Result], choice: Result, settings: RunSettings) -> Result:
     import pyarrow as pa
 
-    winner = next(index for index, run in enumerate(runs) if np.array_equal(run.x, choice.x))
-    parts, best = [*runs, choice], runs[winner]
+    parts, best = [*runs, choice], runs[_winner(runs, choice)]
     usage = sum((part.usage for part in parts), Usage())
-    whole = replace(
+    evaluations = [
+        part.evaluations.add_column(0, "run", pa.repeat(pa.scalar(index, pa.int64()), len(part.evaluations)))
+        for index, part in zip([*range(len(runs)), None], parts, strict=True)
+        if part.evaluations is not None
+    ]
+    return replace(
         choice,
         nfev=sum(part.nfev for part in parts),
         njev=sum(part.njev for part in parts),
@@ -180,14 +222,11 @@ def _combine(runs: Sequence[Result], choice: Result, settings: RunSettings) -> M
         # The choice comes last, and its two large rounds say nothing of the runs'.
         usage=replace(usage, suggested_round_calls=max(run.usage.suggested_round_calls for run in runs)),
         failures=pa.concat_tables(part.failures for part in parts),
+        evaluations=joined(evaluations),
+        evaluations_note=next((part.evaluations_note for part in parts[::-1] if part.evaluations_note), None),
         budget=settings.budget,
         seed=runs[0].seed,
         nit=best.nit,
         method=best.method,
         history=best.history,
     )
-    if settings.run_dir is not None:
-        from ..runs.writing import write_result
-
-        write_result(settings.run_dir, whole)
-    return MultistartResult(**vars(whole), runs=tuple(runs), winner=winner)

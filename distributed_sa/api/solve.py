@@ -18,12 +18,14 @@ def minimize(
     fun: Callable[..., Any] | None,
     x0: ArrayLike,
     *,
-    grad: Callable[..., Any] | None = None,
+    grad: Callable[..., Any] | bool | None = None,
+    args: Any = (),
     constraints: Any = (),
     bounds: Any = None,
     method: str = "adaptive",
     budget: float = 10_000,
     tol: float | None = None,
+    time_limit: float | None = None,
     vectorized: bool = False,
     maximize: bool = False,
     x_scale: ArrayLike | None = None,
@@ -47,11 +49,15 @@ def minimize(
             `numpy.random.Generator`. May be None when `grad` is given.
         x0: The start. It is moved inside the bounds, and need not satisfy the constraints.
         grad: `grad(x, rng) -> (n,)`, one noisy gradient. Without it the run uses values alone.
+            True: `fun` returns (value, gradient) from one simulation, which counts once, in `nfev`.
+        args: A tuple of further arguments of `fun` and `grad`, after `rng`.
         constraints: SciPy's `NonlinearConstraint`, `LinearConstraint` or SLSQP-style dict, or a list of them.
         bounds: SciPy's `Bounds`, or (low, high) pairs with None for no limit. No oracle call leaves them.
         method: "adaptive", or "penalty" for the algorithms of Wang, Ma and Yuan as written.
         budget: The most oracle calls, `nfev + njev`.
         tol: Stop early once the norm of the Lagrangian's gradient is below this with confidence.
+        time_limit: Seconds. The run plans to end within them, with its closing estimates made. Its result
+            then depends on how fast the calls were.
         vectorized: The oracles take an (m, n) array, draw one independent ξ a row and answer for each row.
         maximize: Maximize instead.
         x_scale: The typical size of a change in each variable, where x0 and the bounds don't tell it.
@@ -89,6 +95,8 @@ def minimize(
     settings = run_settings(
         budget=budget,
         tol=tol,
+        time_limit=time_limit,
+        args=args,
         seed=seed,
         workers=workers,
         address=address,

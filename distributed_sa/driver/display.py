@@ -22,23 +22,36 @@ class Display(logging.Handler):
     def __init__(self, budget: int) -> None:
         super().__init__(logging.INFO)
         self._budget = budget
-        self.begin(0, None)
+        self._calls = self._calls_at_start = 0
+        self._latest: Progress | None = None
+        self._shown: Progress | None = None
+        self._label = ""
+        self.begin()
 
-    def begin(self, calls: int, latest: Progress | None) -> None:
+    def begin(self) -> None:
         """Start the clock, once the workers are there."""
-        self._calls = self._calls_at_start = calls
-        self._latest = self._shown = latest
         self._started = time.monotonic()
         self._due = self._started + _LEAST_GAP
 
+    def resume(self, calls: int, latest: Progress | None, label: str) -> None:
+        """Note what a stored run had done."""
+        self._calls += calls
+        self._calls_at_start += calls
+        if latest is not None:
+            self._latest, self._shown, self._label = latest, latest, label
+
     def count(self, calls: int) -> None:
-        """Note the calls made so far, in the middle of a step."""
-        self._calls = calls
+        """Note further calls, in the middle of a step."""
+        self._calls += calls
         if time.monotonic() >= self._due:
             self._show()
 
-    def step(self, progress: Progress) -> None:
-        first, self._latest, self._calls = self._latest is None, progress, progress.nfev + progress.njev
+    def change_budget(self, calls: int) -> None:
+        self._budget += calls
+
+    def step(self, progress: Progress, label: str) -> None:
+        """Note the latest step. `label` names its run, if there are several."""
+        first, self._latest, self._label = self._latest is None, progress, label
         if first or time.monotonic() >= self._due:
             self._show()
 
@@ -64,7 +77,7 @@ class Display(logging.Handler):
         return f"{self._calls:,} of {self._budget:,} calls"
 
     def _findings(self) -> str:
-        return "" if self._latest is None else step_findings(self._latest)
+        return "" if self._latest is None else f"{self._label}  {step_findings(self._latest)}".lstrip()
 
 
 class _Panel(Display):

@@ -10,7 +10,7 @@ from math import ceil
 import numpy as np
 
 from ..sampling.failures import DEATH, TIMEOUT, FailurePolicy
-from ..sampling.pieces import Piece
+from ..sampling.pieces import Answers, Piece, piece_of_unit
 from ..sampling.round import Round, Span
 from .host import Loss, Reply
 from .meter import Meter, NodeMeter
@@ -77,6 +77,9 @@ class Backlog:
             self._meter.count_work(node, 0 if piece.fatal else layout.calls(piece.start, piece.stop), seconds)
             if piece.failures:
                 self._count_failures(piece, node)
+            piece.answers = [
+                Answers(each.start, each.values, each.seconds, node.name) for each in piece.answers
+            ]
             reached[index, piece.start] = piece.stop
             self._add(index, piece)
         for index, start, stop in spans:
@@ -147,8 +150,9 @@ class Backlog:
             self._put_back((index, unit, unit + 1), suspect=True)
             return
         self._meter.repeated_calls -= failure.rows
-        piece = Piece(unit, unit + 1, fatal=loss.kind == DEATH or self._policy.on_error != "shorten")
-        piece.cells[unit] = np.full((1, failure.rows, self.work.batches[index].entries), np.nan)
+        batch = self.work.batches[index]
+        piece = piece_of_unit(batch, unit, np.full((failure.rows, batch.entries), np.nan), np.nan, node.name)
+        piece.fatal = loss.kind == DEATH or self._policy.on_error != "shorten"
         node.calls += 0 if piece.fatal else failure.rows
         self._add(index, piece)
 

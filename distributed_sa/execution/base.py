@@ -1,5 +1,6 @@
 """The interface of an executor, and the settings of its workers."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Protocol
@@ -8,6 +9,7 @@ from ..errors import InputError
 from ..results.usage import Usage
 from ..sampling.round import Round
 from ..validation import positive_number, whole_number
+from .meter import Tally
 
 _OWN_FIELDS = {"CPU": "cpus", "GPU": "gpus", "memory": "memory"}
 
@@ -63,11 +65,27 @@ def _check_amount(name: str, value: float) -> None:
 
 
 class Executor(Protocol):
+    """Works on any number of rounds at once, the oldest first. Nothing happens outside `wait`."""
+
     spare_calls: int
     """Calls that may still be spent on duplicates of slow work. The driver sets it."""
 
+    def submit(self, work: Round, tally: Tally) -> None:
+        """Take on a round, and count its work in `tally` too."""
+
+    def wait(self, deadline: float = math.inf) -> Round | None:
+        """Add pieces until some round has none missing, and return that one; or None at `deadline`."""
+
+    def cancel(self, work: Round) -> None:
+        """Give a round up, if it is still open. Answers that are on their way are ignored."""
+
     def run(self, work: Round) -> None:
-        """Add pieces to the round until none is missing."""
+        """Complete one round, while no other is open."""
+        self.submit(work, Tally())
+        try:
+            self.wait()
+        finally:
+            self.cancel(work)
 
     def usage(self) -> Usage:
         """Return where the time and the work have gone so far."""

@@ -4,42 +4,57 @@ import socket
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
 from math import inf
+from time import monotonic
 
 from ..results.usage import Usage
 from ..sampling.round import Round
 from .backlog import Backlog
+from .base import Executor
 from .drift import warn_of
 from .host import Host, Setup, open_direct_host
-from .meter import Meter
+from .meter import Meter, Tally
 from .processes import kill_marked, marking, new_mark
 
 _PIECE_SECONDS = 0.5
 
 
-class LocalExecutor:
+class LocalExecutor(Executor):
     """Calls the oracle in this process or, to time it, in one subprocess."""
 
     def __init__(self, setup: Setup, host: Host, meter: Meter) -> None:
         self.spare_calls = 0
         self._policy, self._host, self._meter = setup.policy, host, meter
         self._mark = new_mark()
+        self._open: dict[Round, tuple[Backlog, Tally]] = {}
         self._node = meter.node("", socket.gethostname())
         meter.count_workers(self._node, 1)
         meter.start()
 
-    def run(self, work: Round) -> None:
-        backlog = Backlog(work, self._policy, self._meter)
-        with self._meter.round(0):
-            while backlog.waiting:
-                spans = backlog.take(inf, [1.0] * len(work.batches))
-                try:
-                    with marking(self._mark):
-                        reply = self._host.work(work.seed, work.batches, spans, _PIECE_SECONDS)
-                except KeyboardInterrupt:
-                    kill_marked({self._mark})
-                    raise
+    def submit(self, work: Round, tally: Tally) -> None:
+        self._open[work] = Backlog(work, self._policy, self._meter), tally
+        self._meter.open_round(0)
+
+    def wait(self, deadline: float = inf) -> Round | None:
+        work, (backlog, tally) = next(iter(self._open.items()))
+        while backlog.waiting:
+            if (left := deadline - monotonic()) <= 0:
+                return None
+            spans = backlog.take(inf, [1.0] * len(work.batches))
+            try:
+                with marking(self._mark):
+                    reply = self._host.work(work.seed, work.batches, spans, min(left, _PIECE_SECONDS))
+            except KeyboardInterrupt:
+                kill_marked({self._mark})
+                raise
+            with self._meter.charging(tally, self._node):
                 backlog.accept(spans, reply, self._node)
-            backlog.finish()
+        self.cancel(work)
+        backlog.finish()
+        return work
+
+    def cancel(self, work: Round) -> None:
+        if self._open.pop(work, None) is not None:
+            self._meter.close_round(0)
 
     def usage(self) -> Usage:
         return self._meter.usage()

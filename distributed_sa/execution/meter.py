@@ -1,6 +1,7 @@
 """Counts time and calls as a run goes."""
 
 import math
+from collections import Counter, defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -30,6 +31,16 @@ class NodeMeter:
         return self.held + self.present * (now - self.since)
 
 
+@dataclass
+class Tally:
+    """The work done for one of the runs on a pool, by the name of the node."""
+
+    calls: Counter[str] = field(default_factory=Counter)
+    busy: defaultdict[str, float] = field(default_factory=lambda: defaultdict(float))
+    failures: Counter[str] = field(default_factory=Counter)
+    repeated_calls: int = 0
+
+
 class Meter:
     """With `remote` unset, the one worker is the driver's process and is reported as none."""
 
@@ -42,7 +53,10 @@ class Meter:
         self._present = self._most = 0
         self._in_rounds = self._in_oracle = self._busy = 0.0
         self._open_round: tuple[float, float] | None = None
-        self._round_calls: list[tuple[int, float]] = []
+        self._rounds = self._load = 0
+        self._load_since = 0.0
+        self._seconds_by_load: defaultdict[int, float] = defaultdict(float)
+        """The time that was spent with each number of calls in the open rounds."""
 
     def node(self, key: str, host: str) -> NodeMeter:
         """Return a node's meter. It is named after its host, and numbered if that runs several nodes."""
@@ -62,7 +76,7 @@ class Meter:
         assert self._started is not None
         self._born, self._most, self.repeated_calls = self._started, self._present, 0
         self._in_rounds = self._in_oracle = self._busy = 0.0
-        self._round_calls.clear()
+        self._seconds_by_load.clear()
         for node in self._nodes.values():
             node.most, node.calls, node.busy, node.failures = node.present, 0, 0.0, 0
 
@@ -80,17 +94,37 @@ class Meter:
         self._busy += seconds
 
     @contextmanager
-    def round(self, calls: int) -> Iterator[None]:
-        self._open_round = monotonic(), self._busy
+    def charging(self, tally: Tally, node: NodeMeter) -> Iterator[None]:
+        """Count in `tally` too what is counted within the block, all of which must be of one node."""
+        calls, busy, failures, repeated = node.calls, node.busy, node.failures, self.repeated_calls
         try:
             yield
         finally:
+            tally.calls[node.name] += node.calls - calls
+            tally.busy[node.name] += node.busy - busy
+            tally.failures[node.name] += node.failures - failures
+            tally.repeated_calls += self.repeated_calls - repeated
+
+    def open_round(self, calls: int) -> None:
+        self._change_load(calls)
+        self._rounds += 1
+        if self._rounds == 1:
+            self._open_round = monotonic(), self._busy
+
+    def close_round(self, calls: int) -> None:
+        self._change_load(-calls)
+        self._rounds -= 1
+        if self._rounds == 0:
             seconds, in_oracle = self._round_so_far(monotonic())
             self._open_round = None
             self._in_rounds += seconds
             self._in_oracle += in_oracle
-            if self._remote:
-                self._round_calls.append((calls, seconds))
+
+    def _change_load(self, calls: int) -> None:
+        now = monotonic()
+        if self._remote and self._rounds:
+            self._seconds_by_load[self._load] += now - self._load_since
+        self._load, self._load_since = self._load + calls, now
 
     def usage(self) -> Usage:
         now = monotonic()
@@ -121,7 +155,7 @@ class Meter:
         )
 
     def _round_so_far(self, now: float) -> tuple[float, float]:
-        """Return the age of the round under way, and the average worker's time on the oracle in it."""
+        """Return how long some round has been open, and the average worker's time on the oracle since."""
         if self._open_round is None:
             return 0.0, 0.0
         began, busy = self._open_round
@@ -133,5 +167,5 @@ class Meter:
             return 0
         rate = sum(node.calls for node in self._nodes.values()) / self._busy
         filling = self._most * max(_FILLING_UNITS, math.ceil(_FILLING_SECONDS * rate))
-        small = sum(seconds for calls, seconds in self._round_calls if calls < filling)
+        small = sum(seconds for calls, seconds in self._seconds_by_load.copy().items() if calls < filling)
         return filling if small > self._in_rounds / 3 else 0

@@ -5,7 +5,7 @@ import math
 import pickle
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from time import monotonic
 from typing import Any
@@ -19,10 +19,10 @@ from ..sampling.factory import Factory
 from ..sampling.failures import DEATH, FailurePolicy
 from ..sampling.round import Round, Span
 from .backlog import Backlog
-from .base import Workers
+from .base import Executor, Workers
 from .capacity import Capacity
 from .host import Loss, Reply, Setup
-from .meter import Meter
+from .meter import Meter, NodeMeter, Tally
 from .pace import QUICK_SECONDS, Pace, allowance, seconds_of
 from .pool import Future, Member, Pool
 from .private import PrivateRay
@@ -39,9 +39,29 @@ _MOST_SURPRISE = 3
 
 
 @dataclass(eq=False)
+class _OpenRound:
+    """A round with its tasks under way. `units` is the time of a unit of each batch, as of turn `timed`."""
+
+    backlog: Backlog
+    tally: Tally
+    number: int
+    calls: int
+    batches: tuple[bytes | None, tuple[Any, ...]]
+    units: list[float]
+    timed: int
+    whole: float
+    tasks: set["_Task"] = field(default_factory=set)
+
+    @property
+    def is_over(self) -> bool:
+        return not self.backlog.waiting and not any(self.backlog.matters(task.spans) for task in self.tasks)
+
+
+@dataclass(eq=False)
 class _Task:
     """Spans that `runners` workers are at; the first answer counts. `greeting` shows a worker was alive."""
 
+    round: _OpenRound
     spans: list[Span]
     began: float
     first: Member
@@ -50,33 +70,52 @@ class _Task:
     greeting: Any = None
 
 
-class RayExecutor:
+class RayExecutor(Executor):
     def __init__(self, pool: Pool, policy: FailurePolicy, meter: Meter) -> None:
         self.spare_calls = 0
         self._pool, self._policy, self._meter = pool, policy, meter
         self._pace = Pace()
-        self._tasks: set[_Task] = set()
-        self._round = 0
+        self._open: dict[Round, _OpenRound] = {}
+        self._submitted = self._turn = 0
+        self._next_look = 0.0
         self._charged = 0
         self._patience = _LEAST_PATIENCE
         self._slow_answers = 0
 
-    def run(self, work: Round) -> None:
-        backlog = self._backlog = Backlog(work, self._policy, self._meter, self._pool.is_alive)
-        with self._meter.round(backlog.calls(backlog.waiting)):
-            self._round += 1
-            self._tasks.clear()
-            self._batches = _for_the_wire(work)
-            self._units = self._pace.unit_seconds(work)
-            self._whole = seconds_of(backlog.waiting, self._units)
-            self._next_look = 0.0
-            while backlog.waiting or any(backlog.matters(task.spans) for task in self._tasks):
-                if not self._pool.size:
-                    self._pool.await_workers(1)
-                self._units = self._pace.unit_seconds(work)
+    def submit(self, work: Round, tally: Tally) -> None:
+        backlog = Backlog(work, self._policy, self._meter, self._pool.is_alive)
+        calls, units = backlog.calls(backlog.waiting), self._pace.unit_seconds(work)
+        whole = seconds_of(backlog.waiting, units)
+        self._submitted += 1
+        self._open[work] = _OpenRound(
+            backlog, tally, self._submitted, calls, _for_the_wire(work), units, self._turn, whole
+        )
+        self._meter.open_round(calls)
+        self._next_look = 0.0
+
+    def wait(self, deadline: float = math.inf) -> Round | None:
+        if len(self._open) > 1:
+            # Workers have finished while the driver took a step. They get new work before it takes the next.
+            self._pump(0.0)
+        while True:
+            if monotonic() < deadline:
                 self._hand_out()
-                self._pool.pump(self._duplicate_stragglers())
-            backlog.finish()
+            for work, each in self._open.items():
+                if each.is_over:
+                    self.cancel(work)
+                    each.backlog.finish()
+                    return work
+            if (left := deadline - monotonic()) <= 0:
+                return None
+            if self._pool.size:
+                self._pump(min(self._duplicate_stragglers(), left))
+            else:
+                self._pool.await_workers(1)
+
+    def cancel(self, work: Round) -> None:
+        if (closed := self._open.pop(work, None)) is not None:
+            closed.tasks.clear()
+            self._meter.close_round(closed.calls)
 
     def usage(self) -> Usage:
         return self._meter.usage()
@@ -86,45 +125,67 @@ class RayExecutor:
         self._charged = 0
         self._meter.reset()
 
+    def _pump(self, seconds: float) -> None:
+        self._pool.pump(seconds)
+        self._turn += 1
+
+    def _units(self, each: _OpenRound) -> list[float]:
+        if each.timed != self._turn and each.backlog.work in self._open:
+            each.units, each.timed = self._pace.unit_seconds(each.backlog.work), self._turn
+        return each.units
+
+    def _seconds_waiting(self, each: _OpenRound) -> float:
+        return seconds_of(each.backlog.waiting, self._units(each))
+
     def _hand_out(self) -> None:
-        backlog, idle, workers = self._backlog, self._pool.idle, self._pool.size
-        if not (idle and backlog.waiting):
+        """Serve the oldest round first: the sooner one ends, the sooner its run has more work."""
+        idle, workers, now = self._pool.idle, self._pool.size, monotonic()
+        if not idle or not (waiting := [each for each in self._open.values() if each.backlog.waiting]):
             return
-        left = seconds_of(backlog.waiting, self._units)
-        whole, now = max(self._whole, left), monotonic()
         # A slow worker that is due another try takes its turn, or its recovery or death would go unseen.
         idle.sort(key=lambda member: member.speed.slowness if now < member.speed.retry_at else 1.0)
-        while idle and backlog.waiting:
-            speed, unit = idle[0].speed, self._units[backlog.waiting[0][0]]
-            # Near the end of a round, a slow worker's call would outlast all the others.
-            late = speed.slowness * unit * self._pace.margin > left / workers + 2 * unit
-            if late and now < speed.retry_at and self._tasks:
-                break
-            seconds = self._pace.task_seconds(left, whole, workers, speed)
-            task = _Task(backlog.take(seconds, self._units), now, idle[0])
-            if backlog.is_suspect(task.spans):
-                task.greeting = idle[0].actor.greet.remote()
-            self._tasks.add(task)
-            self._send(task, idle.pop(0))
+        resting = any(now < member.speed.retry_at for member in idle)
+        all_left = sum(map(self._seconds_waiting, waiting)) if resting else 0.0
+        for each in waiting:
+            backlog, units, left = each.backlog, self._units(each), self._seconds_waiting(each)
+            while backlog.waiting:
+                speed, unit = idle[0].speed, units[backlog.waiting[0][0]]
+                # Near the end of the work, a slow worker's call would outlast all the others.
+                late = speed.slowness * unit * self._pace.margin > all_left / workers + 2 * unit
+                if late and now < speed.retry_at and any(other.tasks for other in self._open.values()):
+                    return
+                seconds = self._pace.task_seconds(left, max(each.whole, left), workers, speed)
+                task = _Task(each, backlog.take(seconds, units), now, idle[0])
+                if backlog.is_suspect(task.spans):
+                    task.greeting = idle[0].actor.greet.remote()
+                each.tasks.add(task)
+                self._send(task, idle.pop(0))
+                if not idle:
+                    return
 
     def _duplicate_stragglers(self) -> float:
         """Give idle workers the tasks that are overdue. Return the time until it is worth looking again."""
-        idle, now, slowest = self._pool.idle, monotonic(), max(self._units, default=0.0)
-        if not idle or slowest < QUICK_SECONDS or self.spare_calls <= 0:
+        idle, now = self._pool.idle, monotonic()
+        if not idle or self.spare_calls <= 0:
+            return math.inf
+        slowest = max(max(self._units(each), default=0.0) for each in self._open.values())
+        if slowest < QUICK_SECONDS:
             return math.inf
         if now >= self._next_look:
             self._next_look = now + slowest / 4
             self.spare_calls -= self._meter.repeated_calls - self._charged
             idle.sort(key=lambda member: member.speed.slowness)
-            for task in sorted(self._tasks, key=lambda task: task.began):
+            tasks = (task for each in self._open.values() for task in each.tasks)
+            for task in sorted(tasks, key=lambda task: task.began):
                 if not idle:
                     break
                 if (
                     self._is_overdue(task, now, idle[0])
-                    and (calls := self._backlog.calls(task.spans)) <= self.spare_calls
+                    and (calls := task.round.backlog.calls(task.spans)) <= self.spare_calls
                 ):
                     self.spare_calls -= calls
                     self._meter.repeated_calls += calls
+                    task.round.tally.repeated_calls += calls
                     task.duplicated = True
                     self._send(task, idle.pop(0))
             self._charged = self._meter.repeated_calls
@@ -134,10 +195,11 @@ class RayExecutor:
         """Whether `helper`, starting afresh, may well finish first. A long call is long on any worker."""
         if task.duplicated or task.greeting is not None:
             return False
-        if any(self._units[index] < QUICK_SECONDS for index, _, _ in task.spans):
+        units = self._units(task.round)
+        if any(units[index] < QUICK_SECONDS for index, _, _ in task.spans):
             return False
         speed, margin = task.first.speed, self._pace.margin
-        ratio = (now - task.began) / seconds_of(task.spans, self._units)
+        ratio = (now - task.began) / seconds_of(task.spans, units)
         if ratio > self._patience * margin * max(speed.slowness, helper.speed.slowness):
             return True
         slowness = (
@@ -147,19 +209,18 @@ class RayExecutor:
         return hopeless and ratio > helper.speed.slowness
 
     def _send(self, task: _Task, member: Member) -> None:
-        expected = seconds_of(task.spans, self._units)
-        inline, stored = self._batches if member.round != self._round else (None, ())
-        member.round = self._round
-        limit = allowance(expected, self._pool.size)
-        request = pickle.dumps((self._backlog.work.seed, task.spans, limit, inline))
+        each = task.round
+        inline, stored = each.batches if member.round != each.number else (None, ())
+        member.round = each.number
+        limit = allowance(seconds_of(task.spans, self._units(each)), self._pool.size)
+        request = pickle.dumps((each.backlog.work.seed, task.spans, limit, inline))
         task.runners += 1
-        handler = partial(self._answered, task, member, self._backlog.work, self._units)
-        self._pool.expect(member.actor.work.remote(request, *stored), handler)
+        self._pool.expect(member.actor.work.remote(request, *stored), partial(self._answered, task, member))
 
-    def _answered(self, task: _Task, member: Member, work: Round, units: list[float], done: Future) -> None:
+    def _answered(self, task: _Task, member: Member, done: Future) -> None:
         assert member.node is not None
         task.runners -= 1
-        blame = True
+        each, blame = task.round, True
         if (error := done.exception()) is None:
             self._pool.idle.append(member)
             reply = read_reply(done.result())
@@ -169,24 +230,31 @@ class RayExecutor:
             reply = Reply(loss=Loss(DEATH, f"Ray says: {error}"))
             blame = task.greeting is None or task.greeting.future().exception() is None
         if isinstance(reply, DistributedSAError):
-            if task in self._tasks:
+            if task in each.tasks:
                 raise reply
             return
-        self._learn(member.speed, work, self._units if work is self._backlog.work else units, reply)
-        if task not in self._tasks or (reply.loss is not None and task.runners):
+        self._learn(member.speed, each.backlog.work, self._units(each), reply)
+        if task not in each.tasks or (reply.loss is not None and task.runners):
             # The other runner has answered, or still may.
             if reply.loss is not None:
-                self._backlog.note(work, task.spans, reply.loss, member.node)
+                self._note(task, reply.loss, member.node)
             return
-        self._tasks.remove(task)
+        each.tasks.remove(task)
         if task.duplicated:
             # Wait longer next time if the duplicate was in vain.
             self._patience *= 1.5 if member is task.first else 1 / 1.5
             self._patience = min(max(self._patience, _LEAST_PATIENCE), _MOST_PATIENCE)
-        if reply.loss is None:
-            self._backlog.accept(task.spans, reply, member.node)
-        else:
-            self._backlog.lose(task.spans, reply.loss, member.node, blame)
+        with self._meter.charging(each.tally, member.node):
+            if reply.loss is None:
+                each.backlog.accept(task.spans, reply, member.node)
+            else:
+                each.backlog.lose(task.spans, reply.loss, member.node, blame)
+
+    def _note(self, task: _Task, loss: Loss, node: NodeMeter) -> None:
+        """Record a needless task's loss with the open round of its run or, if that has ended, with any."""
+        current = min(self._open.values(), key=lambda each: each.tally is not task.round.tally)
+        with self._meter.charging(current.tally, node):
+            current.backlog.note(task.round.backlog.work, task.spans, loss, node)
 
     def _learn(self, speed: Speed, work: Round, units: list[float], reply: Reply) -> None:
         """Update a worker's speed, and the pace from workers that are not slow."""

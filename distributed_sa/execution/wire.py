@@ -10,7 +10,7 @@ from ..arrays import Array
 from ..errors import DistributedSAError
 from ..sampling.batch import Batch
 from ..sampling.moments import Moments
-from ..sampling.pieces import Piece
+from ..sampling.pieces import Answers, Piece
 from .host import Reply
 
 
@@ -46,9 +46,11 @@ def read_reply(data: bytes) -> Reply | DistributedSAError:
 def _flat_piece(piece: Piece) -> tuple[Any, ...]:
     nodes = [(key, node.count, _flat(node.mean), _flat(node.scatter)) for key, node in piece.nodes.items()]
     cells = [(unit, _flat(answers)) for unit, answers in piece.cells.items()]
-    return piece.start, piece.stop, nodes, cells, piece.failures, piece.fatal
+    kept = [(each.start, _flat(each.values), _flat(each.seconds)) for each in piece.answers]
+    return piece.start, piece.stop, nodes, cells, piece.failures, piece.fatal, kept
 
 
-def _piece(start: int, stop: int, nodes: Any, cells: Any, failures: Any, fatal: bool) -> Piece:
+def _piece(start: int, stop: int, nodes: Any, cells: Any, failures: Any, fatal: bool, kept: Any) -> Piece:
     nodes = {key: Moments(count, _array(*mean), _array(*scatter)) for key, count, mean, scatter in nodes}
-    return Piece(start, stop, nodes, {unit: _array(*flat) for unit, flat in cells}, failures, fatal)
+    answers = [Answers(unit, _array(*values), _array(*seconds)) for unit, values, seconds in kept]
+    return Piece(start, stop, nodes, {unit: _array(*flat) for unit, flat in cells}, failures, fatal, answers)

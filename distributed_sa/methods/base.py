@@ -4,7 +4,7 @@ import math
 from collections.abc import Generator, Sequence
 from dataclasses import dataclass
 from enum import StrEnum
-from typing import Any, Protocol, TypeAlias, TypeVar
+from typing import Any, Final, Protocol, TypeAlias, TypeVar
 
 from ..arrays import Array, Mask
 from ..sampling.batch import Batch
@@ -13,6 +13,9 @@ from ..sampling.sampler import Sampler
 
 State = TypeVar("State")
 T = TypeVar("T")
+
+POOL_SIZED: Final = "workers"
+"""The value of an option `min_round_calls` that the driver turns into a number, as `Sampler` has it."""
 
 Rounds: TypeAlias = Generator[Sequence[Batch], list[Moments], T]
 """A computation that needs the oracle and returns a T. Each `moments = yield batches` is one round.
@@ -89,7 +92,8 @@ class Method(Protocol[State]):
 
     Its state is a dataclass of arrays, numbers, strings, None, and tuples or dataclasses of those. Nothing
     else carries over between steps, and a step leaves the state it was given unchanged. The budget is no part
-    of the state, so a run can go on with a larger one from the state that it concluded from.
+    of the state, so a run can go on with a larger one from the state that it concluded from. For the
+    same reason each step reads `sampler.budget` anew: a time limit moves it up and down.
 
     `step` and `conclude` are generators. They never wait for the oracle, so whoever drives them decides where
     and when the calls are made.

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import InputError
+from ..sampling.factory import SelfTimed
 from ..validation import real_array, vector
 from .bounds import read_bounds
 from .constraints import Constraints
@@ -16,11 +17,15 @@ from .constraints import Constraints
 
 @dataclass(frozen=True)
 class Oracle:
-    """The noisy functions as the user gave them: the only part of a problem that goes to workers."""
+    """The noisy functions as the user gave them: the only part of a problem that goes to workers.
+
+    With `joint`, `fun` returns (value, gradient), and `grad` is the same function.
+    """
 
     fun: Any
     grad: Any
     vectorized: bool
+    joint: bool = False
 
 
 @dataclass(frozen=True)
@@ -55,6 +60,12 @@ def define_problem(
     constraint_label: str = "constraints[{}]",
 ) -> Problem:
     """Check the arguments of `minimize` that describe the problem. No oracle is called."""
+    joint = grad is True or grad is np.True_
+    if joint and (fun is None or isinstance(fun, SelfTimed)):
+        raise InputError(
+            f"With grad=True, fun must be a Python function that returns (value, gradient); got {fun!r}."
+        )
+    grad = fun if joint else None if grad is False or grad is np.False_ else grad
     if fun is None and grad is None:
         raise InputError("fun and grad are both None. Give fun(x, rng), grad(x, rng) or both.")
     for name, function in (("fun", fun), ("grad", grad)):
@@ -69,7 +80,7 @@ def define_problem(
     scale = None if x_scale is None else _read_scale(x_scale, start.size)
     sizes = _sizes(start) if scale is None else scale
     return Problem(
-        oracle=Oracle(fun, grad, bool(vectorized)),
+        oracle=Oracle(fun, grad, bool(vectorized), joint),
         x0=start,
         lower=lower,
         upper=upper,

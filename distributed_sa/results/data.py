@@ -60,6 +60,9 @@ class ResultData:
     usage: Usage
     history: "pa.Table"
     failures: "pa.Table"
+    # An older pickle lacks these, and so reads the defaults from the class.
+    evaluations: "pa.Table | None" = None
+    evaluations_note: str | None = None
 
     def confidence_intervals(self, level: float = 0.95) -> Intervals:
         """Return two-sided Student intervals for each coordinate, the objective and each multiplier."""

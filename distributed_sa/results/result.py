@@ -49,6 +49,8 @@ class Result(ResultData):
         usage: Where the time and the work went.
         history: One row a step, with the fields of `Progress`.
         failures: One row a failed oracle call.
+        evaluations: One row an oracle call, or None if the run kept none.
+        evaluations_note: Why calls are missing from `evaluations`.
     """
 
     def __repr__(self) -> str:

@@ -144,7 +144,7 @@ def remarks(result: ResultData) -> list[str]:
     withheld = result.stderr_note
     if withheld and "standard error" not in withheld.lower():
         withheld = f"Standard errors are withheld. {withheld}"
-    said = [withheld, *result.notes, *advice(result.usage)]
+    said = [withheld, *result.notes, result.evaluations_note, *advice(result.usage)]
     return [remark for remark in dict.fromkeys(said) if remark]
 
 

@@ -1,12 +1,17 @@
 """A run's record on disk: the latest checkpoint, the one before, and full blocks of rows that both share."""
 
 import logging
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+import pyarrow as pa
+
 from ..errors import RunFolderError
 from ..methods.base import Method
+from ..results.evaluations import Evaluations
 from ..results.history import BLOCK_ROWS, History
 from ..results.usage import Usage
 from ..sampling.failures import Failure
@@ -21,6 +26,7 @@ from .reference import ReferenceAnswer
 logger = logging.getLogger("distributed_sa")
 
 _BLOCK_FAILURES = 256
+_BLOCK_EVALUATION_BYTES = 2**15
 
 
 @dataclass
@@ -37,7 +43,8 @@ class Checkpoints:
         self.folder = folder / CHECKPOINTS
         self._latest, self._previous = self.folder / "latest.zip", self.folder / "previous.zip"
         self._latest_is_whole = True
-        self._stored_blocks = {"history": 0, "failures": 0}
+        self._stored_blocks = {"history": 0, "failures": 0, "evaluations": 0}
+        self._stored_evaluations = 0
 
     def exist(self) -> bool:
         return self._latest.exists() or self._previous.exists()
@@ -52,7 +59,7 @@ class Checkpoints:
         for index in range(self._stored_blocks["failures"], failure_blocks):
             rows = record.failures[index * _BLOCK_FAILURES : (index + 1) * _BLOCK_FAILURES]
             write_archive(self._block("failures", index), {"rows": rows})
-        self._stored_blocks = {"history": history_blocks, "failures": failure_blocks}
+        self._stored_blocks |= {"history": history_blocks, "failures": failure_blocks}
         sections = {
             "release": release(),
             "position": replace(position, state=None),
@@ -60,6 +67,7 @@ class Checkpoints:
             "history": record.history.block(history_blocks, last_rows),
             "failure_blocks": failure_blocks,
             "failures": record.failures[failure_blocks * _BLOCK_FAILURES : failed] + record.round_failures,
+            "evaluations": self._save_evaluations(record.evaluations, position.ledger.rounds),
             "usage": record.usage,
             "error": record.error,
             "journal": checkpoint.journal,
@@ -69,7 +77,7 @@ class Checkpoints:
         self._latest_is_whole = True
 
     def load(self, method: Method[Any] | None = None) -> Checkpoint:
-        """Return the newest whole checkpoint. Without the method, it lacks the method's state."""
+        """Return the newest whole checkpoint. Without the method, it lacks the state and the evaluations."""
         try:
             archive = Archive(self._latest)
         except DamagedFile as latest:
@@ -93,13 +101,47 @@ class Checkpoints:
         history.restore(archive.read("history"), position.nit % BLOCK_ROWS)
         blocks = self._blocks("failures", archive.read("failure_blocks"), Failure)
         failures = [failure for block in [*blocks, archive.read("failures", Failure)] for failure in block]
+        evaluations = Evaluations() if method is None else self._load_evaluations(archive)
         record = Record(
-            position, history, failures, usage=archive.read("usage", Usage), error=archive.read("error")
+            position,
+            history,
+            evaluations,
+            failures,
+            usage=archive.read("usage", Usage),
+            error=archive.read("error"),
         )
         # Another release may cut and merge a batch differently, so its unfinished step is done again.
         is_ours = (archive.read("release"), archive.version) == (release(), FORMAT_VERSION)
         journal = archive.read("journal", Entries) if is_ours else {}
         return Checkpoint(record, journal, archive.read("witnesses", ReferenceAnswer))
+
+    def _save_evaluations(self, evaluations: Evaluations, rounds: int) -> tuple[int, Any]:
+        """Return the number of full blocks, and the later rows up to `rounds`. The journal has the rest."""
+        if (table := evaluations.table()) is None:
+            return 0, None
+        stop = int(np.searchsorted(table["round"].to_numpy(), rounds, side="right"))
+        rows = (
+            _table_bytes(table[self._stored_evaluations : stop]) if stop > self._stored_evaluations else None
+        )
+        if rows is not None and rows.size > _BLOCK_EVALUATION_BYTES:
+            write_archive(self._block("evaluations", self._stored_blocks["evaluations"]), {"rows": rows})
+            self._stored_blocks["evaluations"] += 1
+            self._stored_evaluations, rows = stop, None
+        return self._stored_blocks["evaluations"], rows
+
+    def _load_evaluations(self, archive: Archive) -> Evaluations:
+        count, last = 0, None
+        # The first release stored none. Real damage would have shown when the archive was opened.
+        with suppress(DamagedFile):
+            count, last = archive.read("evaluations")
+        blocks = [*self._blocks("evaluations", count, None), last]
+        tables = [
+            pa.ipc.open_stream(pa.py_buffer(each)).read_all()
+            for each in blocks
+            if isinstance(each, np.ndarray)
+        ]
+        self._stored_evaluations = sum(map(len, tables[: self._stored_blocks["evaluations"]]))
+        return Evaluations(tables)
 
     def _blocks(self, name: str, count: int, kind: Any) -> list[Any]:
         """Read full blocks. A damaged one costs its rows, and not the run."""
@@ -117,3 +159,11 @@ class Checkpoints:
 
     def _block(self, name: str, index: int) -> Path:
         return self.folder / f"{name}-{index:05}.zip"
+
+
+def _table_bytes(table: pa.Table) -> Any:
+    """Return a table in Arrow's stream format, which names its columns, as an array of bytes."""
+    sink = pa.BufferOutputStream()
+    with pa.ipc.new_stream(sink, table.schema) as writer:
+        writer.write_table(table.combine_chunks())
+    return np.frombuffer(sink.getvalue(), np.uint8)

@@ -40,9 +40,10 @@ def digest(*arrays: Any) -> str:
 def describe_problem(problem: Problem) -> dict[str, Any]:
     """Return what must be exactly the same, keyed by the name that a refusal gives it."""
     constraints, oracle = problem.constraints, problem.oracle
+    given = [name for name in ("fun", "grad") if getattr(oracle, name) is not None]
     return {
         "variables": problem.x0.size,
-        "oracles": [name for name in ("fun", "grad") if getattr(oracle, name) is not None],
+        "oracles": ["fun with its gradient"] if oracle.joint else given,
         "vectorized": oracle.vectorized,
         "maximize": problem.maximize,
         "x0": digest(problem.x0),
@@ -84,15 +85,15 @@ def _weights(size: int, turn: int) -> Array:
     return 0.5 + (np.arange(1, size + 1) * (0.6180339887498949 + 0.4142135623730951 * turn)) % 1.0
 
 
-def describe_oracle(oracle: Oracle) -> str:
-    """Return a hash of the oracles' code and of the data that they reach.
+def describe_oracle(oracle: Oracle, args: tuple[Any, ...] = ()) -> str:
+    """Return a hash of the oracles' code, of the data that they reach and of their further arguments.
 
     It errs towards change: a counter or another Python release alters it. So a new hash only prompts the
     replay of a stored sample. An object with a string `fingerprint` is described by that alone.
     """
     state = hashlib.sha256()
     seen: dict[int, Any] = {}
-    queue: deque[Any] = deque([oracle.fun, oracle.grad])
+    queue: deque[Any] = deque([oracle.fun, oracle.grad, *args])
     while queue and len(seen) < _MOST_OBJECTS:
         item = queue.popleft()
         # The user's objects can raise anything when looked into; what can't be read doesn't count.

@@ -4,14 +4,13 @@ import logging
 import shutil
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from ..errors import RunFolderError
-from ..execution import Executor
 from ..methods.base import Method
 from ..problem import Problem
 from ..results.result import Result, failure_table
@@ -19,13 +18,24 @@ from ..sampling.pieces import Piece
 from ..sampling.round import Round
 from . import lock
 from .checkpoint import Checkpoint, Checkpoints
-from .files import CHECKPOINTS, FAILURES, HISTORY, LOCK, MANIFEST, REPORT, RESULT, sync_folder, writing
+from .files import (
+    CHECKPOINTS,
+    EVALUATIONS,
+    FAILURES,
+    HISTORY,
+    LOCK,
+    MANIFEST,
+    REPORT,
+    RESULT,
+    sync_folder,
+    writing,
+)
 from .journal import Journal, without_failures
 from .manifest import changes, describe_run, holds_run, read_manifest, write_manifest
 from .record import Record
 from .reference import reference_in, repeats
 from .settings import CHANGED_ORACLE, RunSettings
-from .writing import write_result, write_tables
+from .writing import write_result, write_table, write_tables
 
 logger = logging.getLogger("distributed_sa")
 
@@ -52,6 +62,8 @@ class RunFolder:
         self._referenced: set[str] = set()
         self.is_new = not (settings.resume and holds_run(path))
         self.confirmed = False
+        self.neighbours = 1
+        """The runs, this one included, whose checkpoints take the same driver's time."""
         checkpoint, same_oracle = Checkpoint(start), True
         if self.is_new:
             if holds_run(path) and not _may_be_replaced(path):
@@ -68,6 +80,7 @@ class RunFolder:
                 checkpoint = self._checkpoints.load(method)
         self.seed = self._manifest.seed
         self.record = checkpoint.record
+        self._published = len(self.record.evaluations.table() or ())
         self._journal = Journal(checkpoint.journal, self._vectorized)
         self._references = checkpoint.references
         self.needs_confirming = not same_oracle and _has_answers(checkpoint)
@@ -80,26 +93,31 @@ class RunFolder:
                 self.record.position, budget=settings.budget, ending=None, outcome=None
             )
 
-    def confirm(self, executor: Executor | None = None) -> int:
-        """Take the run over, and return the calls spent on checking an oracle that looks changed."""
-        calls = 0
-        if self.needs_confirming:
-            assert executor is not None
-            references = list(self._references.values())
-            calls = sum(reference.calls for reference in references)
-            same = [repeats(reference, executor, self.seed, self._vectorized) for reference in references]
-            if same and all(same):
-                logger.info("The oracle's code or data changed, but it repeats its stored answers.")
-            elif self._settings.resume == CHANGED_ORACLE:
-                self._journal.clear()
-                self._references = {}
-            else:
-                raise RunFolderError(
-                    f"The run in {self.path} can't be resumed: its oracle's code or data changed, and it "
-                    "does not repeat a stored answer. If it is still the same objective (a mended simulator, "
-                    f"or one that ignores rng), pass resume={CHANGED_ORACLE!r} or --{CHANGED_ORACLE}. "
-                    "Otherwise start a new run in a new folder."
-                )
+    @property
+    def checking_calls(self) -> int:
+        """The calls that `check_oracle` takes."""
+        return sum(each.calls for each in self._references.values()) if self.needs_confirming else 0
+
+    def check_oracle(self) -> Generator[Round, None, None]:
+        """Yield the rounds that tell whether an oracle that looks changed still gives the stored answers."""
+        same = []
+        for reference in self._references.values():
+            same.append((yield from repeats(reference, self.seed, self._vectorized)))
+        if same and all(same):
+            logger.info("The oracle's code or data changed, but it repeats its stored answers.")
+        elif self._settings.resume == CHANGED_ORACLE:
+            self._journal.clear()
+            self._references = {}
+        else:
+            raise RunFolderError(
+                f"The run in {self.path} can't be resumed: its oracle's code or data changed, and it "
+                "does not repeat a stored answer. If it is still the same objective (a mended simulator, "
+                f"or one that ignores rng), pass resume={CHANGED_ORACLE!r} or --{CHANGED_ORACLE}. "
+                "Otherwise start a new run in a new folder."
+            )
+
+    def confirm(self) -> None:
+        """Take the run over."""
         self.confirmed = True
         write_manifest(self.path, self._manifest)
         with writing(self._checkpoints.folder):
@@ -107,7 +125,6 @@ class RunFolder:
         sync_folder(self.path)
         self.record.error = None
         self.save()
-        return calls
 
     def begin_round(self, work: Round, number: int) -> None:
         self._referenced.clear()
@@ -144,8 +161,9 @@ class RunFolder:
             if self.record.error is not None:
                 entries = without_failures(entries)
             self._checkpoints.save(Checkpoint(self.record, entries, self._references))
+            self._publish_evaluations()
             now = time.monotonic()
-            self._due = now + max(SAVE_SECONDS, (now - began) / _SAVE_SHARE)
+            self._due = now + max(SAVE_SECONDS, self.neighbours * (now - began) / _SAVE_SHARE)
 
     def save_leftovers(self, closed: threading.Event) -> None:
         """Save work that came in just after a checkpoint, while the driver waits for a long call."""
@@ -162,24 +180,29 @@ class RunFolder:
         if self.confirmed:
             write_result(self.path, result)
 
-    def fail(self, error: BaseException) -> None:
-        """Save what there is. A new run with nothing to show leaves nothing."""
+    def note_error(self, error: BaseException) -> None:
         self.record.error = f"{type(error).__name__}: {error}"
-        if not self.confirmed:
-            return
-        if self.is_new and _is_false_start(self.record) and not self.record.failures:
-            with self._saving:
-                self.confirmed = False
-                _remove_run(self.path)
-            return
-        try:
-            self.save()
-            write_tables(self.path, self.record.history.table(), failure_table(self.record.failures))
-        except RunFolderError as unsaved:
-            if not isinstance(error, RunFolderError):
-                error.add_note(str(unsaved))
-        else:
-            error.add_note(f"The run is saved in {self.path}, and can be resumed once the cause is fixed.")
+
+    @property
+    def has_nothing_to_show(self) -> bool:
+        """Whether this is a new run that failed at once, and not for a failed call."""
+        return self.is_new and _is_false_start(self.record) and not self.record.failures
+
+    def discard(self) -> None:
+        with self._saving:
+            self.confirmed = False
+            _remove_run(self.path)
+
+    def save_unfinished(self) -> None:
+        self.save()
+        write_tables(self.path, self.record.history.table(), failure_table(self.record.failures))
+
+    def _publish_evaluations(self) -> None:
+        """Bring evaluations.parquet up to date, so that a killed run's calls can be read without resuming."""
+        table = self.record.evaluations.table()
+        if table is not None and len(table) != self._published:
+            write_table(self.path / EVALUATIONS, table)
+            self._published = len(table)
 
     def _adopt(self, method: Method[Any]) -> bool:
         """Check the request against the stored run, and tell whether the oracle looks the same."""
@@ -255,7 +278,7 @@ def _may_be_replaced(path: Path) -> bool:
 
 def _remove_run(path: Path) -> None:
     with writing(path):
-        for name in (RESULT, REPORT, HISTORY, FAILURES):
+        for name in (RESULT, REPORT, HISTORY, FAILURES, EVALUATIONS):
             (path / name).unlink(missing_ok=True)
         shutil.rmtree(path / CHECKPOINTS, ignore_errors=True)
         (path / MANIFEST).unlink(missing_ok=True)

@@ -20,6 +20,8 @@ from ..sampling.streams import Streams
 from .fingerprint import digest
 
 Entries: TypeAlias = dict[str, list[Piece]]
+_SAMPLERS_FIELDS = ("joint", "keep")
+"""They are no part of the question: an answer stands whether or not it was kept."""
 
 
 @dataclass
@@ -100,7 +102,9 @@ def _by_key(keys: list[str], pieces: list[tuple[int, Piece]]) -> Entries:
 
 def _identity(batch: Batch, layout: Layout) -> str:
     arrays, words = [], [repr(layout)]
-    for value in vars(batch).values():
+    for name, value in vars(batch).items():
+        if name in _SAMPLERS_FIELDS:
+            continue
         if sparse.issparse(value):
             arrays += [value.data, value.indices, value.indptr]
         elif isinstance(value, np.ndarray):

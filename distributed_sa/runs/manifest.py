@@ -65,7 +65,7 @@ def describe_run(problem: Problem, method: Method[Any], settings: RunSettings) -
         origin=_plain(dict(settings.origin or {})),
         problem=describe_problem(problem),
         constraint_values=probe_constraints(problem),
-        oracle=describe_oracle(problem.oracle),
+        oracle=describe_oracle(problem.oracle, settings.args),
     )
 
 

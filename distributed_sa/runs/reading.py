@@ -18,7 +18,7 @@ from ..errors import RunFolderError
 from ..results.result import Result
 from ..sampling.failures import Failure
 from .checkpoint import Checkpoints
-from .files import FAILURES, HISTORY, RESULT, check_version, read_json, reading
+from .files import EVALUATIONS, FAILURES, HISTORY, RESULT, check_version, read_json, reading
 from .manifest import read_manifest
 
 
@@ -42,6 +42,8 @@ def load_result(run_dir: str | os.PathLike[str]) -> Result:
         # A later sitting that failed has made the tables longer.
         stored["history"] = _read_table(folder / HISTORY)[: stored["nit"]]
         stored["failures"] = _read_table(folder / FAILURES)[: stored["failed_calls"]]
+        if kept := stored.get("kept_calls"):
+            stored["evaluations"] = _read_table(folder / EVALUATIONS)[:kept]
         result: Result = _typed(stored, Result)
     return result
 

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from ..methods.base import Outcome, Status
+from ..results.evaluations import Evaluations
 from ..results.history import History, Progress
 from ..results.usage import Usage
 from ..sampling.failures import Failure
@@ -16,6 +17,9 @@ class Position:
 
     `ending` is set once the method has asked to conclude, and `outcome` once it has concluded. `state` is
     then still the one from before the conclusion, while `ledger` counts the conclusion's calls.
+
+    `planned` is the budget of the next step, if a time limit has lowered it. `round_calls` is what the option
+    min_round_calls="workers" came to.
     """
 
     state: Any
@@ -24,6 +28,8 @@ class Position:
     latest: Progress | None = None
     ending: Status | None = None
     outcome: Outcome | None = None
+    planned: int | None = None
+    round_calls: int | None = None
 
     @property
     def nit(self) -> int:
@@ -36,6 +42,7 @@ class Record:
 
     position: Position
     history: History = field(default_factory=History)
+    evaluations: Evaluations = field(default_factory=Evaluations)
     failures: list[Failure] = field(default_factory=list)
     round_failures: list[Failure] = field(default_factory=list)
     """Those of the round under way, which join `failures` when it ends."""

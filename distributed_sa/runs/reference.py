@@ -1,11 +1,11 @@
 """A stored sample with its answer: the test of whether an edited oracle is still the same function."""
 
+from collections.abc import Generator
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..arrays import Array
-from ..execution import Executor
 from ..sampling.batch import Batch, Layout
 from ..sampling.pieces import Piece
 from ..sampling.round import Round
@@ -43,14 +43,14 @@ def reference_in(batch: Batch, layout: Layout, piece: Piece) -> ReferenceAnswer 
     return ReferenceAnswer(replace(batch, points=batch.points.copy()), layout, start, stop, answer.copy())
 
 
-def repeats(reference: ReferenceAnswer, executor: Executor, seed: int, vectorized: bool) -> bool:
-    """Ask the oracle again, and compare up to what another machine's rounding could change."""
+def repeats(reference: ReferenceAnswer, seed: int, vectorized: bool) -> Generator[Round, None, bool]:
+    """Yield a round that asks again, and compare up to what another machine's rounding could change."""
     work = Round(Streams(seed), [reference.batch], vectorized)
     if work.layouts[0] != reference.layout:
         return False
     for start, stop in ((0, reference.start), (reference.stop, reference.layout.units)):
         if start < stop:
             work.add(0, Piece(start, stop))
-    executor.run(work)
+    yield work
     (answer,) = (part for _, piece in work.finished() for part in answers(piece))
     return bool(np.abs(answer - reference.answer).max() <= 1e-9 * np.abs(reference.answer).max())

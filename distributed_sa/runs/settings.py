@@ -1,7 +1,9 @@
 """The arguments of `minimize` that say how to run, checked once."""
 
+import math
 import os
 import secrets
+import time
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -14,6 +16,8 @@ from ..validation import one_of, positive_number, whole_number
 
 CHANGED_ORACLE = "changed-oracle"
 """The value of `resume` that accepts an oracle whose answers have changed."""
+# Of a time limit, this much is left for storing the result and releasing the workers.
+_CLOSING_SHARE, _CLOSING_SECONDS = 0.1, 3.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -32,6 +36,10 @@ class RunSettings:
     origin: Mapping[str, Any] | None = None
     """Plain JSON that is kept in the run folder, such as the path of the job file."""
     constraint_names: tuple[str, ...] | None = None
+    args: tuple[Any, ...] = ()
+    time_limit: float | None = None
+    deadline: float = math.inf
+    """When the last call must have ended, on the monotonic clock, for the run to end within `time_limit`."""
 
 
 def run_settings(
@@ -48,10 +56,12 @@ def run_settings(
     resume: bool | str = False,
     callback: Callable[..., Any] | None = None,
     progress: bool | None = None,
+    args: Any = (),
+    time_limit: float | None = None,
     origin: Mapping[str, Any] | None = None,
     constraint_names: tuple[str, ...] | None = None,
 ) -> RunSettings:
-    """Check the run's arguments, and draw a seed if there is none."""
+    """Check the run's arguments, draw a seed if there is none, and start the clock."""
     if callback is not None and not callable(callback):
         raise InputError(f"callback must be a function or None; got {callback!r}.")
     if progress not in (None, True, False):
@@ -66,6 +76,14 @@ def run_settings(
         raise InputError("resume=True needs run_dir, the folder of the run to go on with.")
     if not isinstance(workers, Workers):
         workers = Workers(count=None if workers is None else whole_number("workers", workers, 0))
+    deadline = math.inf
+    if time_limit is not None:
+        time_limit = positive_number("time_limit", time_limit)
+        deadline = (
+            time.monotonic()
+            + time_limit
+            - min(_CLOSING_SHARE * time_limit, _CLOSING_SECONDS + time_limit / 100)
+        )
     return RunSettings(
         budget=whole_number("budget", budget, 1),
         tol=None if tol is None else positive_number("tol", tol),
@@ -85,4 +103,7 @@ def run_settings(
         progress=progress,
         origin=origin,
         constraint_names=constraint_names,
+        args=args if isinstance(args, tuple) else (args,),
+        time_limit=time_limit,
+        deadline=deadline,
     )

@@ -1,4 +1,4 @@
-"""The files that people and other programs read: result.json and the two Parquet tables."""
+"""The files that people and other programs read: result.json and the Parquet tables."""
 
 import dataclasses
 import math
@@ -10,24 +10,33 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from ..results.result import Result
-from .files import FAILURES, FORMAT_VERSION, HISTORY, RESULT, atomic, write_json
+from .files import EVALUATIONS, FAILURES, FORMAT_VERSION, HISTORY, RESULT, atomic, write_json
+
+_TABLES = ("history", "failures", "evaluations")
+
+
+def write_table(path: Path, table: pa.Table) -> None:
+    with atomic(path) as file:
+        versioned = table.replace_schema_metadata({"format_version": str(FORMAT_VERSION)})
+        pq.write_table(versioned, file, write_page_checksum=True)
 
 
 def write_tables(folder: Path, history: pa.Table, failures: pa.Table) -> None:
-    for name, table in ((HISTORY, history), (FAILURES, failures)):
-        with atomic(folder / name) as file:
-            versioned = table.replace_schema_metadata({"format_version": str(FORMAT_VERSION)})
-            pq.write_table(versioned, file, write_page_checksum=True)
+    write_table(folder / HISTORY, history)
+    write_table(folder / FAILURES, failures)
 
 
 def write_result(folder: Path, result: Result) -> None:
     """Write the tables, then result.json, so that whoever sees that finds them too."""
     write_tables(folder, result.history, result.failures)
-    fields = {name: value for name, value in vars(result).items() if not isinstance(value, pa.Table)}
+    if result.evaluations is not None:
+        write_table(folder / EVALUATIONS, result.evaluations)
+    fields = {name: value for name, value in vars(result).items() if name not in _TABLES}
     first = {name: fields[name] for name in ("status", "success", "message")}
     infinite: list[dict[str, Any]] = []
     document = _strict(first | fields, (), infinite)
-    write_json(folder / RESULT, document | {"failed_calls": len(result.failures), "infinite": infinite})
+    counts = {"failed_calls": len(result.failures), "kept_calls": len(result.evaluations or ())}
+    write_json(folder / RESULT, document | counts | {"infinite": infinite})
 
 
 def _strict(value: Any, at: tuple[str | int, ...], infinite: list[dict[str, Any]]) -> Any:

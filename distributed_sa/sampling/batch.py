@@ -22,6 +22,10 @@ class Batch:
 
     With `smoothing` = μ there is one point x, and a sample is (F(x + μv, ξ) - F(x, ξ)) v / μ: two calls.
     `with_value` then adds F(x, ξ) as a last entry.
+
+    The sampler sets the last two fields. With `joint`, one call answers with the value and then the gradient,
+    and `with_value` gives a `grad` batch the value as a first column. With `keep`, each call's own answer
+    comes back beside the statistics.
     """
 
     oracle: Literal["fun", "grad"]
@@ -32,6 +36,13 @@ class Batch:
     covariance: bool = False
     smoothing: float | None = None
     with_value: bool = False
+    joint: bool = False
+    keep: bool = False
+
+    @property
+    def function(self) -> Literal["fun", "grad"]:
+        """The user's function that is called."""
+        return "fun" if self.joint else self.oracle
 
     @property
     def calls_per_sample(self) -> int:
@@ -44,7 +55,15 @@ class Batch:
     @property
     def entries(self) -> int:
         """The length of one answer."""
-        return int(self.points.shape[1]) if self.oracle == "grad" else 1
+        n = int(self.points.shape[1])
+        return 1 + n if self.joint else n if self.oracle == "grad" else 1
+
+    @property
+    def columns(self) -> range:
+        """The entries of an answer that the statistics are of."""
+        if self.oracle == "fun":
+            return range(1)
+        return range(self.joint and not self.with_value, self.entries)
 
     @property
     def width(self) -> int:
@@ -53,7 +72,7 @@ class Batch:
         if self.smoothing is not None:
             return int(n) + self.with_value
         rows = count if self.contrasts is None else self.contrasts.shape[0]
-        return int(rows * self.entries)
+        return int(rows * len(self.columns))
 
 
 @dataclass(frozen=True)

@@ -1,11 +1,11 @@
 """The worker's side of a round: call the oracle on a run of units and reduce the answers."""
 
-import reprlib
 import sys
 import traceback
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
+from functools import partial
 from math import inf, isfinite
 from time import monotonic
 from typing import Any
@@ -13,12 +13,12 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Array
-from ..errors import InputError
 from .batch import Batch, Layout, lay_out
+from .checking import answer_shape, checked_answer, describe_not_finite
 from .factory import Functions
 from .failures import EXCEPTION, NOT_FINITE, TIMEOUT, Failure, FailurePolicy, failure_of
 from .moments import Tree
-from .pieces import Piece, directions, reduce_leaves
+from .pieces import Answers, Piece, directions, reduce_leaves
 from .streams import Streams
 
 _BLOCK_ENTRIES = 2**16
@@ -35,6 +35,8 @@ class _Job:
     deadline: float
     failures: list[Failure] = field(default_factory=list)
     fatal: list[Failure] = field(default_factory=list)
+    ends: list[float] | None = None
+    """If answers are kept: when the current block began, and when each of its calls ended."""
 
 
 class Evaluator:
@@ -91,10 +93,14 @@ class Evaluator:
             inputs = inputs.reshape(-1, *along.shape[1 if self._oracle.vectorized else 2 :])
         with self._threads():
             calls = self._vectorized_calls if self._oracle.vectorized else self._scalar_calls
+            job.ends = [monotonic()] if batch.keep else None
             answers = calls(job, inputs, start, stop)
         if self.watch is not None:
             self.watch(None)
         piece.stop = stop = start + len(answers)
+        if job.ends is not None and len(answers):
+            ends = np.array(job.ends)
+            piece.answers.append(Answers(start, answers.copy(), ends[1:] - ends[:-1]))
         head = min(stop, -(-start // parts) * parts)
         tail = max(head, stop // parts * parts)
         for low, high in ((start, head), (tail, stop)):
@@ -110,10 +116,10 @@ class Evaluator:
     def _scalar_calls(self, job: _Job, inputs: Array, start: int, stop: int) -> Array:
         """Return the answers from unit `start` on. Each line of the loop counts for a cheap oracle."""
         batch, parts, deadline, watch = job.batch, job.layout.parts, job.deadline, self.watch
-        function, rewind, first = getattr(self._oracle, batch.oracle), self._streams.scalar, batch.first
-        shape = () if batch.oracle == "fun" else (batch.entries,)
+        function, rewind, first = getattr(self._oracle, batch.function), self._streams.scalar, batch.first
+        shape, ends = answer_shape(batch, None), job.ends
         answers = np.empty((stop - start, *shape))
-        plain = _is_finite_vector(batch.entries) if shape else _is_finite_float
+        plain = _never if batch.joint else _is_finite_vector(batch.entries) if shape else _is_finite_float
         shift = start % parts
         points = [inputs[(shift + at) % len(inputs)] for at in range(min(len(inputs), stop - start))]
         period, done = len(points), 0
@@ -125,25 +131,29 @@ class Evaluator:
                 answer = function(x.copy(), rewind(first + unit // parts))
             except (Exception, SystemExit) as error:
                 answer = self._describe(error)
-            if not plain(answer) and (answer := self._settle(job, unit, x, answer, shape)) is None:
+            if not plain(answer) and (answer := self._settle(job, unit, x, answer, None)) is None:
                 break
             answers[done] = answer
             done += 1
-            if monotonic() > deadline:
+            now = monotonic()
+            if ends is not None:
+                ends.append(now)
+            if now > deadline:
                 break
         return answers[:done].reshape(done, 1, batch.entries)
 
     def _vectorized_calls(self, job: _Job, inputs: Array, start: int, stop: int) -> Array:
         """Return the answers from unit `start` on, all within one leaf."""
         batch, rows = job.batch, job.layout.rows_of(start // job.layout.parts)
-        shape = (rows,) if batch.oracle == "fun" else (rows, batch.entries)
         answers = np.empty((stop - start, rows, batch.entries))
         done = 0
         for unit in range(start, stop):
             x = inputs[unit % job.layout.parts]
             x = x if x.ndim == 2 else self._tile(x, rows)
-            if (answer := self._settle(job, unit, x, self._call(job, unit, x), shape)) is None:
+            if (answer := self._settle(job, unit, x, self._call(job, unit, x), rows)) is None:
                 break
+            if job.ends is not None:
+                job.ends.append(monotonic())
             if stop - start == 1:
                 return answer.reshape(answers.shape)
             answers[done] = answer.reshape(rows, -1)
@@ -166,7 +176,7 @@ class Evaluator:
         rewind = self._streams.vectorized if self._oracle.vectorized else self._streams.scalar
         sample = job.batch.first + unit // job.layout.parts * job.layout.rows
         try:
-            return getattr(self._oracle, job.batch.oracle)(x.copy(), rewind(sample))
+            return getattr(self._oracle, job.batch.function)(x.copy(), rewind(sample))
         except (Exception, SystemExit) as error:
             return self._describe(error)
 
@@ -176,16 +186,16 @@ class Evaluator:
         users = error.__traceback__ and error.__traceback__.tb_next
         return _Fault(EXCEPTION, sys.intern("".join(traceback.format_exception(type(error), error, users))))
 
-    def _settle(self, job: _Job, unit: int, x: Array, answer: Any, shape: tuple[int, ...]) -> Array | None:
+    def _settle(self, job: _Job, unit: int, x: Array, answer: Any, rows: int | None) -> Array | None:
         """Check an answer, and follow the policy if it is a failure. None: the run must end."""
         failures: list[Failure] = []
         while True:
             if not isinstance(answer, _Fault):
-                array = self._shaped(job, unit, answer, shape)
+                array = checked_answer(job.batch, rows, answer, partial(self._where, job, unit))
                 if np.isfinite(array).all():
                     job.failures += failures
                     return array
-                answer = _Fault(NOT_FINITE, _not_finite(array))
+                answer = _Fault(NOT_FINITE, describe_not_finite(job.batch, array))
             failures.append(
                 failure_of(job.batch, job.layout, self._streams, unit, answer.kind, answer.detail)
             )
@@ -196,25 +206,10 @@ class Evaluator:
             job.fatal = failures
             return None
         job.failures += failures
-        return np.full(shape, np.nan)
+        return np.full(answer_shape(job.batch, rows), np.nan)
 
-    def _shaped(self, job: _Job, unit: int, answer: Any, shape: tuple[int, ...]) -> Array:
-        try:
-            array = np.asarray(answer)
-            got = f"shape {array.shape}: " if array.dtype.kind in "biuf" else ""
-        except (TypeError, ValueError, RuntimeError):
-            got = ""
-        if got and (array.shape == shape or array.size == np.prod(shape) == 1):
-            array = array.astype(float, copy=False)
-            # What lies under a mask is no answer: the mean of nothing would pass for 0.
-            return (np.where(answer.mask, np.nan, array) if np.ma.is_masked(answer) else array).reshape(shape)
-        where = failure_of(job.batch, job.layout, self._streams, unit, "", "").where(self._streams.seed)
-        wanted = f"real numbers of shape {shape}" if shape else "one real number"
-        hint = " With vectorized=True it gets an (m, n) array and answers for each row."
-        raise InputError(
-            f"{job.batch.oracle} must return {wanted}, but {where} it returned {got}{reprlib.repr(answer)}."
-            + (hint if self._oracle.vectorized else "")
-        )
+    def _where(self, job: _Job, unit: int) -> str:
+        return failure_of(job.batch, job.layout, self._streams, unit, "", "").where(self._streams.seed)
 
 
 @dataclass(frozen=True)
@@ -233,6 +228,10 @@ def _leaves_in_block(batch: Batch, layout: Layout) -> int:
     return min(_BLOCK_LEAVES, 1 << max(0, (_BLOCK_ENTRIES // entries).bit_length() - 1))
 
 
+def _never(answer: Any) -> bool:
+    return False
+
+
 def _is_finite_float(answer: Any) -> bool:
     return isinstance(answer, float) and isfinite(answer)
 
@@ -247,8 +246,3 @@ def _is_finite_vector(size: int) -> Callable[[Any], bool]:
         return isfinite(sum(answer.tolist())) if size <= _SHORT_VECTOR else bool(np.isfinite(answer).all())
 
     return test
-
-
-def _not_finite(array: Array) -> str:
-    at = np.unravel_index(np.argmin(np.isfinite(array)), array.shape)
-    return f"It returned {array[at]}" + (f" at index {list(map(int, at))}." if at else ".")

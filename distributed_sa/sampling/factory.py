@@ -19,6 +19,8 @@ class Factory:
     run it calls the simulator's `close()`, if there is one. A context manager is entered and left instead.
     """
 
+    _arguments: tuple[Any, ...] = ()
+
     def __init__(self, build: Callable[..., Any], /, *args: Any, **kwargs: Any) -> None:
         if not callable(build):
             raise InputError(f"Factory needs a class or a function that builds the simulator; got {build!r}.")
@@ -69,6 +71,28 @@ class Callables:
     vectorized: bool
 
 
+@dataclass(frozen=True)
+class _WithArguments:
+    function: Any
+    arguments: tuple[Any, ...]
+
+    def __call__(self, x: Any, rng: Any) -> Any:
+        return self.function(x, rng, *self.arguments)
+
+
+def with_arguments(function: Any, arguments: tuple[Any, ...]) -> Any:
+    """Return an oracle, or a factory of one, that also gets `arguments` after `rng`."""
+    if function is None or not arguments:
+        return function
+    if isinstance(function, SelfTimed):
+        raise InputError("args can't be passed to a Program. Give it the values as its parameters.")
+    if not isinstance(function, Factory):
+        return _WithArguments(function, arguments)
+    bound = copy.copy(function)
+    bound._arguments = arguments
+    return bound
+
+
 @contextmanager
 def open_oracle(oracle: Functions) -> Iterator[Callables]:
     """Build the simulators that factories stand for, and close them on the way out."""
@@ -87,7 +111,7 @@ def open_oracle(oracle: Functions) -> Iterator[Callables]:
                     built[key] = stack.enter_context(built[key])
                 elif callable(getattr(built[key], "close", None)):
                     stack.callback(built[key].close)
-        return _entry_point(built[key], function._method)
+        return with_arguments(_entry_point(built[key], function._method), function._arguments)
 
     try:
         yield Callables(resolve(oracle.fun), resolve(oracle.grad), oracle.vectorized)

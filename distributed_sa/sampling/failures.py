@@ -69,7 +69,7 @@ def failure_of(
             x += batch.smoothing * streams.directions(sample).standard_normal(x.size)
         else:
             smoothing = batch.smoothing
-    return Failure(batch.oracle, x, sample, rows, kind, detail, node, smoothing)
+    return Failure(batch.function, x, sample, rows, kind, detail, node, smoothing)
 
 
 def replay(oracle: Functions, seed: int, failure: Failure) -> Any:

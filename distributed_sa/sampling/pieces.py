@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..arrays import Array
 from .batch import Batch, Layout
@@ -11,12 +12,27 @@ from .moments import Moments, aligned_blocks, of_block, of_leaf
 from .streams import Streams
 
 
+@dataclass(frozen=True)
+class Answers:
+    """What the units from `start` on returned, with axes (unit, row, entry), and each one's seconds."""
+
+    start: int
+    values: Array
+    seconds: Array
+    node: str = ""
+
+    def __deepcopy__(self, memo: object) -> "Answers":
+        """Nothing writes into these."""
+        return self
+
+
 @dataclass
 class Piece:
     """What came of units `start` to `stop - 1` of a batch.
 
     Whole leaves come back as tree `nodes`. A leaf shared with another worker has its answers in `cells`:
     runs of units, keyed by the first, with axes (unit, row, entry). A `fatal` piece is a unit given up.
+    `answers` covers every unit, if the batch asks to `keep` them.
     """
 
     start: int
@@ -25,6 +41,7 @@ class Piece:
     cells: dict[int, Array] = field(default_factory=dict)
     failures: list[Failure] = field(default_factory=list)
     fatal: bool = False
+    answers: list[Answers] = field(default_factory=list)
 
 
 def directions(batch: Batch, layout: Layout, streams: Streams, first: int, last: int) -> Array:
@@ -35,6 +52,20 @@ def directions(batch: Batch, layout: Layout, streams: Streams, first: int, last:
     return drawn
 
 
+def inputs_of(
+    batch: Batch, layout: Layout, streams: Streams, start: int, units: int
+) -> tuple[NDArray[np.int64], Array]:
+    """Return the sample's number and the point of each row of some units, whose leaves are of one length."""
+    leaves, parts = np.divmod(np.arange(start, start + units), layout.parts)
+    rows = layout.rows_of(start // layout.parts)
+    samples = ((batch.first + leaves * layout.rows)[:, None] + np.arange(rows)).ravel()
+    if batch.smoothing is None:
+        return samples, batch.points[parts.repeat(rows)]
+    along = directions(batch, layout, streams, int(leaves[0]), int(leaves[-1]) + 1)[leaves - leaves[0]]
+    points = np.where(parts[:, None, None] == 1, batch.points + batch.smoothing * along, batch.points)
+    return samples, points.reshape(units * rows, -1)
+
+
 def reduce_leaves(
     batch: Batch, layout: Layout, first: int, answers: Array, along: Array | None
 ) -> list[tuple[int, int, Moments]]:
@@ -43,6 +74,8 @@ def reduce_leaves(
     `answers` has axes (unit, row, entry), and `along` holds the leaves' smoothing directions. Leaves of
     several rows come one at a time.
     """
+    if batch.joint:
+        answers = answers[..., batch.columns.start : batch.columns.stop]
     units, rows, entries = answers.shape
     leaves = units // layout.parts
     by_point = answers.reshape(leaves, layout.parts, rows, entries).swapaxes(0, 1)
@@ -61,3 +94,10 @@ def reduce_leaves(
         (leaf, span, of_block(samples[leaf - first : leaf - first + span], batch.covariance))
         for leaf, span in aligned_blocks(first, first + leaves)
     ]
+
+
+def piece_of_unit(batch: Batch, unit: int, answer: Array, seconds: float, node: str = "") -> Piece:
+    """Return the piece of one unit that no evaluator has reduced. `answer` has axes (row, entry)."""
+    values = answer[None].copy()
+    kept = [Answers(unit, values, np.array([seconds]), node)] if batch.keep else []
+    return Piece(unit, unit + 1, cells={unit: values}, answers=kept)

@@ -10,7 +10,7 @@ from ..arrays import Array
 from .batch import Batch, lay_out
 from .failures import Failure, failure_of
 from .moments import Moments, Tree
-from .pieces import Piece, directions, reduce_leaves
+from .pieces import Answers, Piece, directions, reduce_leaves
 from .streams import Streams
 
 Span = tuple[int, int, int]
@@ -26,6 +26,8 @@ class Round:
         self.layouts = tuple(lay_out(batch, vectorized) for batch in batches)
         self.on_piece: Callable[[int, Piece], None] | None = None
         """Called with each piece that has been added, and the index of its batch."""
+        self.answers: list[tuple[int, Answers]] = []
+        """The answers that are kept, as they came in, each with the index of its batch."""
         self._streams = streams
         self._missing = [[(0, layout.units)] for layout in self.layouts]
         self._trees = [Tree() for _ in batches]
@@ -67,12 +69,17 @@ class Round:
             self._trees[index].add(leaf, span, node)
         for unit, answers in piece.cells.items():
             self._add_cells(index, unit, answers)
+        for kept in piece.answers:
+            self.answers.append((index, kept))
         if self.on_piece is not None:
             self.on_piece(index, piece)
 
     def finished(self) -> list[tuple[int, Piece]]:
         """Return all that has been added, failures apart, as the fewest pieces that would restore it."""
         found = []
+        kept: list[list[Answers]] = [[] for _ in self.batches]
+        for index, each in self.answers:
+            kept[index].append(each)
         for index, layout in enumerate(self.layouts):
             edges = [0, *(edge for run in self._missing[index] for edge in run), layout.units]
             pieces = [Piece(*run) for run in zip(edges[::2], edges[1::2], strict=True) if run[0] < run[1]]
@@ -82,6 +89,8 @@ class Round:
             for cells in self._cells[index].values():
                 for unit, answers in cells.items():
                     pieces[bisect_right(starts, unit) - 1].cells[unit] = answers
+            for each in kept[index]:
+                pieces[bisect_right(starts, each.start) - 1].answers.append(each)
             found += [(index, piece) for piece in pieces]
         return found
 

@@ -6,7 +6,7 @@ from functools import partial
 import pytest
 
 from distributed_sa import Status, load_result
-from distributed_sa.driver import run as driver
+from distributed_sa.driver import scheduler
 from distributed_sa.runs.checkpoint import Checkpoints
 from tests.runs import toy
 
@@ -75,7 +75,7 @@ def test_repeated_signals_do_not_cut_the_saving_short(tmp_path, monkeypatch):
 
 
 def test_a_signal_while_workers_start_reports_the_start(monkeypatch):
-    monkeypatch.setattr(driver, "open_executor", lambda *_: ctrl_c())
+    monkeypatch.setattr(scheduler, "open_executor", lambda *_: ctrl_c())
     with pytest.raises(KeyboardInterrupt) as stop:
         toy.solve(x0=[3, 4])
     assert (stop.value.result.x.tolist(), stop.value.result.nfev) == ([3, 4], 0)

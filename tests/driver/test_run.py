@@ -7,7 +7,7 @@ from scipy.optimize import LinearConstraint
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from distributed_sa import InputError, OracleError, Status, Workers, minimize
-from distributed_sa.driver import run as driver
+from distributed_sa.driver import scheduler
 from distributed_sa.execution import open_executor
 from distributed_sa.problem import Oracle
 from distributed_sa.sampling.failures import FailurePolicy
@@ -91,7 +91,7 @@ def test_the_method_starts_before_any_worker_or_folder(tmp_path, monkeypatch):
         raise InputError("no")
 
     monkeypatch.setattr(toy.Descent, "start", refuse)
-    monkeypatch.setattr(driver, "open_executor", pytest.fail)
+    monkeypatch.setattr(scheduler, "open_executor", pytest.fail)
     with pytest.raises(InputError):
         toy.solve(run_dir=tmp_path / "run")
     assert not any(tmp_path.iterdir())

@@ -6,7 +6,7 @@ import pytest
 from scipy.optimize import NonlinearConstraint
 
 from distributed_sa import OracleError, RunFolderError, Status, load_result, minimize
-from distributed_sa.driver import run as driver
+from distributed_sa.driver import scheduler
 from distributed_sa.runs import folder
 from distributed_sa.runs.checkpoint import Checkpoints
 from distributed_sa.runs.manifest import read_manifest
@@ -81,7 +81,7 @@ def test_an_error_in_the_callback_loses_nothing(tmp_path):
 
 def test_a_finished_run_is_returned_without_workers_under_its_own_seed(tmp_path, monkeypatch):
     first = toy.solve(run_dir=tmp_path, seed=None)
-    monkeypatch.setattr(driver, "open_executor", pytest.fail)
+    monkeypatch.setattr(scheduler, "open_executor", pytest.fail)
     toy.assert_same(toy.solve(run_dir=tmp_path, seed=None, resume=True, workers=8), first, but=())
 
 

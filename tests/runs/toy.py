@@ -127,11 +127,17 @@ def stop_after(steps):
 
 
 def assert_same(result, expected, but=("usage", "failures")):
-    """Assert that two results have the same bits in every field but those named."""
+    """Assert that two results have the same bits in every field but those named.
+
+    Leaving out `usage` also leaves out when and where each call was made.
+    """
     for name, value in vars(expected).items():
         if name in but:
             continue
-        if hasattr(value, "schema"):
+        if name == "evaluations" and value is not None and "usage" in but:
+            timed = ["seconds", "node"]
+            assert result.evaluations.drop_columns(timed).equals(value.drop_columns(timed)), name
+        elif hasattr(value, "schema"):
             assert getattr(result, name).equals(value), name
         else:
             np.testing.assert_equal(getattr(result, name), value, err_msg=name)

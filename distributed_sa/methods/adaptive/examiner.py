@@ -25,8 +25,11 @@ _NARROW_VARIABLES = 2000
 
 
 class Examiner:
-    def __init__(self, problem: Problem, region: Region, budget: int, options: AdaptiveOptions) -> None:
+    def __init__(
+        self, problem: Problem, region: Region, budget: int, whole_budget: int, options: AdaptiveOptions
+    ) -> None:
         self._region, self._budget, self._options = region, budget, options
+        self._whole_budget = whole_budget
         self._of_values = problem.oracle.grad is None
         # A linear objective is common under curved constraints. Among many variables some kink would show.
         self._may_be_linear = not problem.constraints.linear.all() or problem.x0.size > FULL_VARIABLES
@@ -46,17 +49,19 @@ class Examiner:
         if self._options.estimator != "auto":
             paired = self._options.estimator != "wide"
         elif self._of_values:
-            affordable = n <= _NARROW_VARIABLES and self._budget >= 10 * self._paired.least_calls
+            affordable = n <= _NARROW_VARIABLES and self._whole_budget >= 10 * self._paired.least_calls
             paired = kind is Kind.SMOOTH and affordable
         else:
-            affordable = 0 < self._region.movable.size <= n <= FULL_VARIABLES and self._budget >= 120 * n
+            affordable = (
+                0 < self._region.movable.size <= n <= FULL_VARIABLES and self._whole_budget >= 120 * n
+            )
             paired = kind in (Kind.SMOOTH, Kind.ROUNDED) or not affordable
         return self._paired if paired else self._wide
 
     def examine(self, state: AdaptiveState, resolved: bool, spendable: int, sampler: Sampler) -> Rounds[bool]:
         """Classify the oracle at the start, and again with more samples as the run grows. Tell if it did."""
         spent = self._budget - sampler.remaining
-        size = max(3, min(self._budget // 2000, 6), spent // 1000, self._options.min_round_calls // POINTS)
+        size = max(3, min(self._budget // 2000, 6), spent // 1000, sampler.min_round_calls // POINTS)
         if state.diagnosis.calls:
             due = 6 * max(state.diagnosis.calls, size * POINTS) <= spent <= self._budget / 2
             # Differences that had to be wide far from here may now be all that limits the accuracy.

@@ -43,12 +43,21 @@ class AdaptiveMethod:
     def __init__(self, problem: Problem, budget: int, tol: float | None, options: Any) -> None:
         self.options = settings_from("options", options, AdaptiveOptions)
         self._problem, self._region = problem, Region(problem)
-        self._examiner = Examiner(problem, self._region, budget, self.options)
-        self._schedule = Schedule(problem, budget, tol, self.options.min_round_calls)
+        self._whole_budget, self._tol = budget, tol
+        self._plan_for(budget, 1)
         self.spare_calls = self._schedule.spare_calls
-        # A step begins where the last one ended. These only save work: both follow from the state.
+        # A step begins where the last one ended. This and `_last` only save work: both follow from the state.
         self._linearization: Linearization | None = None
+
+    def _plan_for(self, budget: int, least_calls: int) -> None:
+        self._planned = budget, least_calls
+        self._examiner = Examiner(self._problem, self._region, budget, self._whole_budget, self.options)
+        self._schedule = Schedule(self._problem, budget, self._tol, least_calls)
         self._last: tuple[AdaptiveState, Standing | None] | None = None
+
+    def _follow(self, sampler: Sampler) -> None:
+        if self._planned != (sampler.budget, sampler.min_round_calls):
+            self._plan_for(sampler.budget, sampler.min_round_calls)
 
     def start(self) -> AdaptiveState:
         typical = typical_scale(self._problem)
@@ -56,6 +65,7 @@ class AdaptiveMethod:
         return AdaptiveState(x, typical, typical, self.options.initial_radius, self._examiner.first_guess())
 
     def step(self, state: AdaptiveState, sampler: Sampler) -> Rounds[tuple[AdaptiveState, Report]]:
+        self._follow(sampler)
         standing = self._last[1] if self._last and self._last[0] is state else self._standing(state)
         state, origin, samples = copy(state), state.x, state.samples
         ending = yield from self._advance(state, standing, sampler)
@@ -81,6 +91,8 @@ class AdaptiveMethod:
         )
 
     def conclude(self, state: AdaptiveState, sampler: Sampler, ending: Status) -> Rounds[Outcome]:
+        if sampler.remaining:
+            self._follow(sampler)
         tracker = self._examiner.tracker(state)
         conclusion = Conclusion(self._problem, self._region, self._schedule, tracker, sampler)
         return (yield from conclusion.reach(copy(state), self._linearize(state), ending))
@@ -137,7 +149,7 @@ class AdaptiveMethod:
             pooled=0.0,
             signal_to_noise=inf,
             size=max(state.batch_size, self._schedule.steady_size(tracker)),
-            least=self.options.min_round_calls,
+            least=sampler.min_round_calls,
             most=max(spendable // 4, tracker.least_calls),
         )
         if (finding := (yield from tracker.visit(state, visit, sampler))) is None:

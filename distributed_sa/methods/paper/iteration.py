@@ -71,6 +71,7 @@ class ProxLinear(ABC):
 
     def step(self, state: State, sampler: Sampler) -> Rounds[tuple[State, Report]]:
         """Take one iteration and, if it is the last, draw the final estimates."""
+        self.sizing.follow_budget(sampler.budget)
         if state.answer is not None and self._room(state, sampler) <= 0:
             return state, self._report(state, self._ending(state) or Status.BUDGET_SPENT)
         state, report = yield from self._iterate(replace(state, answer=None), sampler)
@@ -140,7 +141,7 @@ class ProxLinear(ABC):
         if isinstance(self.sizing, Piloted) or not any(sizes):
             # A run that ended early is not worth estimates sized for the whole budget.
             sizes = self.estimator.final_sizes_within(min(sampler.budget, max(2 * spent(sampler), 300)))
-        room = max(sampler.remaining - self.spare_calls, 0)
+        room = max(self._usable(sampler), 0)
         values = min(sizes.values, room)
 
         ran_out = ending in (Status.BUDGET_SPENT, Status.INFEASIBLE)
@@ -194,8 +195,11 @@ class ProxLinear(ABC):
             notes=(promise, *notes),
         )
 
+    def _usable(self, sampler: Sampler) -> int:
+        return sampler.remaining - min(self.spare_calls, sampler.budget // 50)
+
     def _room(self, state: State, sampler: Sampler) -> int:
-        return sampler.remaining - self.spare_calls - self.estimator.calls(self.sizing.final_sizes(state))
+        return self._usable(sampler) - self.estimator.calls(self.sizing.final_sizes(state))
 
     def _begin(self, state: State, sampler: Sampler) -> State:
         state, steered = self.steer(state)

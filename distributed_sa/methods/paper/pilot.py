@@ -42,10 +42,13 @@ class Piloted(Sizing):
         models: ModelCache,
         outer_lipschitz: Callable[[State], float],
     ) -> None:
-        self.reserved = estimator.final_sizes_within(budget)
         self.spare_calls = budget // 50
-        self._estimator, self._options, self._budget = estimator, options, budget
+        self._estimator, self._options = estimator, options
         self._models, self._outer_lipschitz = models, outer_lipschitz
+        self.follow_budget(budget)
+
+    def follow_budget(self, budget: int) -> None:
+        self._budget, self.reserved = budget, self._estimator.final_sizes_within(budget)
 
     def finished(self, state: State) -> bool:
         return False

@@ -28,6 +28,9 @@ class Sizing(ABC):
     reserved: FinalSizes
     spare_calls = 0
 
+    def follow_budget(self, budget: int) -> None:  # noqa: B027
+        """Size for `budget` what the run's own budget sized, as a time limit has lowered it."""
+
     def final_sizes(self, state: State) -> FinalSizes:
         """Return the final estimates that the steps from `state` on leave room for."""
         return self.reserved
@@ -132,6 +135,7 @@ class Scheduled(Sizing):
             )
         if total > samples:
             self.reserved = FinalSizes(0, 0)  # The schedule comes first; the estimates get what R leaves.
+        self._estimator, self._most_reserved = estimator, self.reserved
         self._steps, self._weights = _steps_and_weights(options, outer_lipschitz)
         self._count = count
         smoothing = options.smoothing or math.sqrt(options.smoothing_constant / total)
@@ -141,6 +145,9 @@ class Scheduled(Sizing):
             step_size=float(self._steps[-1]),
             smoothing=None if estimator.dimension is None else smoothing,
         )
+
+    def follow_budget(self, budget: int) -> None:
+        self.reserved = FinalSizes(*map(min, self._most_reserved, self._estimator.final_sizes_within(budget)))
 
     def plan(self, state: State, spent: int, steered: bool) -> Plan:
         return self._plan

@@ -1,0 +1,462 @@
+"""One run in progress, whatever its method. It owns the budget, callbacks, history and checkpoints.
+
+It never waits for the oracle: `advance` returns the next round, and the caller has that completed.
+"""
+
+import logging
+import math
+from collections.abc import Callable, Generator, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ..errors import RunFolderError
+from ..methods.base import POOL_SIZED, Method, Outcome, Report, Rounds, Status, T
+from ..problem import Problem
+from ..results.evaluations import most_kept_calls
+from ..results.history import Progress
+from ..results.result import Result, failure_table
+from ..results.usage import Usage
+from ..runs.record import Position, Record
+from ..runs.settings import RunSettings
+from ..sampling.pieces import Piece
+from ..sampling.round import Round
+from ..sampling.sampler import Sampler
+from .display import Display
+from .interrupts import Interrupts
+from .time_plan import TimePlan
+
+if TYPE_CHECKING:
+    from ..runs.folder import RunFolder
+
+logger = logging.getLogger("distributed_sa")
+
+
+@dataclass(frozen=True)
+class RunSpec:
+    """What to run.
+
+    Attributes:
+        label: The run's name among several.
+        whole_budget: The budget of all those runs together, which decides whether calls are kept.
+        fixed_size: The method can't plan with another budget, so a time limit can only cut it short.
+    """
+
+    problem: Problem
+    method: Method[Any]
+    settings: RunSettings
+    label: str = ""
+    whole_budget: int | None = None
+    fixed_size: bool = False
+
+
+class LiveRun:
+    """A run from its start or a checkpoint to an ending. `stack` holds its folder's lock.
+
+    The caller goes through `claim`, `start`, `advance` until that returns None, and `finish`.
+    """
+
+    def __init__(
+        self, spec: RunSpec, stack: ExitStack, interrupts: Interrupts, display: Display | None
+    ) -> None:
+        problem, method, settings = spec.problem, spec.method, spec.settings
+        self._spec, self._problem, self._method, self._settings = spec, problem, method, settings
+        self._interrupts, self._display = interrupts, display
+        self._sign = -1.0 if problem.maximize else 1.0
+        record = Record(Position(state=method.start(), budget=settings.budget))
+        self.folder: RunFolder | None = None
+        self.seed = settings.seed
+        if settings.run_dir is not None:
+            from ..runs.folder import open_folder
+
+            self.folder = stack.enter_context(
+                open_folder(settings.run_dir, problem, method, settings, record)
+            )
+            record, self.seed = self.folder.record, self.folder.seed
+        self._record = record
+        self._earlier_usage = record.usage
+        self._usage: Callable[[], Usage] | None = None
+        self._ledger = replace(record.position.ledger)
+        self._keeps_calls = (spec.whole_budget or settings.budget) <= most_kept_calls(problem)
+        self._sampler = Sampler(problem, self.seed, settings.budget, self._ledger, self._keeps_calls)
+        self._sampler.failures += record.failures
+        self._plan: TimePlan | None = None
+        self._rounds: Generator[Round, None, Outcome] | None = None
+        self._outcome: Outcome | None = None
+        self._calls_made = 0
+        stack.callback(self._abandon_round)
+
+    @property
+    def deadline(self) -> float:
+        return self._settings.deadline
+
+    @property
+    def is_one_of_several(self) -> bool:
+        return bool(self._spec.label)
+
+    @property
+    def is_checking(self) -> bool:
+        """Whether the open round only checks a changed oracle."""
+        return self.folder is not None and not self.folder.confirmed
+
+    @property
+    def round_number(self) -> int:
+        """The number of the open round, counted from 1."""
+        return self._ledger.rounds + 1
+
+    @property
+    def min_round_calls(self) -> int:
+        return self._sampler.min_round_calls
+
+    @property
+    def spare_calls(self) -> int:
+        """The calls that may still go to duplicates of slow work."""
+        if self._record.position.outcome is not None:
+            return 0
+        checking = 0 if self.folder is None else self.folder.checking_calls
+        return max(0, self._method.spare_calls - self._record.usage.repeated_calls - checking)
+
+    def claim(self) -> bool:
+        """Take the folder over, unless the oracle must be checked first. Tell whether any call is needed."""
+        position = self._record.position
+        doubted = self.folder is not None and self.folder.needs_confirming
+        if self.folder is not None and not doubted:
+            self.folder.confirm()
+        if self._display is not None:
+            self._display.resume(self._calls, position.latest, self._spec.label)
+        if position.outcome is not None and not doubted:
+            logger.info("%s had already ended. A larger budget takes it further.", self._name)
+            return False
+        if position.nit:
+            logger.info(
+                "Resuming %safter step %d.", self._spec.label and f"{self._spec.label} ", position.nit
+            )
+        return True
+
+    def start(self, usage: Callable[[], Usage], workers: int) -> None:
+        """Begin, with `workers` to count on. `usage` tells where the time and the work have gone since."""
+        self._rounds = self._solve(usage, workers)
+
+    def advance(self) -> Round | None:
+        """Go on from the last round, which must be complete, to the next. None: the run has ended."""
+        assert self._rounds is not None
+        try:
+            return next(self._rounds)
+        except StopIteration as stop:
+            self._outcome = stop.value
+            return None
+
+    def cut_short(self, ending: Status) -> None:
+        """End without another call. The position is left alone, so a resumed run keeps its bits."""
+        self._abandon_round()
+        self._outcome = self._record.position.outcome or self._conclude_at_once(ending)
+
+    def run_out_of_time(self) -> None:
+        self.cut_short(self._record.position.ending or Status.BUDGET_SPENT)
+        assert self._outcome is not None
+        if self._record.position.outcome is None:
+            note = (
+                f"time_limit={self._settings.time_limit:g} s ran out in the middle of a round, so the "
+                "closing estimates were not made. Raise time_limit, or resume the run."
+            )
+            self._outcome = replace(self._outcome, notes=(*self._outcome.notes, note))
+
+    def finish(self) -> Result:
+        """Return the result of a run that has ended, once it is stored."""
+        outcome = self._outcome or self._record.position.outcome
+        assert outcome is not None
+        self._update_usage()
+        result = self._interrupts.result = self._result(outcome)
+        try:
+            if self.folder is not None:
+                self.folder.finish(result)
+        except RunFolderError as error:
+            if self._interrupts.received is not None:
+                # The signal is about to take this error's place.
+                logger.error("%s", error)
+            error.result = result  # type: ignore[attr-defined]
+            error.add_note(f"The run itself ended, and this error's `result` holds its answer:\n{result}")
+            raise
+        if result.status is Status.INTERRUPTED:
+            saved = "" if self.folder is None else f" Resume it from {self.folder.path}."
+            point = np.array2string(result.x, separator=", ", threshold=20)
+            logger.warning(
+                "%s was interrupted after step %d, at x = %s.%s", self._name, result.nit, point, saved
+            )
+        return result
+
+    def save(self) -> None:
+        if self.folder is not None:
+            self._update_usage()
+            self.folder.save()
+
+    def save_failures(self, work: Round) -> None:
+        """Save at once, with the failures of the open round."""
+        self._record.round_failures = work.failures
+        self.save()
+
+    def note_error(self, error: BaseException) -> None:
+        self._abandon_round()
+        self._update_usage()
+        if self.folder is not None:
+            self.folder.note_error(error)
+
+    def _abandon_round(self) -> None:
+        if self._rounds is not None:
+            self._rounds.close()
+
+    def _solve(self, usage: Callable[[], Usage], workers: int) -> Generator[Round, None, Outcome]:
+        if self.folder is not None and self.folder.needs_confirming:
+            repeated = self._earlier_usage.repeated_calls + self.folder.checking_calls
+            self._earlier_usage = replace(self._earlier_usage, repeated_calls=repeated)
+            yield from self.folder.check_oracle()
+            with self._interrupts.allowed(False):
+                self.folder.confirm()
+        if (outcome := self._record.position.outcome) is not None:
+            return outcome
+        self._usage = usage
+        self._size_rounds(workers)
+        if self.deadline < math.inf and not self._spec.fixed_size:
+            self._plan = TimePlan(self.deadline, self._problem.x0.size, self.min_round_calls)
+            self._plan_with(self._record.position.planned or self._plan.first_budget(self._calls))
+            self._record.position = replace(self._record.position, planned=self._sampler.budget)
+        elif self._record.position.ending is Status.BUDGET_SPENT and self._was_short_of_time:
+            self._record.position = replace(self._record.position, ending=None)
+        while (position := self._record.position).ending is None:
+            state, report = yield from self._answer(self._method.step(position.state, self._sampler))
+            progress, ending = self._progress(report), self._replan(report.ending)
+            with self._interrupts.allowed(False):
+                self._record.history.append(progress)
+                planned = None if self._plan is None else self._sampler.budget
+                self._advance(state=state, latest=progress, ending=ending, planned=planned)
+                if self._display is not None:
+                    self._display.step(progress, self._spec.label)
+            if self._callback_stops(progress) and ending is None:
+                return self._conclude_at_once(Status.STOPPED)
+        return (yield from self._conclude(position.state, position.ending))
+
+    def _conclude(self, state: Any, ending: Status) -> Generator[Round, None, Outcome]:
+        outcome = yield from self._answer(self._method.conclude(state, self._sampler, ending))
+        budget, notes = self._record.position.budget, outcome.notes
+        if self._record.position.round_calls is not None:
+            notes += (
+                f"The pool set min_round_calls to {self.min_round_calls}; give that to repeat the run.",
+            )
+        if ending is Status.BUDGET_SPENT and self._sampler.budget < self._settings.budget:
+            # Stored under the budget that it really had, the run goes on when it is resumed.
+            budget = self._sampler.budget
+            notes += (
+                f"The run ended for time_limit={self._settings.time_limit:g} s, so more time, and not a "
+                "larger budget, would take it further.",
+            )
+        outcome = replace(outcome, notes=notes)
+        with self._interrupts.allowed(False):
+            self._advance(outcome=outcome, budget=budget, planned=None)
+        return outcome
+
+    def _conclude_at_once(self, ending: Status) -> Outcome:
+        self._sampler.budget = self._calls
+        try:
+            next(self._method.conclude(self._record.position.state, self._sampler, ending))
+        except StopIteration as stop:
+            return stop.value  # type: ignore[no-any-return]
+        raise AssertionError("A method asked for a round with no calls left.")
+
+    def _size_rounds(self, workers: int) -> None:
+        least = getattr(self._method.options, "min_round_calls", 1)
+        if least == POOL_SIZED:
+            least = self._record.position.round_calls or max(workers, 1)
+            self._record.position = replace(self._record.position, round_calls=least)
+        self._sampler.min_round_calls = least
+
+    def _replan(self, ending: Status | None) -> Status | None:
+        """Under a time limit, set the budget for what follows a step. Return the ending, if it stands."""
+        if self._plan is None:
+            return ending
+        planned = self._sampler.budget
+        following = min(
+            self._plan.next_budget(self._calls, planned, ending is Status.BUDGET_SPENT), self._settings.budget
+        )
+        if ending is Status.BUDGET_SPENT and TimePlan.is_worth_going_on(planned, following):
+            ending = None
+        self._plan_with(following if ending is None else self._plan.closing_budget(self._calls, planned))
+        return ending
+
+    def _plan_with(self, budget: int) -> None:
+        budget = min(budget, self._settings.budget)
+        if self._display is not None:
+            self._display.change_budget(budget - self._sampler.budget)
+        self._sampler.budget = budget
+
+    def _advance(self, **changes: Any) -> None:
+        self._record.position = replace(self._record.position, ledger=replace(self._ledger), **changes)
+        if self.folder is not None:
+            self.folder.end_step()
+            if self.folder.save_is_due:
+                self.save()
+
+    def _callback_stops(self, progress: Progress) -> bool:
+        if self._settings.callback is None:
+            return False
+        try:
+            answer = self._settings.callback(replace(progress, x=progress.x.copy()))
+        except StopIteration:
+            return True
+        return answer is True or answer is np.True_
+
+    def _answer(self, rounds: Rounds[T]) -> Generator[Round, None, T]:
+        """Yield a round for each list of batches that the method yields, and send it the moments."""
+        moments: Any = None
+        while True:
+            try:
+                batches = rounds.send(moments)
+            except StopIteration as stop:
+                return stop.value  # type: ignore[no-any-return]
+            work = self._sampler.open_round(batches)
+            yield from self._complete(work)
+            moments = self._sampler.close_round(work)
+
+    def _complete(self, work: Round) -> Generator[Round, None, None]:
+        """Yield the round, less what the journal answers, and keep its pieces as they come."""
+        if self.folder is not None:
+            self.folder.begin_round(work, self._ledger.rounds)
+            if self._display is not None:
+                self._display.resume(sum(_calls_in(work, *known) for known in work.finished()), None, "")
+        self._record.evaluations.begin_round(self.round_number, work)
+        work.on_piece, self._calls_made = partial(self._take_piece, work), 0
+        try:
+            yield work
+        finally:
+            work.on_piece = None
+            self._record.evaluations.end_round()
+            self._record.failures += work.failures
+            self._record.round_failures = []
+            self._sampler.failures += work.failures
+        if self.folder is not None:
+            self.folder.end_round()
+        if self._plan is not None:
+            self._plan.note_round(self._calls_made)
+
+    def _take_piece(self, work: Round, index: int, piece: Piece) -> None:
+        with self._interrupts.allowed(False):
+            self._calls_made += (calls := _calls_in(work, index, piece))
+            self._record.round_failures += piece.failures
+            if self.folder is not None:
+                self.folder.add_piece(work, index, piece)
+                if self.folder.save_is_due:
+                    # These include timeouts and deaths, which come with no piece.
+                    self.save_failures(work)
+            if self._display is not None:
+                self._display.count(calls)
+
+    def _update_usage(self) -> None:
+        if self._usage is not None:
+            self._record.usage = self._earlier_usage + self._usage()
+
+    @property
+    def _calls(self) -> int:
+        return self._ledger.nfev + self._ledger.njev
+
+    @property
+    def _was_short_of_time(self) -> bool:
+        return (self._record.position.planned or math.inf) < self._settings.budget
+
+    @property
+    def _name(self) -> str:
+        return self._spec.label.capitalize() or "The run"
+
+    def _progress(self, report: Report) -> Progress:
+        return Progress(
+            nit=self._record.position.nit + 1,
+            nfev=self._ledger.nfev,
+            njev=self._ledger.njev,
+            rounds=self._ledger.rounds,
+            x=report.x,
+            fun=None if math.isnan(report.fun) else self._sign * float(report.fun),
+            fun_stderr=None if math.isnan(report.fun_stderr) else float(report.fun_stderr),
+            optimality=float(report.optimality),
+            noise_floor=float(report.noise_floor),
+            constr_violation=float(report.constr_violation),
+            batch_size=int(report.batch_size),
+            penalty=float(report.penalty),
+            step_norm=float(report.step_norm),
+        )
+
+    def _result(self, outcome: Outcome) -> Result:
+        """Return the outcome in the user's signs, with one array a constraint object."""
+        problem, record, split = self._problem, self._record, self._problem.constraints.split
+        on_bounds = (
+            np.zeros_like(outcome.x) if outcome.bound_multipliers is None else outcome.bound_multipliers
+        )
+        errors = outcome.multipliers_stderr
+        fields = vars(outcome) | {
+            "x": outcome.x.copy(),
+            "fun": None if outcome.fun is None else self._sign * float(outcome.fun),
+            "multipliers": split(self._sign * outcome.multipliers + 0.0),
+            "bound_multipliers": self._sign * on_bounds + 0.0,
+            "active": split(outcome.active),
+            "multipliers_stderr": None if errors is None else split(errors),
+        }
+        evaluations = record.evaluations.table()
+        return Result(
+            **fields,
+            success=outcome.status is Status.CONVERGED,
+            nfev=self._ledger.nfev,
+            njev=self._ledger.njev,
+            nit=record.position.nit,
+            rounds=self._ledger.rounds,
+            budget=self._settings.budget,
+            seed=self.seed,
+            method=self._method.name,
+            maximize=problem.maximize,
+            names=problem.names,
+            constraint_names=self._settings.constraint_names,
+            usage=record.usage,
+            history=record.history.table(),
+            failures=failure_table(record.failures),
+            evaluations=evaluations,
+            evaluations_note=self._evaluations_note(len(evaluations or ())),
+        )
+
+    def _evaluations_note(self, rows: int) -> str | None:
+        if not self._keeps_calls:
+            kept = (
+                f"only the first {rows:,} calls"
+                if rows
+                else "only the moments of its batches, and no single calls"
+            )
+            return (
+                f"The run kept {kept}: for this problem, evaluations is filled up to a budget of "
+                f"{most_kept_calls(self._problem):,}."
+            )
+        if 0 < rows < self._calls:
+            return "evaluations lacks calls that an earlier release made, or whose stored rows were damaged."
+        return None
+
+
+def save_after_error(runs: Sequence[LiveRun], error: BaseException, may_discard: bool = True) -> None:
+    """Save what the runs have. New runs that all have nothing to show leave nothing, if `may_discard`."""
+    for run in runs:
+        run.note_error(error)
+    folders = [run.folder for run in runs if run.folder is not None and run.folder.confirmed]
+    if may_discard and all(folder.has_nothing_to_show for folder in folders):
+        for folder in folders:
+            folder.discard()
+        return
+    try:
+        for folder in folders:
+            folder.save_unfinished()
+    except RunFolderError as unsaved:
+        if not isinstance(error, RunFolderError):
+            error.add_note(str(unsaved))
+        return
+    if folders:
+        place = folders[0].path.parent if runs[0].is_one_of_several else folders[0].path
+        error.add_note(f"The run is saved in {place}, and can be resumed once the cause is fixed.")
+
+
+def _calls_in(work: Round, index: int, piece: Piece) -> int:
+    return work.layouts[index].calls(piece.start, piece.stop)

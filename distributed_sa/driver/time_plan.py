@@ -1,0 +1,63 @@
+"""Turns a time limit into the budget that a method plans with."""
+
+from collections import deque
+from time import monotonic
+
+_SAFETY = 0.8
+"""The share of the time left that a plan fills. Each step plans anew, so most of the rest is used too."""
+_CLOSING_ROUNDS = 3
+"""Rounds too small to fill the workers, for which time is set aside."""
+_FIRST_CALLS_A_VARIABLE = 25
+_FIRST_ROUNDS = 10
+_BLIND_GROWTH = 4
+"""How a plan grows that was too small for the method to make any call."""
+_WORTH_GOING_ON = 1.15
+"""A method that has spent its plan goes on if the time left allows one this many times as large."""
+
+
+class TimePlan:
+    """Predicts the calls that fit before `deadline`, from the rate of the latter half of those made."""
+
+    def __init__(self, deadline: float, variables: int, round_calls: int) -> None:
+        self._first_calls = max(_FIRST_CALLS_A_VARIABLE * (variables + 1), _FIRST_ROUNDS * round_calls)
+        self._deadline = deadline
+        self._marks = deque([(monotonic(), 0)])
+        """The time and the number of calls made, at the end of each recent round."""
+        self._quickest_round = float("inf")
+
+    def note_round(self, calls: int) -> None:
+        """Note the end of a round for which `calls` were really made, and not read from a journal."""
+        now, (then, made) = monotonic(), self._marks[-1]
+        if calls:
+            self._quickest_round = min(self._quickest_round, now - then)
+            self._marks.append((now, made + calls))
+            while len(self._marks) > 2 and 2 * self._marks[1][1] <= made + calls:
+                self._marks.popleft()
+
+    def first_budget(self, spent: int) -> int:
+        """Return a budget that is small enough to be safe while no call has been timed."""
+        return spent + max(self._first_calls, spent // 10)
+
+    def next_budget(self, spent: int, planned: int, too_small: bool) -> int:
+        """Return the budget of the step after one that had `planned`, and may have found that `too_small`."""
+        if len(self._marks) == 1:
+            blind = max(planned, self.first_budget(spent))
+            return spent + _BLIND_GROWTH * (blind - spent) if too_small else blind
+        return spent + self._calls_in(_SAFETY * self._seconds_left(_CLOSING_ROUNDS))
+
+    def closing_budget(self, spent: int, planned: int) -> int:
+        """Return the budget of the conclusion, which may use the margins that the steps left."""
+        if len(self._marks) == 1:
+            return planned
+        return min(planned, spent + self._calls_in(self._seconds_left(0)))
+
+    @staticmethod
+    def is_worth_going_on(planned: int, following: int) -> bool:
+        return following > _WORTH_GOING_ON * planned
+
+    def _seconds_left(self, rounds_aside: int) -> float:
+        return max(self._deadline - monotonic() - rounds_aside * self._quickest_round, 0.0)
+
+    def _calls_in(self, seconds: float) -> int:
+        (began, before), (ended, made) = self._marks[0], self._marks[-1]
+        return int(min(seconds * (made - before) / max(ended - began, 1e-9), 2**62))

@@ -1,0 +1,140 @@
+"""Every oracle call of a run, as a table with a row for each."""
+
+import threading
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from ..arrays import Array, Mask
+from ..problem import Problem
+from ..sampling.batch import Batch, Layout
+from ..sampling.pieces import Answers, inputs_of
+from ..sampling.round import Round
+from ..sampling.streams import Streams
+
+if TYPE_CHECKING:
+    import pyarrow as pa
+
+MOST_NUMBERS = 2**22
+"""The largest table, of about 32 MiB, for which a run keeps its calls."""
+_OTHER_COLUMNS = 6
+_MOST_PENDING = 4096
+_MOST_TABLES = 64
+
+
+def most_kept_calls(problem: Problem) -> int:
+    """Return the largest budget under which each call is kept."""
+    vectors = 1 if problem.oracle.grad is None else 2
+    return MOST_NUMBERS // (vectors * problem.x0.size + _OTHER_COLUMNS)
+
+
+class _Chunk(NamedTuple):
+    """Answers to a run of units, with what tells which calls they were."""
+
+    round: int
+    seed: int
+    batch: Batch
+    layout: Layout
+    answers: Answers
+
+
+class Evaluations:
+    """The calls in the order of their rounds, batches and units, which no timing affects.
+
+    The driver's thread reports the rounds; any thread may ask for the table. Rows are made in bulk.
+    """
+
+    def __init__(self, stored: Sequence["pa.Table"] = ()) -> None:
+        self._tables = list(stored)
+        self._pending: list[_Chunk] = []
+        self._open: tuple[int, Round] | None = None
+        self._lock = threading.Lock()
+
+    def begin_round(self, number: int, work: Round) -> None:
+        self._open = number, work
+
+    def end_round(self) -> None:
+        """Keep the answers of the open round, even if it was cut short."""
+        with self._lock:
+            self._pending += self._open_chunks()
+            self._open = None
+            if len(self._pending) > _MOST_PENDING:
+                self._flush()
+
+    def table(self) -> "pa.Table | None":
+        """Return every call so far, those of the open round too; None if there is none."""
+        with self._lock:
+            self._flush()
+            tables, chunks = self._tables.copy(), self._open_chunks()
+        return joined([*tables, _rows(chunks)] if chunks else tables)
+
+    def _open_chunks(self) -> list[_Chunk]:
+        if self._open is None:
+            return []
+        number, work = self._open
+        ordered = sorted(work.answers.copy(), key=lambda entry: (entry[0], entry[1].start))
+        return [_Chunk(number, work.seed, work.batches[at], work.layouts[at], each) for at, each in ordered]
+
+    def _flush(self) -> None:
+        if self._pending:
+            self._tables.append(_rows(self._pending))
+            self._pending = []
+        if len(self._tables) > _MOST_TABLES and (whole := joined(self._tables)) is not None:
+            self._tables = [whole.combine_chunks()]
+
+
+def joined(tables: Sequence["pa.Table"]) -> "pa.Table | None":
+    """Return the rows of all tables, or None if there are none. A column that one lacks is null there."""
+    import pyarrow as pa
+
+    return pa.concat_tables(tables, promote_options="default") if any(map(len, tables)) else None
+
+
+def _rows(chunks: Sequence[_Chunk]) -> "pa.Table":
+    import pyarrow as pa
+
+    counts = np.array([chunk.answers.values.shape[0] * chunk.answers.values.shape[1] for chunk in chunks])
+    edges, n = np.append(0, np.cumsum(counts)), chunks[0].batch.points.shape[1]
+    has_gradients = any(chunk.batch.joint or chunk.batch.oracle == "grad" for chunk in chunks)
+    total = int(edges[-1])
+    samples, points = np.empty(total, np.int64), np.empty((total, n))
+    values, seconds = np.full(total, np.nan), np.empty(total)
+    gradients = np.full((total, n if has_gradients else 0), np.nan)
+    streams = Streams(chunks[0].seed)
+    for chunk, low, high in zip(chunks, edges.tolist(), edges[1:].tolist(), strict=False):
+        units, rows, entries = chunk.answers.values.shape
+        start = chunk.answers.start
+        samples[low:high], points[low:high] = inputs_of(chunk.batch, chunk.layout, streams, start, units)
+        seconds[low:high] = chunk.answers.seconds.repeat(rows) / rows
+        answers = chunk.answers.values.reshape(units * rows, entries)
+        if chunk.batch.function == "fun":
+            values[low:high] = answers[:, 0]
+        if chunk.batch.joint or chunk.batch.oracle == "grad":
+            gradients[low:high] = answers[:, -n:]
+    owners = np.arange(len(chunks)).repeat(counts)
+
+    def repeated(items: list[Any], kind: Any) -> Any:
+        return pa.array(items, kind).take(owners)
+
+    return pa.table(
+        {
+            "round": repeated([chunk.round for chunk in chunks], pa.int64()),
+            "sample": samples,
+            "oracle": repeated([chunk.batch.function for chunk in chunks], pa.string()),
+            "x": _lists(points, np.ones(total, bool)),
+            "answer": pa.array(values, mask=np.isnan(values)),
+            "gradient": _lists(gradients, ~np.isnan(gradients).all(axis=1)),
+            "seconds": pa.array(seconds, mask=np.isnan(seconds)),
+            "node": repeated([chunk.answers.node or None for chunk in chunks], pa.string()),
+        }
+    )
+
+
+def _lists(rows: Array, present: Mask) -> "pa.Array":
+    """Return the rows as lists, and null where they are not `present`."""
+    import pyarrow as pa
+
+    offsets = np.append(0, np.cumsum(present) * rows.shape[1]).astype(np.int32)
+    kind = pa.list_(pa.field("element", pa.float64()))
+    return pa.ListArray.from_arrays(offsets, rows[present].ravel(), kind, mask=pa.array(~present))

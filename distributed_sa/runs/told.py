@@ -1,0 +1,50 @@
+"""The answers that `Optimizer` was told since its last checkpoint. Each is on disk before `tell` returns."""
+
+import json
+import os
+from contextlib import suppress
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays import Array
+from .files import CHECKPOINTS, reading, sync_folder, writing
+
+
+class Told(NamedTuple):
+    """A checked answer, with axes (row, entry). `seconds` is NaN and `node` empty where they are unknown."""
+
+    answer: Array
+    seconds: float
+    node: str
+
+
+class ToldLog:
+    """A line of JSON for each answer, so that telling costs the same however large the round."""
+
+    def __init__(self, folder: Path) -> None:
+        self._path = folder / CHECKPOINTS / "told.jsonl"
+
+    def read(self) -> dict[str, Told]:
+        """Return the answers by their call's id."""
+        found = {}
+        with reading(self._path):
+            for line in self._path.read_bytes().splitlines() if self._path.exists() else ():
+                # A line is cut short only if its `tell` never returned, and then the call is still open.
+                with suppress(ValueError):
+                    name, answer, seconds, node = json.loads(line)
+                    found[name] = Told(np.array(answer, dtype=float), seconds, node)
+        return found
+
+    def append(self, name: str, told: Told) -> None:
+        with writing(self._path), self._path.open("a") as file:
+            file.write("\n" + json.dumps([name, told.answer.tolist(), told.seconds, told.node]))
+            file.flush()
+            os.fsync(file.fileno())
+
+    def clear(self) -> None:
+        """Start afresh, once a checkpoint holds all the answers."""
+        with writing(self._path):
+            self._path.write_bytes(b"")
+        sync_folder(self._path.parent)

@@ -1,0 +1,76 @@
+"""Checks of what an oracle returned, wherever the call was made."""
+
+import reprlib
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Array
+from ..errors import InputError
+from .batch import Batch
+
+
+def answer_shape(batch: Batch, rows: int | None) -> tuple[int, ...]:
+    """Return the shape of a checked answer. `rows` is None unless the oracle is vectorized."""
+    shape = () if batch.oracle == "fun" and not batch.joint else (batch.entries,)
+    return shape if rows is None else (rows, *shape)
+
+
+def checked_answer(batch: Batch, rows: int | None, answer: Any, where: Callable[[], str]) -> Array:
+    """Return the answer as floats of its `answer_shape`, which need not be finite. `where` names the call."""
+    shape = answer_shape(batch, rows)
+    if not batch.joint:
+        array = _floats(answer, shape)
+        if isinstance(array, str):
+            raise _refusal(f"{batch.oracle} must return {_wanted(shape)}", where(), array, rows)
+        return array
+    if not isinstance(answer, (tuple, list)) or len(answer) != 2:
+        wanted = "With grad=True, fun must return a pair (value, gradient)"
+        raise _refusal(wanted, where(), reprlib.repr(answer), rows)
+    joined = np.empty(shape)
+    for name, part, place in zip(
+        ("value", "gradient"), answer, (joined[..., 0], joined[..., 1:]), strict=True
+    ):
+        array = _floats(part, place.shape)
+        if isinstance(array, str):
+            wanted = f"With grad=True, the {name} that fun returns must be {_wanted(place.shape)}"
+            raise _refusal(wanted, where(), array, rows)
+        place[...] = array
+    return joined
+
+
+def describe_not_finite(batch: Batch, answer: Array) -> str:
+    """Name the first entry of a checked answer that is not finite."""
+    part = ""
+    if batch.joint:
+        in_value = not np.isfinite(answer[..., 0]).all()
+        answer, part = (
+            (answer[..., 0], " as the value") if in_value else (answer[..., 1:], " in the gradient")
+        )
+    at = np.unravel_index(np.argmin(np.isfinite(answer)), answer.shape)
+    return f"It returned {answer[at]}{part}" + (f" at index {list(map(int, at))}." if at else ".")
+
+
+def _floats(answer: Any, shape: tuple[int, ...]) -> Array | str:
+    """Return the answer as floats of that shape, or else a description of it."""
+    try:
+        array = np.asarray(answer)
+    except (TypeError, ValueError, RuntimeError):
+        return reprlib.repr(answer)
+    if array.dtype.kind not in "biuf":
+        return reprlib.repr(answer)
+    if not (array.shape == shape or array.size == np.prod(shape) == 1):
+        return f"shape {array.shape}: {reprlib.repr(answer)}"
+    array = array.astype(float, copy=False)
+    # What lies under a mask is no answer: the mean of nothing would pass for 0.
+    return (np.where(answer.mask, np.nan, array) if np.ma.is_masked(answer) else array).reshape(shape)
+
+
+def _wanted(shape: tuple[int, ...]) -> str:
+    return f"real numbers of shape {shape}" if shape else "one real number"
+
+
+def _refusal(wanted: str, where: str, got: str, rows: int | None) -> InputError:
+    hint = "" if rows is None else " With vectorized=True it gets an (m, n) array and answers for each row."
+    return InputError(f"{wanted}, but {where} it returned {got}.{hint}")
