@@ -61,12 +61,15 @@ FLAGS = {
     "stop": "",
 }
 KEYS = {
-    schema.JobSpec: "format requirements problem parameters data variables constraints run workers options",
+    schema.JobSpec: "format requirements problem parameters data variables constraints run workers options "
+    "multistart",
+    schema.MultistartTable: "starts repeats selection_share",
     schema.ProblemTable: "fun grad factory setup build vectorized maximize",
     schema.ProgramTable: "command stdin templates files output label env seed_bits max_output_bytes",
     schema.VariableTable: "start lower upper scale size",
     schema.ConstraintTable: "name fun jac coefficients equals lower upper keep_feasible",
-    schema.RunTable: "method budget tol seed address timeout on_error retries run_dir callback progress",
+    schema.RunTable: "method budget tol seed address timeout on_error retries run_dir callback progress "
+    "time_limit",
     schema.WorkersTable: "count cpus gpus memory resources minimum wait",
 }
 RESULT = """

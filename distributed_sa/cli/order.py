@@ -7,18 +7,20 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from ..api.solve import minimize
 from ..errors import InputError, RunFolderError
 from ..execution import Workers
 from ..launch.bundle import files_under
 from ..launch.record import settle
 from ..program.inputs import existing
 from ..runs.folder import refuse_clutter
-from ..runs.manifest import holds_run
 from ..runs.settings import run_settings
+from ..runs.starts import parts_of
 from .flags import given
 from .job.file import Job, read_job
+from .job.multistart import check_without_code
 from .job.schema import Table
-from .job.stored import stored_job
+from .job.stored import refuse_other_kind, stored_job
 
 _CODE = ("fun", "grad", "jac", "factory", "setup", "callback")
 
@@ -75,10 +77,11 @@ def take_order(
     job = read_job(path, overrides)
     folder = job.run_dir(run_dir, resume).resolve()
     settle(folder)
-    if resume and holds_run(folder):
+    if resume and parts_of(folder):
         job, kept = stored_job(folder, path, overrides)
         flags = {**kept, **flags}
-    elif holds_run(folder):
+        refuse_other_kind(job, folder)
+    elif parts_of(folder):
         raise RunFolderError(
             f"{folder} already holds a run. Add --resume to go on with it, or name a new folder."
         )
@@ -90,12 +93,13 @@ def take_order(
             "The job has workers.count = 0, which would leave the cluster idle. Add --workers N."
         )
     pool = given(count=order.workers, minimum=flags.get("min_workers"), wait=flags.get("wait"))
-    run_settings(
-        **{"budget": 1}
+    settings = run_settings(
+        **{"budget": (minimize.__kwdefaults__ or {})["budget"]}
         | job.spec.run.model_dump(exclude={"method", "callback"}, exclude_none=True)
         | {key: flags[key] for key in ("seed", "budget") if key in flags},
         workers=Workers(**job.spec.workers.given() | pool),
     )
+    check_without_code(job, settings.budget, folder)
     for key, text in _mentions(job):
         if key in _CODE and (source := text.rpartition(":")[0]).endswith(".py"):
             existing(job.folder, source, f"The file of {key}")

@@ -1,10 +1,12 @@
 """`check` and `plan`, which make a few calls in this process."""
 
+import math
 import os
 import shutil
 import textwrap
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from itertools import chain
 
 from ..execution import Workers, open_executor
@@ -12,28 +14,36 @@ from ..launch.exits import ExitCode
 from ..methods.paper import PenaltyOptions, penalty_bill
 from ..methods.registry import build_method
 from ..preflight import plan as costs
-from ..preflight.check_result import Verdict
+from ..preflight.check_result import CheckResult, Verdict
 from ..preflight.checks import check, check_shipping, check_start
 from ..preflight.trial_calls import TrialCalls
 from ..problem import Problem
+from ..results.summary import duration
 from ..runs.settings import RunSettings
 from ..sampling.failures import FailurePolicy
 from ..validation import positive_number, settings_from, whole_number
 from .flags import given
 from .job.arguments import constraint_names, define, job_arguments
 from .job.file import Job
+from .job.multistart import Multistart, define_multistart
 
 
 def check_job(job: Job, workers: int | None, seconds: float) -> ExitCode:
     """Print what a few calls show about a job."""
     arguments = job_arguments(job)
+    multistart = None if job.spec.multistart is None else define_multistart(job.spec.multistart, arguments)
     problem, settings, method, options = define(arguments)
-    build_method(method, problem, settings.budget, settings.tol, options)
+    if multistart is not None:
+        problem = multistart.problems[0]
+    build_method(
+        method, problem, multistart.shares.each if multistart else settings.budget, settings.tol, options
+    )
     counts, verdicts = _worker_counts(settings, [] if workers is None else [workers]), set()
     with _trial(problem, settings, seconds) as trial:
         for finding in chain(
-            check_start(problem, arguments["x0"]),
+            () if multistart else check_start(problem, arguments["x0"]),
             check(trial, constraint_names(job, arguments["constraints"])),
+            _check_starts(trial, multistart) if multistart else (),
             () if counts[0] == 0 else check_shipping(problem),
         ):
             verdicts.add(finding.verdict)
@@ -42,7 +52,7 @@ def check_job(job: Job, workers: int | None, seconds: float) -> ExitCode:
             costs.busy_workers(settings.budget), costs.call_seconds(trial), counts[:1]
         )
         print(f"\nTime for the budget of {settings.budget:,} calls, if every worker stays busy:")
-        _show(times, 18)
+        _show(chain(times, _describe_limit(settings)), 18)
     if Verdict.WRONG in verdicts:
         print("\nFix what is marked wrong before a run.")
         return ExitCode.BAD_INPUT
@@ -52,22 +62,70 @@ def check_job(job: Job, workers: int | None, seconds: float) -> ExitCode:
 
 def plan_job(job: Job, workers: list[int], budget: float | None, seconds: float) -> None:
     """Print a job's bill in calls, and then, after timing the oracle, in hours."""
-    problem, settings, method, options = define(job_arguments(job) | given(budget=budget))
-    counts = _worker_counts(settings, workers)
+    arguments = job_arguments(job) | given(budget=budget)
+    problem, settings, method, options = define(arguments)
+    counts, runs, each, choice = _worker_counts(settings, workers), 1, settings.budget, 0
+    if job.spec.multistart is not None:
+        multistart = define_multistart(job.spec.multistart, arguments)
+        problem, shares = multistart.problems[0], multistart.shares
+        runs, each, choice = shares.runs, shares.each, shares.choice
+        _show([("runs", str(shares))], 18)
+        print("\nFor one run, from the first start:")
     epsilon = settings_from("options", options, PenaltyOptions).epsilon if method == "penalty" else None
     with _trial(problem, settings, seconds) as trial:
         if epsilon is None:
-            build_method(method, problem, settings.budget, settings.tol, options)
-            _show(costs.describe_budget(trial, settings.budget), 18)
+            build_method(method, problem, each, settings.tol, options)
+            _show(costs.describe_budget(trial, each), 18)
             clock = costs.busy_workers(settings.budget)
             caveat = "if every worker stays busy; early rounds are small, and may not fill a large pool"
         else:
             bill = penalty_bill(problem, options)
-            _show(costs.describe_bill(bill, epsilon, settings.budget), 18)
+            _show(costs.describe_bill(bill, epsilon, each), 18)
             trial.replicate(trial.oracles[-1], seconds)
-            clock, caveat = bill.seconds, "with each round shared among the workers"
+            clock, caveat = (
+                _side_by_side(bill.seconds, runs, choice),
+                "with each round shared among the workers",
+            )
         print(f"\nThe oracle's time, {caveat}:")
-        _show(costs.describe_time(clock, costs.call_seconds(trial), counts), 18)
+        _show(
+            chain(costs.describe_time(clock, costs.call_seconds(trial), counts), _describe_limit(settings)),
+            18,
+        )
+
+
+def _check_starts(trial: TrialCalls, multistart: Multistart) -> Iterator[CheckResult]:
+    """Call fun once at each further start while there is time, as simulators often fail far from home."""
+    yield CheckResult("runs", Verdict.OK, str(multistart.shares))
+    problems, tried = multistart.problems, 1
+    for index, (problem, start) in enumerate(zip(problems, multistart.starts, strict=True)):
+        yield from (replace(finding, topic=f"start {index}") for finding in check_start(problem, start))
+    while tried < len(problems) and trial.time_left > 0:
+        trial.answer("fun", problems[tried].x0, 0)
+        tried += 1
+    if tried == len(problems):
+        yield CheckResult("starts", Verdict.OK, "fun gives a finite number at each")
+    else:
+        text = f"fun was tried at {tried} of the {len(problems)}. Raise --seconds for the others"
+        yield CheckResult("starts", Verdict.SKIPPED, text)
+
+
+def _side_by_side(one_run: costs.Clock, runs: int, choice: int) -> costs.Clock:
+    """Return the time of runs that share the workers equally, followed by `choice` calls."""
+
+    def clock(seconds_per_call: float, workers: int) -> float:
+        turns = math.ceil(runs / workers)
+        closing = costs.busy_workers(choice)(seconds_per_call, workers)
+        return turns * one_run(seconds_per_call, max(workers // runs, 1)) + closing
+
+    return clock
+
+
+def _describe_limit(settings: RunSettings) -> Iterator[tuple[str, str]]:
+    if settings.time_limit is not None:
+        yield (
+            "time limit",
+            f"{duration(settings.time_limit)}, within which the run ends, even with calls left",
+        )
 
 
 @contextmanager

@@ -45,8 +45,8 @@ def replay_failure(job: Job, folder: Path, number: int | None, debug: bool) -> E
         if debug:
             pdb.post_mortem(error.__traceback__)
         return ExitCode.INTERRUPTED if isinstance(error, KeyboardInterrupt) else ExitCode.FAILED
-    array = np.asarray(answer)
-    if array.dtype.kind not in "biuf" or not np.isfinite(array).all():
+    parts = answer if problem.oracle.joint and isinstance(answer, tuple | list) else [answer]
+    if not all(array.dtype.kind in "biuf" and np.isfinite(array).all() for array in map(np.asarray, parts)):
         print(f"It failed again: it returned {reprlib.repr(answer)}.", file=sys.stderr)
         return ExitCode.FAILED
     print(f"This time it succeeded, and returned {reprlib.repr(answer)}.")

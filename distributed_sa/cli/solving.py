@@ -7,36 +7,42 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from ..api.multistart import MultistartResult
 from ..driver.run import drive
-from ..errors import OracleError
+from ..errors import OracleError, RunFolderError
 from ..launch.exits import ExitCode
 from ..methods.base import Status
 from ..methods.registry import build_method
+from ..results.result import Result
 from ..runs.files import FAILED_CALLS
-from ..runs.manifest import holds_run
 from ..runs.reading import load_failures
+from ..runs.starts import parts_of, runs_of
 from .job.arguments import constraint_names, define, job_arguments
 from .job.file import Job
+from .job.multistart import define_multistart
+from .job.stored import refuse_other_kind
 
 
 def solve(job: Job, folder: Path, pool: Mapping[str, Any], **flags: Any) -> ExitCode:
     """Run a job and print its summary. `pool`, with fields of `Workers`, and `flags` beat the file."""
+    refuse_other_kind(job, folder)
+    if runs_of(folder) and not flags.get("resume"):
+        raise RunFolderError(
+            f"{folder} already holds runs, which are never overwritten. Add --resume to go on with them, or "
+            "name a new folder."
+        )
     arguments = {"progress": True} | job_arguments(job, failed_calls_dir=folder / FAILED_CALLS) | flags
     arguments["workers"] = replace(arguments["workers"], **pool)
     names = constraint_names(job, arguments["constraints"])
-    problem, settings, method, options = define(
-        arguments | {"run_dir": folder, "origin": job.origin(folder), "constraint_names": names}
-    )
+    arguments |= {"run_dir": folder, "origin": job.origin(folder), "constraint_names": names}
     place = shlex.quote(str(folder.relative_to(Path.cwd()) if folder.is_relative_to(Path.cwd()) else folder))
     # A run's workers are not stored, and whoever kept Ray out of it won't want it back unasked.
     resume = f"distributed-sa resume {place}" + (" --workers 0" if pool.get("count") == 0 else "")
     try:
-        result = drive(
-            problem, build_method(method, problem, settings.budget, settings.tol, options), settings
-        )
+        result = _solve(job, arguments)
     except OracleError as error:
-        if holds_run(folder):
-            if load_failures(folder):
+        if parts := parts_of(folder):
+            if any(map(load_failures, parts)):
                 error.add_note(f"  To debug the call: distributed-sa replay {place} --pdb")
             error.add_note(f"  To go on:          {resume}")
         raise
@@ -47,9 +53,19 @@ def solve(job: Job, folder: Path, pool: Mapping[str, Any], **flags: Any) -> Exit
     if result is not None:
         print(result, flush=True)
     if result is None or result.status is Status.INTERRUPTED:
-        print("Interrupted." + (f" Go on with: {resume}" if holds_run(folder) else ""), file=sys.stderr)
+        print("Interrupted." + (f" Go on with: {resume}" if parts_of(folder) else ""), file=sys.stderr)
         return ExitCode.INTERRUPTED
     print(f"\nSaved in {place}. For charts: distributed-sa report {place}")
     if result.status is Status.BUDGET_SPENT:
-        print(f"To go on: {resume} --budget {max(result.calls_needed or 0, 2 * settings.budget)}")
+        # In a multistart, the calls needed are those of one run.
+        share = result.runs[0].budget if isinstance(result, MultistartResult) else result.budget
+        needed = (result.calls_needed or 0) * result.budget // share
+        print(f"To go on: {resume} --budget {max(needed, 2 * result.budget)}")
     return ExitCode.SUCCESS if result.success else ExitCode.NOT_CONVERGED
+
+
+def _solve(job: Job, arguments: Mapping[str, Any]) -> Result:
+    if job.spec.multistart is not None:
+        return define_multistart(job.spec.multistart, arguments).solve()
+    problem, settings, method, options = define(arguments)
+    return drive(problem, build_method(method, problem, settings.budget, settings.tol, options), settings)

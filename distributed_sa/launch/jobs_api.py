@@ -21,6 +21,7 @@ from pathlib import Path, PurePosixPath
 from typing import Any
 
 from ..errors import ClusterError, InputError
+from ..runs.files import EVALUATIONS
 from ..runs.lock import hold
 from ..runs.manifest import read_manifest, write_manifest
 from ..runs.starts import parts_of
@@ -140,6 +141,8 @@ def submit(
     own = {path.relative_to(_PACKAGE.parent).as_posix(): path for path in files_under(_PACKAGE)}
     roots = dict.fromkeys(root for part in parts_of(folder) for root in (folder, part))
     earlier = [path for root in roots for path in files_under(root) if path.name[0] != "."]
+    # The checkpoints hold the calls too, and an upload's size is limited.
+    earlier = [path for path in earlier if path.name != EVALUATIONS]
     saved = {f"earlier/{path.relative_to(folder).as_posix()}": path for path in earlier}
     # The cluster's Ray can't be replaced from inside a job.
     needs = [need for need in requires("distributed-sa") or () if not re.match(r"ray\b|.*extra ==", need)]

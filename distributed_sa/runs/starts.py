@@ -7,8 +7,8 @@ from .files import MANIFEST
 from .manifest import Manifest, holds_run, read_manifest
 
 WHOLE = "multistart"
-"""In the `origin` of each part of a job file's multistart: the seed and budget of the whole. The rest of
-that origin is the whole's too, so its relative path starts from the folder above."""
+"""In the `origin` of each part of a job file's multistart: the whole's seed, budget and number of runs. The
+rest of that origin is the whole's too, so its relative path starts from the folder above."""
 
 
 def runs_of(folder: Path) -> list[Path]:

@@ -133,12 +133,13 @@ class MultistartView:
     parts: list[RunView]
     whole: RunView | None = None
     winner: RunView | None = None
+    not_begun: int = 0
 
     @property
     def message(self) -> str:
         if self.winner is not None:
             return f"The answer is that of {self.winner.name}."
-        states = Counter(part.state.lower() for part in self.parts)
+        states = Counter(part.state.lower() for part in self.parts) + Counter({"not begun": self.not_begun})
         tally = ", ".join(f"{count} {state}" for state, count in states.items())
         return f"No run has been chosen yet: {tally}." + ("" if "running" in states else " Resume it.")
 
@@ -157,8 +158,11 @@ def view_multistart(folder: Path) -> MultistartView | None:
     runs = [view_run(run, run.name) for run in runs_of(folder)]
     if not runs:
         return None
-    name, budget = folder.resolve().name, runs[0].manifest.origin.get(WHOLE, {}).get("budget", 0)
-    if (folder / RESULT).exists() and all(run.result is not None for run in runs):
+    name, asked = folder.resolve().name, runs[0].manifest.origin.get(WHOLE, {})
+    # A job that now has fewer starts leaves the folders of the others behind.
+    count, budget = asked.get("runs", len(runs)), asked.get("budget", 0)
+    choices, runs = parts_of(folder)[len(runs) :], runs[:count]
+    if (folder / RESULT).exists() and len(runs) == count and all(run.result is not None for run in runs):
         result = load_result(folder)
         winner = next((run for run in runs if np.array_equal(run.last.x, result.x)), None)
         # A result from before the runs were taken further is out of date.
@@ -167,8 +171,8 @@ def view_multistart(folder: Path) -> MultistartView | None:
             manifest = replace(winner.manifest, budget=result.budget, seed=result.seed)
             whole = _view_result(name, manifest, result)
             return MultistartView(name=name, parts=runs, whole=whole, winner=winner)
-    choices = [view_run(choice, choice.name) for choice in parts_of(folder)[len(runs) :]]
-    return MultistartView(name=name, parts=runs + [choice for choice in choices if choice.result is None])
+    unfinished = [view for choice in choices if (view := view_run(choice, choice.name)).result is None]
+    return MultistartView(name=name, parts=runs + unfinished, not_begun=count - len(runs))
 
 
 def _view_result(name: str, manifest: Manifest, result: Result) -> RunView:

@@ -3,7 +3,7 @@ import inspect
 
 import pytest
 
-from distributed_sa import InputError, Program, Workers, minimize
+from distributed_sa import InputError, Program, Workers, minimize, minimize_multistart
 from distributed_sa.cli.job import schema
 from distributed_sa.cli.job.arguments import PROBLEM_ARGUMENTS
 from distributed_sa.cli.job.file import read_job
@@ -130,7 +130,10 @@ def test_an_override_changes_only_what_was_meant(write_job):
 
 def test_a_job_file_can_say_all_that_python_can():
     keys = {*PROBLEM_ARGUMENTS, *schema.RunTable.model_fields, "workers", "options", "resume"}
+    keys.add("args")  # As [parameters].
     assert set(inspect.signature(minimize).parameters) == keys
+    several = set(inspect.signature(minimize_multistart).parameters) - {"fun", "arguments"}
+    assert set(schema.MultistartTable.model_fields) == several
     assert set(schema.WorkersTable.model_fields) == {field.name for field in dataclasses.fields(Workers)}
     from_the_job = {"names", "gradient", "parameters", "base_dir", "failed_calls_dir"}
     assert set(inspect.signature(Program).parameters) == {*schema.ProgramTable.model_fields, *from_the_job}

@@ -1,6 +1,5 @@
 """From a job file to the arguments of `minimize`."""
 
-import inspect
 import shlex
 import subprocess
 from collections import Counter
@@ -47,7 +46,9 @@ def job_arguments(job: Job, failed_calls_dir: Path | None = None) -> dict[str, A
     if spec.problem.build:
         _build(spec.problem.build, job.folder)
     code = JobCode(job)
-    arguments = spec.run.given() | _variables(spec.variables) | {"workers": Workers(**spec.workers.given())}
+    arguments = (
+        spec.run.given() | variable_arguments(spec.variables) | {"workers": Workers(**spec.workers.given())}
+    )
     arguments |= spec.problem.model_dump(include={"vectorized", "maximize"}, exclude_none=True)
     if spec.run.run_dir is not None:
         arguments["run_dir"] = job.default_run_dir()
@@ -84,11 +85,14 @@ def job_arguments(job: Job, failed_calls_dir: Path | None = None) -> dict[str, A
 
 def define(arguments: Mapping[str, Any]) -> tuple[Problem, RunSettings, str, Any]:
     """Check a job's arguments as `minimize` would. The last two items are the method's name and options."""
-    declared = inspect.signature(minimize).parameters
-    rest = {name: each.default for name, each in declared.items()} | dict(arguments)
-    problem = define_problem(**{name: rest.pop(name) for name in PROBLEM_ARGUMENTS})
+    given = (minimize.__kwdefaults__ or {}) | dict(arguments)
+    rest = {name: value for name, value in given.items() if name not in PROBLEM_ARGUMENTS}
     method, options = rest.pop("method"), rest.pop("options")
-    return problem, run_settings(**rest), method, options
+    return job_problem(arguments), run_settings(**rest), method, options
+
+
+def job_problem(arguments: Mapping[str, Any]) -> Problem:
+    return define_problem(**{name: arguments[name] for name in PROBLEM_ARGUMENTS if name in arguments})
 
 
 def constraint_names(job: Job, constraints: Sequence[Any]) -> tuple[str, ...]:
@@ -135,7 +139,8 @@ def _set_up(job: Job, code: JobCode) -> dict[str, Any]:
     return {key: value for key, value in made.items() if value is not None}
 
 
-def _variables(tables: Mapping[str, VariableTable]) -> dict[str, Any]:
+def variable_arguments(tables: Mapping[str, VariableTable]) -> dict[str, Any]:
+    """Return the arguments of `minimize` that [variables] gives."""
     if not tables:
         return {}
     for name, table in tables.items():
@@ -167,11 +172,18 @@ def _variables(tables: Mapping[str, VariableTable]) -> dict[str, Any]:
 def _oracles(job: Job, code: JobCode, names: Any, failed_calls_dir: Path | None) -> dict[str, Any]:
     problem = job.spec.problem
     given = {
-        key: oracle for key, oracle in (("fun", problem.fun), ("grad", problem.grad)) if oracle is not None
+        key: oracle
+        for key, oracle in (("fun", problem.fun), ("grad", problem.grad))
+        if isinstance(oracle, str | ProgramTable)
     }
+    oracles: dict[str, Any] = {"grad": True} if problem.grad is True else {}
+    if oracles and isinstance(problem.fun, ProgramTable):
+        raise InputError(
+            "grad = true needs a Python function as fun. For a program's gradient, write its command under "
+            "[problem.grad]."
+        )
     if problem.factory is not None:
-        return _from_factory(code, problem.factory, given)
-    oracles: dict[str, Any] = {}
+        return oracles | _from_factory(code, problem.factory, given)
     for key, oracle in given.items():
         if isinstance(oracle, str):
             oracles[key] = code.function(f"problem.{key}", oracle, "x", "rng")

@@ -106,7 +106,8 @@ def _job_file(path: Path) -> Path:
         )
     if not path.is_dir():
         return path
-    if (path / MANIFEST).is_file() and not (path / "job.toml").exists():
+    manifests = (path / MANIFEST, path / "run-0" / MANIFEST)
+    if any(map(Path.is_file, manifests)) and not (path / "job.toml").exists():
         raise InputError(f"{path} is a run folder, not a job. To go on with it, use `distributed-sa resume`.")
     return path / "job.toml"
 
@@ -157,5 +158,7 @@ def _explain(error: Mapping[str, Any]) -> str:
         return "write each constraint under its own [[constraints]], with double brackets."
     if place == "workers":
         return "write count = N under [workers]."
+    if place == "multistart":
+        return "write starts = N under [multistart]."
     kind = _KINDS.get(error["type"]) or error["msg"].removeprefix("Input should be ")
     return f"{place} must be {kind}; got {reprlib.repr(error['input'])}."

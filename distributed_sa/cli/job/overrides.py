@@ -5,7 +5,7 @@ import tomllib
 from typing import Any
 
 from ...errors import InputError, did_you_mean
-from .schema import JobSpec, ProblemTable, RunTable, WorkersTable
+from .schema import JobSpec, MultistartTable, ProblemTable, RunTable, WorkersTable
 
 
 def key_of(override: str) -> tuple[str, ...]:
@@ -57,6 +57,7 @@ def _refuse_bare(override: str, name: str, document: dict[str, Any]) -> None:
     tables = document | {
         "problem": ProblemTable.model_fields,
         "run": RunTable.model_fields,
+        "multistart": MultistartTable.model_fields,
         "workers": WorkersTable.model_fields,
     }
     for table, keys in tables.items():

@@ -1,6 +1,7 @@
 """The tables and keys of a job file. Limits on values are left to the library, which checks them anyway."""
 
 import re
+import reprlib
 from typing import Annotated, Any, Self
 
 from packaging.requirements import InvalidRequirement, Requirement
@@ -28,8 +29,16 @@ def _is_number(value: Any) -> bool:
     return isinstance(value, int | float) and not isinstance(value, bool)
 
 
+def _is_vector(value: Any) -> bool:
+    return isinstance(value, list) and bool(value) and all(map(_is_number, value))
+
+
+def _are_numbers(value: Any) -> bool:
+    return _is_number(value) or _is_vector(value)
+
+
 def _numbers(value: Any) -> Any:
-    if _is_number(value) or (isinstance(value, list) and value and all(map(_is_number, value))):
+    if _are_numbers(value):
         return value
     raise ValueError(f"must be a number or a list of numbers; got {value!r}.")
 
@@ -71,6 +80,20 @@ def _command(value: Any) -> Any:
     return [str(each) if _is_number(each) else each for each in value]
 
 
+def _starts(value: Any) -> Any:
+    if _is_number(value) and isinstance(count := _whole(value), int) and count >= 1:
+        return count
+    if not isinstance(value, list) or not value:
+        raise ValueError(f"must be a whole number from 1 up, or a list of starts; got {reprlib.repr(value)}.")
+    for start in value:
+        if not (all(map(_are_numbers, start.values())) if isinstance(start, dict) else _is_vector(start)):
+            raise ValueError(
+                "must give each start as a table of numbers, as [{ a = 1, b = 2 }], or as a list of all the "
+                f"variables, as [[1, 2]]; got {reprlib.repr(start)} for one."
+            )
+    return value
+
+
 Numbers = Annotated[float | list[float], PlainValidator(_numbers)]
 Whole = Annotated[int, BeforeValidator(_whole)]
 Reference = Annotated[str, AfterValidator(_reference)]
@@ -110,11 +133,15 @@ Oracle = Annotated[
     Annotated[str, Tag("")] | Annotated[ProgramTable, Tag(" ")],
     Discriminator(lambda value: " " if isinstance(value, dict | ProgramTable) else ""),
 ]
+Gradient = Annotated[
+    Annotated[Oracle, Tag("")] | Annotated[bool, Tag(" ")],
+    Discriminator(lambda value: " " if isinstance(value, bool) else ""),
+]
 
 
 class ProblemTable(Table):
     fun: Oracle | None = None
-    grad: Oracle | None = None
+    grad: Gradient | None = None
     factory: Reference | None = None
     setup: Reference | None = None
     build: Command | None = None
@@ -169,6 +196,7 @@ class RunTable(Table):
     method: str | None = None
     budget: float | None = None
     tol: float | None = None
+    time_limit: float | None = None
     seed: Whole | None = None
     address: str | None = None
     timeout: float | None = None
@@ -177,6 +205,17 @@ class RunTable(Table):
     run_dir: str | None = None
     callback: Reference | None = None
     progress: bool | None = None
+
+
+class MultistartTable(Table):
+    starts: Annotated[int | list[Any], PlainValidator(_starts)] = 1
+    repeats: Whole | None = None
+    selection_share: float | None = None
+
+    @property
+    def count(self) -> int:
+        """The number of starts."""
+        return len(self.starts) if isinstance(self.starts, list) else self.starts
 
 
 class WorkersTable(Table):
@@ -203,6 +242,7 @@ class JobSpec(Table):
     variables: dict[str, Variable] = {}
     constraints: list[ConstraintTable] = []
     run: RunTable = RunTable()
+    multistart: MultistartTable | None = None
     workers: WorkersTable = WorkersTable()
     options: dict[str, Any] = {}
 
@@ -211,6 +251,7 @@ _PLACES: dict[type[Table], str] = {
     JobSpec: "at the top of the file, before any table",
     ProblemTable: "under [problem]",
     RunTable: "under [run]",
+    MultistartTable: "under [multistart]",
     WorkersTable: "under [workers]",
     ProgramTable: "under [problem.fun] or [problem.grad]",
 }
@@ -220,6 +261,7 @@ _SPELLED_OTHERWISE = {
         ("x0", "bounds", "names", "x_scale"),
         "Under [variables], write name = { start = 1, lower = 0, upper = 5, scale = 1 } for each variable.",
     ),
+    "args": "Put the values under [parameters]. Each goes to the functions with an argument of its name.",
     "integer": "Variables are continuous. Solve without it, and compare the whole numbers near the answer.",
     **dict.fromkeys(("lb", "min", "low"), "Did you mean 'lower'?"),
     **dict.fromkeys(("ub", "max", "high"), "Did you mean 'upper'?"),
