@@ -5,6 +5,7 @@ import shutil
 import zipfile
 from pathlib import Path
 
+import pyarrow.parquet as pq
 import pytest
 
 from .jobs import Run, WatchedJob
@@ -119,6 +120,32 @@ def test_a_detached_job_is_asked_after_fetched_stopped_and_resumed(lab, desk, jo
     login.run("distributed-sa", "follow", folder, codes=[job.local.exit_code])
     assert Run(folder).bits == job.local.bits
     assert 0 < len(job.calls()) < job.local.result["nfev"]
+
+
+def test_several_starts_are_fetched_stopped_and_resumed(lab, desk, job):
+    login, folder, local = lab.login, desk / "several", desk / "several-local"
+    starts = "--set=multistart.starts=[{}, {x = [0, 0, 1]}]"
+    login.run("distributed-sa", "run", job.file, starts, "--workers=0", "--run-dir", local, codes=(0, 3))
+    submit = ["distributed-sa", "submit", job.file, "--address", URL, "--run-dir", folder]
+    job.forget_calls()
+    job.hold()
+    login.run(*submit, starts, "--detach")
+    wait_for(job.is_under_way, "work")
+    login.run("distributed-sa", "fetch", folder)
+    assert json.loads((folder / "run-1/run.json").read_text())["origin"]["job"] == str(job.file)
+    login.run("distributed-sa", "stop", folder)
+    assert "Interrupted" in login.run("distributed-sa", "status", folder / "run-1")
+    assert not (folder / "result.json").exists()
+
+    job.release()
+    job.forget_calls()
+    login.run(*submit, "--resume", codes=[Run(local).exit_code])
+    assert Run(folder).bits == Run(local).bits
+    assert 0 < len(job.calls()) < Run(local).result["nfev"]
+    for run in ("run-0", "run-1"):
+        here, there = (pq.read_table(each / run / "evaluations.parquet") for each in (folder, local))
+        assert here["x"].equals(there["x"])
+    login.run("distributed-sa", "resume", folder, "--workers=0", codes=[Run(local).exit_code])
 
 
 def test_a_run_keeps_its_bits_as_one_node_is_killed_one_is_cut_off_and_one_joins(lab, desk, cluster, job):

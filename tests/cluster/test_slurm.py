@@ -119,6 +119,24 @@ def test_a_job_that_is_preempted_and_then_meets_its_time_limit_resumes_to_the_sa
     assert_nothing_is_left(nodes)
 
 
+def test_several_starts_are_stopped_and_resumed_to_their_local_bits(lab, desk, nodes, job):
+    login, folder, local = lab.login, desk / "several", desk / "several-local"
+    starts = "--set=multistart.starts=[{}, {x = [0, 0, 1]}]"
+    login.run("distributed-sa", "run", job.file, starts, "--workers=0", "--run-dir", local, codes=(0, 3))
+    submit = ["distributed-sa", "submit", job.file, *HALF_OF_EACH_NODE, "--run-dir", folder]
+    job.forget_calls()
+    job.hold()
+    login.run(*submit, starts, "--detach")
+    wait_for(lambda: job.is_under_way(*NODES), "work on both nodes")
+    assert "stopped" in login.run("distributed-sa", "stop", folder)
+    job.release()
+    job.forget_calls()
+    login.run(*submit, "--resume", codes=[Run(local).exit_code])
+    assert Run(folder).bits == Run(local).bits
+    assert 0 < len(job.calls()) < Run(local).result["nfev"]
+    assert_nothing_is_left(nodes)
+
+
 def test_a_printed_script_can_be_submitted_by_hand_and_passes_on_a_failure(lab, desk, nodes, job):
     options = [
         "--set",
