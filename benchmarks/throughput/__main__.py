@@ -12,6 +12,8 @@ PARTS = {
     "empty": rounds.empty,
     "cpu": solves.cpu_bound,
     "scale": scale.many_workers,
+    "starts": scale.side_by_side,
+    "limit": scale.time_limit,
     "uneven": rounds.uneven,
     "scalar": process.scalar,
     "vectorized": process.vectorized,

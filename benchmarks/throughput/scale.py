@@ -1,4 +1,4 @@
-"""A solve on 32 workers, and a model of larger pools that is checked against it.
+"""Solves on many workers, and a model of larger pools that is checked against one.
 
 In a round of m calls of T seconds on W workers, the driver steps for s seconds and spends d on each worker
 before the last can start. Then come ⌈m / W⌉ waves, each a call and a round trip L. The driver keeps up as
@@ -12,9 +12,11 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 from benchmarks.throughput.common import Row, drawing, every_worker, free, in_turns
 from benchmarks.throughput.solves import bowl, solve, solve_on
-from distributed_sa import Workers
+from distributed_sa import Workers, minimize, minimize_multistart
 from distributed_sa.execution import open_executor
 from distributed_sa.sampling.factory import Callables
 from distributed_sa.sampling.failures import FailurePolicy
@@ -42,8 +44,8 @@ class Model:
         return max(9 * (self.trip + (self.step + workers * self.dispatch) / waves), workers * self.dispatch)
 
 
-def sleeping(x: Any, rng: Any) -> float:
-    time.sleep(CALL)
+def sleeping(x: Any, rng: Any, seconds: float = CALL) -> float:
+    time.sleep(seconds)
     return bowl(x, rng)
 
 
@@ -82,3 +84,43 @@ def many_workers() -> Iterator[Row]:
         one, four = (model.shortest_call(workers, waves) for waves in (1, 4))
         case = f"Model: shortest call for 90% busy, {workers:,} workers"
         yield Row(case, f"{one:,.2f} s at 1 call a worker a round; {four:,.2f} s at 4", costs)
+
+
+def side_by_side() -> Iterator[Row]:
+    starts, workers, budget = np.random.default_rng(0).uniform(-2, 3, (12, 2)), 24, 4000
+    common = {"seed": 0, "workers": Workers(count=workers, minimum=workers), "progress": False}
+    result = minimize_multistart(sleeping, starts, budget=budget, **common)
+    alone = minimize(sleeping, starts[0], budget=result.runs[0].budget, **common)
+    assert alone.x.tobytes() == result.runs[0].x.tobytes()
+    yield Row(
+        f"{len(starts)} starts, n = 2, sleeping 200 ms, {workers} workers, {budget:,} calls",
+        f"{result.usage.utilization:.1%} busy",
+        f"one of the runs alone {alone.usage.utilization:.1%}",
+        "≥ 85%",
+        result.usage.utilization >= 0.85,
+    )
+
+
+def time_limit() -> Iterator[Row]:
+    limit, workers, began = 30, 8, time.monotonic()
+    result = minimize(
+        sleeping,
+        [0.0, 2.0],
+        args=(0.05,),
+        budget=1e12,
+        time_limit=limit,
+        workers=workers,
+        seed=0,
+        progress=False,
+    )
+    taken, has_intervals = (
+        time.monotonic() - began,
+        result.x_stderr is not None and result.fun_stderr is not None,
+    )
+    yield Row(
+        f"time_limit={limit}, a budget of 1e12, n = 2, sleeping 50 ms, {workers} workers",
+        f"{taken:.1f} s, {result.nfev:,} calls, {'with' if has_intervals else 'without'} intervals",
+        f"start-up took {result.usage.startup_seconds:.1f} s",
+        "in time, with intervals",
+        taken <= limit and has_intervals,
+    )

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..driver.live import RunSpec
 from ..driver.scheduler import open_scheduler
+from ..driver.spec import RunSpec
 from ..errors import InputError, RunFolderError, did_you_mean
 from ..methods.base import Outcome, Status
 from ..methods.registry import build_method

@@ -22,7 +22,8 @@ from numpy.typing import ArrayLike
 from ..arrays import Array
 from ..driver.display import open_display
 from ..driver.interrupts import Interrupts
-from ..driver.live import LiveRun, RunSpec, save_after_error
+from ..driver.live import LiveRun, save_after_error
+from ..driver.spec import RunSpec
 from ..errors import InputError
 from ..execution import one_thread
 from ..execution.meter import Meter

@@ -7,50 +7,31 @@ import logging
 import math
 from collections.abc import Callable, Generator, Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ..errors import RunFolderError
-from ..methods.base import POOL_SIZED, Method, Outcome, Report, Rounds, Status, T
-from ..problem import Problem
-from ..results.evaluations import most_kept_calls
+from ..methods.base import POOL_SIZED, Outcome, Rounds, Status, T
 from ..results.history import Progress
-from ..results.result import Result, failure_table
+from ..results.result import Result
 from ..results.usage import Usage
 from ..runs.record import Position, Record
-from ..runs.settings import RunSettings
 from ..sampling.pieces import Piece
 from ..sampling.round import Round
 from ..sampling.sampler import Sampler
+from .assembly import progress_of, result_of
 from .display import Display
 from .interrupts import Interrupts
+from .spec import RunSpec
 from .time_plan import TimePlan
 
 if TYPE_CHECKING:
     from ..runs.folder import RunFolder
 
 logger = logging.getLogger("distributed_sa")
-
-
-@dataclass(frozen=True)
-class RunSpec:
-    """What to run.
-
-    Attributes:
-        label: The run's name among several.
-        whole_budget: The budget of all those runs together, which decides whether calls are kept.
-        fixed_size: The method can't plan with another budget, so a time limit can only cut it short.
-    """
-
-    problem: Problem
-    method: Method[Any]
-    settings: RunSettings
-    label: str = ""
-    whole_budget: int | None = None
-    fixed_size: bool = False
 
 
 class LiveRun:
@@ -65,7 +46,6 @@ class LiveRun:
         problem, method, settings = spec.problem, spec.method, spec.settings
         self._spec, self._problem, self._method, self._settings = spec, problem, method, settings
         self._interrupts, self._display = interrupts, display
-        self._sign = -1.0 if problem.maximize else 1.0
         record = Record(Position(state=method.start(), budget=settings.budget))
         self.folder: RunFolder | None = None
         self.seed = settings.seed
@@ -80,8 +60,7 @@ class LiveRun:
         self._earlier_usage = record.usage
         self._usage: Callable[[], Usage] | None = None
         self._ledger = replace(record.position.ledger)
-        self._keeps_calls = (spec.whole_budget or settings.budget) <= most_kept_calls(problem)
-        self._sampler = Sampler(problem, self.seed, settings.budget, self._ledger, self._keeps_calls)
+        self._sampler = Sampler(problem, self.seed, settings.budget, self._ledger, spec.keeps_calls)
         self._sampler.failures += record.failures
         self._plan: TimePlan | None = None
         self._rounds: Generator[Round, None, Outcome] | None = None
@@ -169,7 +148,9 @@ class LiveRun:
         outcome = self._outcome or self._record.position.outcome
         assert outcome is not None
         self._update_usage()
-        result = self._interrupts.result = self._result(outcome)
+        result = self._interrupts.result = result_of(
+            outcome, self._record, self._ledger, self._spec, self.seed
+        )
         try:
             if self.folder is not None:
                 self.folder.finish(result)
@@ -220,6 +201,8 @@ class LiveRun:
         self._usage = usage
         self._size_rounds(workers)
         if self.deadline < math.inf and not self._spec.fixed_size:
+            # The first table loads libraries, which would otherwise take their time after the deadline.
+            self._record.history.table()
             self._plan = TimePlan(self.deadline, self._problem.x0.size, self.min_round_calls)
             self._plan_with(self._record.position.planned or self._plan.first_budget(self._calls))
             self._record.position = replace(self._record.position, planned=self._sampler.budget)
@@ -227,7 +210,8 @@ class LiveRun:
             self._record.position = replace(self._record.position, ending=None)
         while (position := self._record.position).ending is None:
             state, report = yield from self._answer(self._method.step(position.state, self._sampler))
-            progress, ending = self._progress(report), self._replan(report.ending)
+            progress = progress_of(report, position.nit + 1, self._ledger, self._problem)
+            ending = self._replan(report.ending)
             with self._interrupts.allowed(False):
                 self._record.history.append(progress)
                 planned = None if self._plan is None else self._sampler.budget
@@ -367,74 +351,6 @@ class LiveRun:
     @property
     def _name(self) -> str:
         return self._spec.label.capitalize() or "The run"
-
-    def _progress(self, report: Report) -> Progress:
-        return Progress(
-            nit=self._record.position.nit + 1,
-            nfev=self._ledger.nfev,
-            njev=self._ledger.njev,
-            rounds=self._ledger.rounds,
-            x=report.x,
-            fun=None if math.isnan(report.fun) else self._sign * float(report.fun),
-            fun_stderr=None if math.isnan(report.fun_stderr) else float(report.fun_stderr),
-            optimality=float(report.optimality),
-            noise_floor=float(report.noise_floor),
-            constr_violation=float(report.constr_violation),
-            batch_size=int(report.batch_size),
-            penalty=float(report.penalty),
-            step_norm=float(report.step_norm),
-        )
-
-    def _result(self, outcome: Outcome) -> Result:
-        """Return the outcome in the user's signs, with one array a constraint object."""
-        problem, record, split = self._problem, self._record, self._problem.constraints.split
-        on_bounds = (
-            np.zeros_like(outcome.x) if outcome.bound_multipliers is None else outcome.bound_multipliers
-        )
-        errors = outcome.multipliers_stderr
-        fields = vars(outcome) | {
-            "x": outcome.x.copy(),
-            "fun": None if outcome.fun is None else self._sign * float(outcome.fun),
-            "multipliers": split(self._sign * outcome.multipliers + 0.0),
-            "bound_multipliers": self._sign * on_bounds + 0.0,
-            "active": split(outcome.active),
-            "multipliers_stderr": None if errors is None else split(errors),
-        }
-        evaluations = record.evaluations.table()
-        return Result(
-            **fields,
-            success=outcome.status is Status.CONVERGED,
-            nfev=self._ledger.nfev,
-            njev=self._ledger.njev,
-            nit=record.position.nit,
-            rounds=self._ledger.rounds,
-            budget=self._settings.budget,
-            seed=self.seed,
-            method=self._method.name,
-            maximize=problem.maximize,
-            names=problem.names,
-            constraint_names=self._settings.constraint_names,
-            usage=record.usage,
-            history=record.history.table(),
-            failures=failure_table(record.failures),
-            evaluations=evaluations,
-            evaluations_note=self._evaluations_note(len(evaluations or ())),
-        )
-
-    def _evaluations_note(self, rows: int) -> str | None:
-        if not self._keeps_calls:
-            kept = (
-                f"only the first {rows:,} calls"
-                if rows
-                else "only the moments of its batches, and no single calls"
-            )
-            return (
-                f"The run kept {kept}: for this problem, evaluations is filled up to a budget of "
-                f"{most_kept_calls(self._problem):,}."
-            )
-        if 0 < rows < self._calls:
-            return "evaluations lacks calls that an earlier release made, or whose stored rows were damaged."
-        return None
 
 
 def save_after_error(runs: Sequence[LiveRun], error: BaseException, may_discard: bool = True) -> None:

@@ -7,8 +7,8 @@ from ..methods.base import Method
 from ..problem import Problem
 from ..results.result import Result
 from ..runs.settings import RunSettings
-from .live import RunSpec
 from .scheduler import open_scheduler
+from .spec import RunSpec
 
 
 def drive(

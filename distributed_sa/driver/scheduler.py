@@ -10,12 +10,13 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 from time import monotonic
 
+from ..errors import InputError
 from ..execution import Executor, one_thread, open_executor
 from ..execution.meter import Tally
 from ..execution.shares import UsageShares
 from ..methods.base import POOL_SIZED, Status
 from ..problem import Problem
-from ..program.oracle import fit_to_run
+from ..program.oracle import Program, fit_to_run
 from ..results.result import Result
 from ..results.usage import Usage
 from ..runs.files import FAILED_CALLS
@@ -24,7 +25,8 @@ from ..sampling.factory import Callables, with_arguments
 from ..sampling.round import Round
 from .display import Display, open_display
 from .interrupts import Interrupts
-from .live import LiveRun, RunSpec, save_after_error
+from .live import LiveRun, save_after_error
+from .spec import RunSpec
 
 logger = logging.getLogger("distributed_sa")
 
@@ -70,6 +72,11 @@ class Scheduler:
         self._workers = 0
         self._pool_is_judged = False
         # Wrong arguments are refused before any folder is made.
+        if problem.oracle.joint and isinstance(problem.oracle.fun, Program):
+            raise InputError(
+                "With grad=True, fun must be a function that returns (value, gradient), which a Program "
+                "can't. Pass a second Program as grad."
+            )
         failed_calls_dir = None if settings.run_dir is None else settings.run_dir / FAILED_CALLS
         oracle = fit_to_run(problem.oracle, problem.x0.size, problem.names, failed_calls_dir)
         functions = (with_arguments(each, settings.args) for each in (oracle.fun, oracle.grad))

@@ -3,10 +3,10 @@
 from collections import deque
 from time import monotonic
 
-_SAFETY = 0.8
+_SAFETY = 0.7
 """The share of the time left that a plan fills. Each step plans anew, so most of the rest is used too."""
-_CLOSING_ROUNDS = 3
-"""Rounds too small to fill the workers, for which time is set aside."""
+_CLOSING_SHARE, _CLOSING_ROUNDS = 0.05, 3
+"""Steps leave this share of the time to the conclusion, and this many rounds too small to fill a pool."""
 _FIRST_CALLS_A_VARIABLE = 25
 _FIRST_ROUNDS = 10
 _BLIND_GROWTH = 4
@@ -21,6 +21,7 @@ class TimePlan:
     def __init__(self, deadline: float, variables: int, round_calls: int) -> None:
         self._first_calls = max(_FIRST_CALLS_A_VARIABLE * (variables + 1), _FIRST_ROUNDS * round_calls)
         self._deadline = deadline
+        self._closing_seconds = _CLOSING_SHARE * (deadline - monotonic())
         self._marks = deque([(monotonic(), 0)])
         """The time and the number of calls made, at the end of each recent round."""
         self._quickest_round = float("inf")
@@ -43,21 +44,19 @@ class TimePlan:
         if len(self._marks) == 1:
             blind = max(planned, self.first_budget(spent))
             return spent + _BLIND_GROWTH * (blind - spent) if too_small else blind
-        return spent + self._calls_in(_SAFETY * self._seconds_left(_CLOSING_ROUNDS))
+        return spent + self._calls_before(self._closing_seconds + _CLOSING_ROUNDS * self._quickest_round)
 
     def closing_budget(self, spent: int, planned: int) -> int:
         """Return the budget of the conclusion, which may use the margins that the steps left."""
         if len(self._marks) == 1:
             return planned
-        return min(planned, spent + self._calls_in(self._seconds_left(0)))
+        return min(planned, spent + self._calls_before(0.0))
 
     @staticmethod
     def is_worth_going_on(planned: int, following: int) -> bool:
         return following > _WORTH_GOING_ON * planned
 
-    def _seconds_left(self, rounds_aside: int) -> float:
-        return max(self._deadline - monotonic() - rounds_aside * self._quickest_round, 0.0)
-
-    def _calls_in(self, seconds: float) -> int:
+    def _calls_before(self, seconds_aside: float) -> int:
+        seconds = _SAFETY * max(self._deadline - seconds_aside - monotonic(), 0.0)
         (began, before), (ended, made) = self._marks[0], self._marks[-1]
         return int(min(seconds * (made - before) / max(ended - began, 1e-9), 2**62))

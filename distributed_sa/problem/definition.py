@@ -9,7 +9,6 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import InputError
-from ..sampling.factory import SelfTimed
 from ..validation import real_array, vector
 from .bounds import read_bounds
 from .constraints import Constraints
@@ -61,10 +60,8 @@ def define_problem(
 ) -> Problem:
     """Check the arguments of `minimize` that describe the problem. No oracle is called."""
     joint = grad is True or grad is np.True_
-    if joint and (fun is None or isinstance(fun, SelfTimed)):
-        raise InputError(
-            f"With grad=True, fun must be a Python function that returns (value, gradient); got {fun!r}."
-        )
+    if joint and fun is None:
+        raise InputError("With grad=True, fun must be a function that returns (value, gradient); got None.")
     grad = fun if joint else None if grad is False or grad is np.False_ else grad
     if fun is None and grad is None:
         raise InputError("fun and grad are both None. Give fun(x, rng), grad(x, rng) or both.")

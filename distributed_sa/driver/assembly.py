@@ -1,0 +1,84 @@
+"""Turns what a method reports, for the minimization that it saw, into what the user gets."""
+
+import math
+
+import numpy as np
+
+from ..methods.base import Outcome, Report, Status
+from ..problem import Problem
+from ..results.evaluations import most_kept_calls
+from ..results.history import Progress
+from ..results.result import Result, failure_table
+from ..runs.record import Record
+from ..sampling.sampler import Ledger
+from .spec import RunSpec
+
+
+def progress_of(report: Report, nit: int, ledger: Ledger, problem: Problem) -> Progress:
+    sign = -1.0 if problem.maximize else 1.0
+    return Progress(
+        nit=nit,
+        nfev=ledger.nfev,
+        njev=ledger.njev,
+        rounds=ledger.rounds,
+        x=report.x,
+        fun=None if math.isnan(report.fun) else sign * float(report.fun),
+        fun_stderr=None if math.isnan(report.fun_stderr) else float(report.fun_stderr),
+        optimality=float(report.optimality),
+        noise_floor=float(report.noise_floor),
+        constr_violation=float(report.constr_violation),
+        batch_size=int(report.batch_size),
+        penalty=float(report.penalty),
+        step_norm=float(report.step_norm),
+    )
+
+
+def result_of(outcome: Outcome, record: Record, ledger: Ledger, spec: RunSpec, seed: int) -> Result:
+    """Return the outcome in the user's signs, with one array a constraint object."""
+    problem, errors = spec.problem, outcome.multipliers_stderr
+    sign, split = -1.0 if problem.maximize else 1.0, problem.constraints.split
+    on_bounds = np.zeros_like(outcome.x) if outcome.bound_multipliers is None else outcome.bound_multipliers
+    fields = vars(outcome) | {
+        "x": outcome.x.copy(),
+        "fun": None if outcome.fun is None else sign * float(outcome.fun),
+        "multipliers": split(sign * outcome.multipliers + 0.0),
+        "bound_multipliers": sign * on_bounds + 0.0,
+        "active": split(outcome.active),
+        "multipliers_stderr": None if errors is None else split(errors),
+    }
+    evaluations = record.evaluations.table()
+    return Result(
+        **fields,
+        success=outcome.status is Status.CONVERGED,
+        nfev=ledger.nfev,
+        njev=ledger.njev,
+        nit=record.position.nit,
+        rounds=ledger.rounds,
+        budget=spec.settings.budget,
+        seed=seed,
+        method=spec.method.name,
+        maximize=problem.maximize,
+        names=problem.names,
+        constraint_names=spec.settings.constraint_names,
+        usage=record.usage,
+        history=record.history.table(),
+        failures=failure_table(record.failures),
+        evaluations=evaluations,
+        evaluations_note=_evaluations_note(spec, len(evaluations or ()), ledger.nfev + ledger.njev),
+    )
+
+
+def _evaluations_note(spec: RunSpec, rows: int, calls: int) -> str | None:
+    if not spec.keeps_calls:
+        kept = (
+            f"only the first {rows:,} calls"
+            if rows
+            else "only the moments of its batches, and no single calls"
+        )
+        return (
+            f"The run kept {kept}: for this problem, evaluations is filled up to a budget of "
+            f"{most_kept_calls(spec.problem):,}."
+        )
+    if 0 < rows < calls:
+        return "evaluations lacks calls that an earlier release made, or whose stored rows were damaged."
+    return None

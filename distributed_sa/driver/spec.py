@@ -1,0 +1,31 @@
+"""A checked request for one run."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from ..methods.base import Method
+from ..problem import Problem
+from ..results.evaluations import most_kept_calls
+from ..runs.settings import RunSettings
+
+
+@dataclass(frozen=True)
+class RunSpec:
+    """What to run.
+
+    Attributes:
+        label: The run's name among several.
+        whole_budget: The budget of all those runs together, which decides whether calls are kept.
+        fixed_size: The method can't plan with another budget, so a time limit can only cut it short.
+    """
+
+    problem: Problem
+    method: Method[Any]
+    settings: RunSettings
+    label: str = ""
+    whole_budget: int | None = None
+    fixed_size: bool = False
+
+    @property
+    def keeps_calls(self) -> bool:
+        return (self.whole_budget or self.settings.budget) <= most_kept_calls(self.problem)
