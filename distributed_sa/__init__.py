@@ -49,8 +49,8 @@ _HOMES = {
     "Workers": "execution",
     "load_result": "runs.reading",
     "minimize": "api",
-    "minimize_composite": "api",
-    "minimize_multistart": "api",
+    "minimize_composite": "api.composite",
+    "minimize_multistart": "api.multistart",
 }
 __all__ = sorted(_HOMES)
 

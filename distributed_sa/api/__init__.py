@@ -1,7 +1,6 @@
 """The public entry points. Each checks its arguments and hands a run to the driver."""
 
-from .composite import minimize_composite
-from .multistart import minimize_multistart
+# Pickles of earlier releases look for it here. The others load only when they are used.
 from .solve import minimize
 
-__all__ = ["minimize", "minimize_composite", "minimize_multistart"]
+__all__ = ["minimize"]

@@ -62,7 +62,7 @@ def test_a_constraint_that_writes_into_x_harms_nothing():
     ("changes", "message"),
     [
         ({"fun": None}, "both None"),
-        ({"grad": True}, "grad must be a function"),
+        ({"grad": 1}, "grad must be a function"),
         ({"x0": [1, np.nan]}, r"x0\[1\] is nan"),
         ({"x0": [[1, 2]]}, r"shape \(1, 2\)"),
         ({"x0": ["1", "2"]}, "real numbers"),
