@@ -135,8 +135,6 @@ class Scheduler:
     def _start(self, slot: _Slot) -> None:
         executor = self._start_workers()
         executor.spare_calls += slot.run.spare_calls
-        if slot.run.folder is not None:
-            slot.run.folder.neighbours = self._width
         usage = partial(self._claim_usage, slot) if slot.run.is_one_of_several else executor.usage
         slot.run.start(usage, math.ceil(self._workers / self._width))
         self._advance(slot)
@@ -178,6 +176,8 @@ class Scheduler:
 
     def _advance(self, slot: _Slot) -> None:
         assert self._executor is not None
+        if slot.run.folder is not None:
+            slot.run.folder.neighbours = len(self._live)
         slot.work = slot.run.advance()
         if slot.work is None:
             self._finish(slot)

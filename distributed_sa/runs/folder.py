@@ -2,8 +2,10 @@
 
 import logging
 import shutil
+import statistics
 import threading
 import time
+from collections import deque
 from collections.abc import Generator, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
@@ -59,6 +61,7 @@ class RunFolder:
         self._saving = threading.Lock()
         self._unsaved = False
         self._due = 0.0
+        self._save_seconds = deque([0.0, 0.0], maxlen=3)
         self._referenced: set[str] = set()
         self.is_new = not (settings.resume and holds_run(path))
         self.confirmed = False
@@ -163,7 +166,10 @@ class RunFolder:
             self._checkpoints.save(Checkpoint(self.record, entries, self._references))
             self._publish_evaluations()
             now = time.monotonic()
-            self._due = now + max(SAVE_SECONDS, self.neighbours * (now - began) / _SAVE_SHARE)
+            # One slow save says nothing of the next: the first with any calls imports the table libraries.
+            self._save_seconds.append(now - began)
+            usual = statistics.median(self._save_seconds)
+            self._due = now + max(SAVE_SECONDS, self.neighbours * usual / _SAVE_SHARE)
 
     def save_leftovers(self, closed: threading.Event) -> None:
         """Save work that came in just after a checkpoint, while the driver waits for a long call."""

@@ -6,6 +6,7 @@ import os
 import shutil
 import zipfile
 from dataclasses import replace
+from types import SimpleNamespace
 
 import duckdb
 import numpy as np
@@ -15,10 +16,14 @@ import pytest
 from scipy.optimize import LinearConstraint
 
 from distributed_sa import InputError, OracleError, RunFolderError, load_result
+from distributed_sa.methods.registry import build_method
+from distributed_sa.problem import define_problem
 from distributed_sa.results.history import BLOCK_ROWS
 from distributed_sa.runs import folder
 from distributed_sa.runs.manifest import read_manifest
 from distributed_sa.runs.reading import load_failures
+from distributed_sa.runs.record import Position, Record
+from distributed_sa.runs.settings import run_settings
 from distributed_sa.runs.writing import write_result
 from tests.runs import toy
 
@@ -158,6 +163,29 @@ def test_a_full_disk_is_a_clear_error_and_the_run_goes_on_later(tmp_path, monkey
         toy.solve(run_dir=tmp_path, callback=lambda step: step.nit == 5 and fill_disk(patch))
     assert not list(tmp_path.rglob("*.tmp"))
     toy.assert_same(toy.solve(run_dir=tmp_path, resume=True), toy.solve())
+
+
+def test_only_saves_that_stay_slow_put_the_next_one_off(tmp_path, monkeypatch):
+    clock = SimpleNamespace(now=0.0, save_seconds=0.0)
+    monkeypatch.setattr(folder, "time", SimpleNamespace(monotonic=lambda: clock.now))
+    monkeypatch.setattr(
+        folder.Checkpoints, "save", lambda *_: setattr(clock, "now", clock.now + clock.save_seconds)
+    )
+    problem = define_problem(toy.fun, [2.0, 1.0])
+    method = build_method("adaptive", problem, 100, None, None)
+    start = Record(Position(state=method.start(), budget=100))
+    run = folder.RunFolder(tmp_path, problem, method, run_settings(budget=100), start)
+    run.confirmed, run.neighbours = True, 12
+
+    def gap_after(seconds):
+        clock.save_seconds = seconds
+        run.save()
+        saved = clock.now
+        while not run.save_is_due:
+            clock.now += 0.5
+        return clock.now - saved
+
+    assert [gap_after(seconds) for seconds in (0.5, 0, 0, 0.5, 0.5, 0.5)] == [1, 1, 1, 1, 60, 60]
 
 
 def test_a_disk_that_fills_at_the_very_end_does_not_take_the_answer(tmp_path, monkeypatch):
