@@ -88,7 +88,7 @@ def solve_multistart(
     if problems[0].oracle.fun is None:
         raise InputError(_NEEDS_VALUES)
     repeats = whole_number("repeats", repeats, 1)
-    each, kept = _split_budget(settings.budget, len(problems) * repeats, selection_share)
+    each, kept = split_budget(settings.budget, len(problems) * repeats, selection_share)
     planned = [
         (problem, build_method(method, problem, each, settings.tol, options))
         for problem in problems
@@ -140,7 +140,7 @@ def _taken_by(function: Callable[..., Any], given: dict[str, Any]) -> dict[str, 
     return {name: given[name] for name in inspect.signature(function).parameters if name in given}
 
 
-def _split_budget(budget: int, runs: int, share: float) -> tuple[int, int]:
+def split_budget(budget: int, runs: int, share: float) -> tuple[int, int]:
     """Return the calls of each run, and those kept for the choice."""
     if positive_number("selection_share", share) >= 1:
         raise InputError(f"selection_share must be below 1; got {share!r}.")

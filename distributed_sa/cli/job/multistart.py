@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from ...api.multistart import MultistartResult, _split_budget, minimize_multistart, solve_multistart
+from ...api.multistart import MultistartResult, minimize_multistart, solve_multistart, split_budget
 from ...arrays import Array
 from ...errors import InputError, RunFolderError
 from ...problem import Problem
@@ -96,10 +96,10 @@ def _share(table: MultistartTable, budget: int, stored: Path | None) -> Shares:
     given = (minimize_multistart.__kwdefaults__ or {}) | table.given()
     repeats, share = whole_number("multistart.repeats", given["repeats"], 1), given["selection_share"]
     runs = table.count * repeats
-    each, choice = _split_budget(budget, runs, share)
+    each, choice = split_budget(budget, runs, share)
     if stored is not None and runs_of(stored) and each < (before := first_manifest(stored).budget):
         needed = max(budget, math.ceil(runs * before / (1 - share)))
-        while _split_budget(needed, runs, share)[0] < before:
+        while split_budget(needed, runs, share)[0] < before:
             needed += 1
         raise RunFolderError(
             f"Each run in {stored} has {before:,} calls and would now get {each:,}, but its share can only "
