@@ -2,6 +2,7 @@
 
 import hashlib
 import inspect
+import logging
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields, replace
 from pathlib import Path
@@ -23,6 +24,8 @@ from ..results.usage import Usage
 from ..runs.settings import RunSettings, run_settings
 from ..validation import positive_number, real_array, whole_number
 from .solve import minimize
+
+logger = logging.getLogger("distributed_sa")
 
 _MOST_RUNS = 1000
 _LEAST_SAMPLES = 2
@@ -104,6 +107,8 @@ def solve_multistart(
         )
         for at, pair in enumerate(planned)
     ]
+    if settings.run_dir is not None:
+        _check_stored_runs(settings.run_dir, specs)
     with open_scheduler(problems[0], settings) as scheduler:
         runs = scheduler.solve(specs)
         if settings.time_limit is not None:
@@ -114,6 +119,8 @@ def solve_multistart(
         if scheduler.interrupts.received is not None:
             # The choice is cut short before its first call, and would only leave a folder behind.
             part = replace(part, run_dir=None)
+        elif part.run_dir is not None and not part.run_dir.exists():
+            part = replace(part, resume=False)
         selection = SelectionMethod([_outcome(run) for run in runs], kept)
         (choice,) = scheduler.solve(
             [RunSpec(problems[0], selection, part, "the choice", settings.budget, True)]
@@ -166,6 +173,37 @@ def _check_folder(folder: Path, settings: RunSettings) -> RunSettings:
     elif not settings.seed_given and holds_run(folder / "run-0"):
         return replace(settings, seed=read_manifest(folder / "run-0").seed)
     return settings
+
+
+def _check_stored_runs(folder: Path, specs: Sequence[RunSpec]) -> None:
+    """Check every stored run before any goes on.
+
+    Runs may be opened in turn, and one that had taken a larger share could not return to the earlier request.
+    """
+    from ..runs.folder import refuse_changes
+    from ..runs.manifest import describe_run, read_manifest
+    from ..runs.starts import run_number, runs_of
+
+    runs = runs_of(folder)
+    for run in runs:
+        if run_number(run) < len(specs):
+            spec, stored = specs[run_number(run)], read_manifest(run)
+            asked = describe_run(spec.problem, spec.method, spec.settings, stored.oracle)
+            try:
+                refuse_changes(run, stored, asked, spec.method.options)
+            except RunFolderError as error:
+                if stored.problem["x0"] != asked.problem["x0"]:
+                    error.add_note(
+                        "Runs are numbered by start and then by repeat. So keep repeats and the order of the "
+                        "starts as they were, and list new starts last."
+                    )
+                raise
+    if left_out := [run.name for run in runs if run_number(run) >= len(specs)]:
+        logger.warning(
+            "%s holds more runs than are now asked for. The choice leaves out %s.",
+            folder,
+            left_out[0] if len(left_out) == 1 else f"{left_out[0]} to {left_out[-1]}",
+        )
 
 
 def _part(whole: RunSettings, index: int, name: str, budget: int, **changes: Any) -> RunSettings:

@@ -33,7 +33,7 @@ from .files import (
     writing,
 )
 from .journal import Journal, without_failures
-from .manifest import changes, describe_run, holds_run, read_manifest, write_manifest
+from .manifest import Manifest, changes, describe_run, holds_run, read_manifest, write_manifest
 from .record import Record
 from .reference import reference_in, repeats
 from .settings import CHANGED_ORACLE, RunSettings
@@ -215,11 +215,7 @@ class RunFolder:
         stored, asked = read_manifest(self.path), self._manifest
         if not self._settings.seed_given:
             asked = replace(asked, seed=stored.seed)
-        if found := list(changes(stored, asked, method.options)):
-            raise RunFolderError(
-                f"The run in {self.path} can't be resumed: {'; '.join(found)}. Give the problem and settings "
-                "that it was started with, or start a new run in a new folder."
-            )
+        refuse_changes(self.path, stored, asked, method.options)
         self._manifest = replace(
             stored, budget=asked.budget, oracle=asked.oracle, origin=asked.origin or stored.origin
         )
@@ -247,6 +243,15 @@ def open_folder(
         stack.callback(saver.join)
         stack.callback(closed.set)
         yield folder
+
+
+def refuse_changes(path: Path, stored: Manifest, asked: Manifest, options: Any) -> None:
+    """Refuse a request that the run stored in `path` can't be resumed under."""
+    if found := list(changes(stored, asked, options)):
+        raise RunFolderError(
+            f"The run in {path} can't be resumed: {'; '.join(found)}. Give the problem and settings "
+            "that it was started with, or start a new run in a new folder."
+        )
 
 
 def refuse_clutter(path: Path) -> None:

@@ -49,7 +49,10 @@ def release() -> str:
         return "unknown"
 
 
-def describe_run(problem: Problem, method: Method[Any], settings: RunSettings) -> Manifest:
+def describe_run(
+    problem: Problem, method: Method[Any], settings: RunSettings, oracle: str | None = None
+) -> Manifest:
+    """`oracle` stands in for the oracle's hash, which can be slow to compute."""
     options = {
         field.name: getattr(method.options, field.name) for field in dataclasses.fields(method.options)
     }
@@ -65,7 +68,7 @@ def describe_run(problem: Problem, method: Method[Any], settings: RunSettings) -
         origin=_plain(dict(settings.origin or {})),
         problem=describe_problem(problem),
         constraint_values=probe_constraints(problem),
-        oracle=describe_oracle(problem.oracle, settings.args),
+        oracle=oracle or describe_oracle(problem.oracle, settings.args),
     )
 
 

@@ -130,3 +130,19 @@ def test_a_finished_or_refused_resume_builds_no_simulator(tmp_path):
     assert (again.winner, again.fun) == (first.winner, first.fun)
     with pytest.raises(RunFolderError, match="seed was 1"):
         solve(Factory(build), run_dir=tmp_path / "run", resume=True, seed=2)
+
+
+def test_a_refused_resume_takes_no_run_further(tmp_path):
+    first = solve(run_dir=tmp_path)
+    with pytest.raises(RunFolderError, match=r"(?s)run-1 can't be resumed: x0 changed.*keep repeats"):
+        solve(run_dir=tmp_path, resume=True, repeats=2, budget=9000)
+    again = solve(run_dir=tmp_path, resume=True)
+    assert (again.x, again.fun, again.njev) == (first.x, first.fun, first.njev)
+
+
+def test_a_resume_with_fewer_starts_names_the_runs_left_out(tmp_path, caplog):
+    solve(run_dir=tmp_path)
+    with caplog.at_level("INFO", "distributed_sa"):
+        assert len(solve(starts=STARTS[:1], run_dir=tmp_path, resume=True).runs) == 1
+    assert "leaves out run-1 to run-2" in caplog.text
+    assert "starts from x0" not in caplog.text
