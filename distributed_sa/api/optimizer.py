@@ -8,6 +8,7 @@ import reprlib
 import threading
 import traceback
 import weakref
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, nullcontext
 from dataclasses import dataclass
@@ -55,7 +56,6 @@ class _Question:
     unit: int
     sample: int
     x: Array
-    failures: int = 0
 
 
 class Optimizer:
@@ -157,6 +157,7 @@ class Optimizer:
                 self._run.folder.needs_confirming = False
                 _BY_FOLDER[self._run.folder.path.resolve()] = self
             self._log = None if settings.run_dir is None else ToldLog(settings.run_dir)
+            self._failures = Counter(() if self._log is None else self._log.failed())
             self._token = _short_hash(repr((self._run.seed, built.name, describe_problem(problem))).encode())
             self._run.claim()
             self._meter.start()
@@ -216,10 +217,10 @@ class Optimizer:
             told = Told(
                 np.full((rows or 1, batch.entries), np.nan),
                 math.nan if seconds is None else float(seconds),
-                node,
+                _storable(node),
             )
             if isinstance(answer, BaseException):
-                self._fail(name, told, EXCEPTION, "".join(traceback.format_exception(answer)))
+                self._fail(name, told, EXCEPTION, _storable("".join(traceback.format_exception(answer))))
             elif not np.isfinite(
                 array := checked_answer(batch, rows, answer, lambda: f"for call {name}")
             ).all():
@@ -306,14 +307,16 @@ class Optimizer:
         failure = work.describe(question.index, question.unit, kind, detail, told.node)
         work.record(question.index, question.unit, failure)
         self._meter.node(told.node, told.node).failures += 1
-        question.failures += 1
+        self._failures[name] += 1
         with self._closing_on_error():
+            if self._log is not None:
+                self._log.note_failure(name)
             if self._policy.on_error == "shorten":
                 self._take(name, told)
             else:
                 self._meter.repeated_calls += failure.rows
             self._run.save_failures(work)
-        if self._policy.on_error != "shorten" and question.failures >= self._policy.tries(kind):
+        if self._policy.on_error != "shorten" and self._failures[name] >= self._policy.tries(kind):
             error = failure.as_error(work.seed)
             error.add_note(f"Call {name} stays open: tell it again once the cause is fixed.")
             raise error
@@ -407,6 +410,11 @@ def _stand_ins(oracles: Any, grad: Any) -> tuple[Any, Any]:
 
 def _told(x: Any, rng: Any) -> NoReturn:
     raise AssertionError("An Optimizer is told its answers.")
+
+
+def _storable(text: str) -> str:
+    """Escape what a table can't hold: the surrogates that stand for undecodable bytes, as in a file name."""
+    return text.encode(errors="backslashreplace").decode()
 
 
 def _short_hash(data: bytes) -> str:

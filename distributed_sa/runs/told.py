@@ -25,6 +25,7 @@ class ToldLog:
 
     def __init__(self, folder: Path) -> None:
         self._path = folder / CHECKPOINTS / "told.jsonl"
+        self._failed = folder / CHECKPOINTS / "told-failed.txt"
 
     def read(self) -> dict[str, Told]:
         """Return the answers by their call's id."""
@@ -42,6 +43,15 @@ class ToldLog:
             file.write("\n" + json.dumps([name, told.answer.tolist(), told.seconds, told.node]))
             file.flush()
             os.fsync(file.fileno())
+
+    def failed(self) -> list[str]:
+        """Return a call's id for each time that it was told as failed. `clear` leaves these."""
+        with reading(self._failed):
+            return self._failed.read_text(errors="replace").split() if self._failed.exists() else []
+
+    def note_failure(self, name: str) -> None:
+        with writing(self._failed), self._failed.open("a") as file:
+            file.write(f"\n{name}")
 
     def clear(self) -> None:
         """Start afresh, once a checkpoint holds all the answers."""

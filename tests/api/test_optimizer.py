@@ -175,6 +175,29 @@ def test_a_failed_call_stays_open(on_error, quiet):
     assert result.failures["kind"].to_pylist() == ["not finite"] * quiet + ["exception"]
 
 
+def test_retries_are_counted_across_restarts(tmp_path):
+    def resumed():
+        return Optimizer(X0, on_error="retry", run_dir=tmp_path, resume=True, **COMMON)
+
+    first, second, *_ = resumed().ask()
+    for call in (first, first, second):
+        resumed().tell(call, np.nan)
+    with pytest.raises(OracleError, match="It returned nan"):
+        resumed().tell(first, np.nan)
+    resumed().tell(second, np.nan)
+    toy.assert_same(finish(resumed()), expected({"fun": toy.fun}))
+
+
+def test_undecodable_text_does_not_cost_the_result(tmp_path):
+    run, text = Optimizer(X0, on_error="retry", run_dir=tmp_path, **COMMON), "caf\udce9"
+    call = run.ask()[0]
+    run.tell(call, OSError(text), node=text)
+    run.tell(call, answer(call), node=text)
+    result = finish(run)
+    assert result.evaluations["node"][0].as_py() == r"caf\udce9"
+    assert r"caf\udce9" in result.failures["detail"][0].as_py()
+
+
 def test_failures_shorten_the_step_as_in_minimize_and_survive_a_restart(tmp_path):
     def walled(x, rng):
         return np.nan if x[1] < -0.5 else toy.fun(x, rng)
