@@ -146,10 +146,11 @@ def resume(
 ) -> None:
     """Go on with a run that was stopped, or give it more calls."""
     from ..runs.settings import CHANGED_ORACLE
-    from .job.stored import stored_job
+    from .job.stored import refuse_other_kind, stored_job
     from .solving import solve
 
     checked, kept = stored_job(folder, job, overrides or ())
+    refuse_other_kind(checked, folder)
     if budget is None and "budget" in kept and (written := checked.spec.run.budget or 0) > kept["budget"]:
         print(
             f"Note: the run keeps its budget of {kept['budget']:,}. For the job file's, add "

@@ -374,5 +374,10 @@ def save_after_error(runs: Sequence[LiveRun], error: BaseException, may_discard:
         error.add_note(f"The run is saved in {place}, and can be resumed once the cause is fixed.")
 
 
+def ran_out_of_time(result: Result) -> bool:
+    """Tell whether the time limit ended a run, and not its budget. Only the notes of `LiveRun` record it."""
+    return any("time_limit=" in note for note in result.notes)
+
+
 def _calls_in(work: Round, index: int, piece: Piece) -> int:
     return work.layouts[index].calls(piece.start, piece.stop)

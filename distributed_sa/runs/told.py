@@ -27,6 +27,10 @@ class ToldLog:
         self._path = folder / CHECKPOINTS / "told.jsonl"
         self._failed = folder / CHECKPOINTS / "told-failed.txt"
 
+    def exists(self) -> bool:
+        """Tell whether an `Optimizer` has had the folder."""
+        return self._path.exists()
+
     def read(self) -> dict[str, Told]:
         """Return the answers by their call's id."""
         found = {}

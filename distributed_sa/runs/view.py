@@ -23,6 +23,7 @@ from .manifest import Manifest, read_manifest
 from .reading import load_result
 from .record import Position, Record
 from .starts import WHOLE, parts_of, runs_of
+from .told import ToldLog
 
 MOST_ROWS = 200
 _TONES = {Status.CONVERGED: "good", Status.INFEASIBLE: "bad", Status.DIVERGING: "bad"}
@@ -209,6 +210,8 @@ def view_run(folder: Path, name: str) -> RunView:
         state, tone, message = "Running", "live", "Intervals and multipliers come when it ends."
     elif record.error:
         state, tone, message = "Failed", "bad", "Fix the cause, then resume the run."
+    elif ToldLog(folder).exists():
+        state, tone, message = "Waiting", "open", "An Optimizer with resume=True takes its open calls."
     else:
         state, tone, message = "Cut short", "open", "It was killed, or is a copy of a live run. Resume it."
     return RunView(

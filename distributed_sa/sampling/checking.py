@@ -23,7 +23,10 @@ def checked_answer(batch: Batch, rows: int | None, answer: Any, where: Callable[
     if not batch.joint:
         array = _floats(answer, shape)
         if isinstance(array, str):
-            raise _refusal(f"{batch.oracle} must return {_wanted(shape)}", where(), array, rows)
+            error = _refusal(f"{batch.oracle} must return {_wanted(shape)}", where(), array, rows)
+            if batch.oracle == "fun" and _is_value_and_gradient(answer):
+                raise InputError(f"{error} If that is (value, gradient), pass grad=True.")
+            raise error
         return array
     if not isinstance(answer, (tuple, list)) or len(answer) != 2:
         wanted = "With grad=True, fun must return a pair (value, gradient)"
@@ -65,6 +68,10 @@ def _floats(answer: Any, shape: tuple[int, ...]) -> Array | str:
     array = array.astype(float, copy=False)
     # What lies under a mask is no answer: the mean of nothing would pass for 0.
     return (np.where(answer.mask, np.nan, array) if np.ma.is_masked(answer) else array).reshape(shape)
+
+
+def _is_value_and_gradient(answer: Any) -> bool:
+    return isinstance(answer, tuple) and len(answer) == 2 and isinstance(answer[1], (list, np.ndarray))
 
 
 def _wanted(shape: tuple[int, ...]) -> str:

@@ -146,6 +146,7 @@ def test_wrong_repeated_and_foreign_answers_are_refused_by_name_and_change_nothi
         (other_plan, 1.0, f"{other_plan.id} is not one that this run has asked for"),
         (second, [1.0, 2.0], f"one real number, but for call {second.id} it returned shape"),
         (second, None, "returned None"),
+        (second, (1.0, np.ones(2)), "pass grad=True"),
         (second, "1.5", "returned '1.5'"),
         (second.x, 1.0, "must be a Call from ask"),
     ]:

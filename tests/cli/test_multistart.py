@@ -7,7 +7,7 @@ import signal
 import numpy as np
 import pytest
 
-from distributed_sa import load_result, minimize_multistart
+from distributed_sa import Optimizer, load_result, minimize_multistart
 from distributed_sa.cli.job.arguments import job_arguments
 from distributed_sa.cli.job.file import read_job
 from distributed_sa.cli.job.schema import MultistartTable
@@ -142,7 +142,8 @@ def test_a_result_that_the_runs_have_left_behind_is_not_shown(command, job, tmp_
 def test_a_folder_of_the_other_kind_is_refused(command, job, write_job):
     command("run", job, "--run-dir=several")
     assert "already holds" in command("run", job, "--run-dir=several").err
-    assert "one part of a multistart" in command("resume", "several/run-1").err
+    assert "one part of a multistart" in (error := command("resume", "several/run-1").err)
+    assert "--budget" not in error
     assert "is a run folder, not a job" in command("run", "several").err
     write_job(JOB.partition("[multistart]")[0], MODEL)
     assert "holds a multistart, but the job has no [multistart]" in command("resume", "several").err
@@ -151,6 +152,19 @@ def test_a_folder_of_the_other_kind_is_refused(command, job, write_job):
     assert "holds a single run, but the job has [multistart]" in command("resume", "single").err
     submit = ("submit", job, "--slurm", "--dry-run", "--workers=2", "--resume")
     assert "holds a single run" in command(*submit, "--run-dir=single").err
+
+
+def test_a_folder_from_python_names_what_resumes_it(command, tmp_path):
+    minimize_multistart(toy.fun, [[2.0, 1.0]], budget=100, workers=0, run_dir=tmp_path / "several")
+    assert "Call minimize_multistart again" in command("resume", tmp_path / "several").err
+    Optimizer([2.0, 1.0], run_dir=tmp_path / "told").close()
+    assert "Call Optimizer again" in command("resume", tmp_path / "told").err
+    assert command("status", tmp_path / "told").out.startswith("Waiting.")
+
+
+def test_a_job_that_ran_out_of_time_is_not_told_to_raise_its_budget(command, job):
+    out = command("run", job, "--run-dir=run", "--set=run.time_limit=1e-6").out
+    assert out.rstrip().endswith("To go on: distributed-sa resume run")
 
 
 def test_a_failure_is_replayed_with_the_seed_of_its_own_run(command, job, monkeypatch):

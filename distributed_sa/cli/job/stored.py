@@ -9,6 +9,7 @@ from ...runs.files import RESULT
 from ...runs.manifest import Manifest, holds_run
 from ...runs.reading import load_result
 from ...runs.starts import WHOLE, first_manifest, parts_of, runs_of
+from ...runs.told import ToldLog
 from .file import Job, read_job
 from .overrides import key_of
 
@@ -48,8 +49,10 @@ def _kept(folder: Path, stored: Manifest) -> dict[str, Any]:
 
 def _find(folder: Path, origin: dict[str, Any]) -> Path:
     if "job" not in origin:
+        entry = "Optimizer" if ToldLog(folder).exists() else "minimize"
+        entry = "minimize_multistart" if runs_of(folder) else entry
         raise InputError(
-            f"The run in {folder} was started from Python. Call minimize again with run_dir and "
+            f"The run in {folder} was started from Python. Call {entry} again with run_dir and "
             "resume=True, or give --job, a job file of the same problem."
         )
     if WHOLE in origin and holds_run(folder):
