@@ -25,6 +25,21 @@ The moments are those of a minimization, one for each batch. An entry is NaN whe
 """
 
 
+def alongside(rounds: Rounds[T], batches: Sequence[Batch]) -> Rounds[tuple[T, list[Moments]]]:
+    """Run `rounds` with further batches in the first of them, or in one of their own if it has none."""
+    try:
+        first = next(rounds)
+    except StopIteration as stop:
+        return stop.value, (yield batches) if batches else []
+    answers = yield [*first, *batches]
+    reply, further = answers[: len(first)], answers[len(first) :]
+    try:
+        while True:
+            reply = yield rounds.send(reply)
+    except StopIteration as stop:
+        return stop.value, further
+
+
 class Status(StrEnum):
     """How a run ended."""
 
@@ -84,6 +99,9 @@ class Outcome:
     dof: float = math.inf
     stderr_note: str | None = None
     calls_needed: int | None = None
+    remaining_gain: float | None = None
+    gain: float | None = None
+    gain_stderr: float | None = None
     notes: tuple[str, ...] = ()
 
 

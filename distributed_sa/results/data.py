@@ -63,6 +63,9 @@ class ResultData:
     # An older pickle lacks these, and so reads the defaults from the class.
     evaluations: "pa.Table | None" = None
     evaluations_note: str | None = None
+    remaining_gain: float | None = None
+    gain: float | None = None
+    gain_stderr: float | None = None
 
     def confidence_intervals(self, level: float = 0.95) -> Intervals:
         """Return two-sided Student intervals for each coordinate, the objective and each multiplier."""

@@ -10,7 +10,14 @@ from .archive import Archive
 Conversion = Callable[[dict[str, Any], Any], Any]
 """`convert(stored, method)` returns today's state from `Archive.read_plain` of the stored one."""
 
-CONVERSIONS: dict[tuple[str, int], Conversion] = {}
+
+def _adaptive_from_1(stored: dict[str, Any], method: Any) -> Any:
+    from ..methods.adaptive.conversion import from_format_1
+
+    return from_format_1(stored, method)
+
+
+CONVERSIONS: dict[tuple[str, int], Conversion] = {("adaptive", 1): _adaptive_from_1}
 """By the method's name and the stored format. Each leads straight to today's state; they are not chained."""
 
 

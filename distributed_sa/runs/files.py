@@ -9,7 +9,7 @@ from typing import Any, BinaryIO
 
 from ..errors import RunFolderError
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 RUNS = "runs"
 """The folder, beside a job file, of its runs."""

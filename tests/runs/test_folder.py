@@ -20,6 +20,7 @@ from distributed_sa.methods.registry import build_method
 from distributed_sa.problem import define_problem
 from distributed_sa.results.history import BLOCK_ROWS
 from distributed_sa.runs import folder
+from distributed_sa.runs.files import FORMAT_VERSION
 from distributed_sa.runs.manifest import read_manifest
 from distributed_sa.runs.reading import load_failures
 from distributed_sa.runs.record import Position, Record
@@ -98,16 +99,18 @@ def test_bad_input_does_not_block_the_corrected_command(tmp_path):
 )
 def test_a_newer_format_is_refused(tmp_path, name):
     toy.solve(run_dir=tmp_path)
-    path = tmp_path / name
+    path, newer = tmp_path / name, f'{{"format_version": {FORMAT_VERSION + 1}}}'
     if path.suffix == ".json":
-        path.write_text('{"format_version": 2}')
+        path.write_text(newer)
     elif path.suffix == ".parquet":
-        pq.write_table(pq.read_table(path).replace_schema_metadata({"format_version": "2"}), path)
+        pq.write_table(
+            pq.read_table(path).replace_schema_metadata({"format_version": str(FORMAT_VERSION + 1)}), path
+        )
     else:
         with zipfile.ZipFile(path, "w") as archive:
-            archive.writestr("document.json", '{"format_version": 2}')
+            archive.writestr("document.json", newer)
     read = load_failures if name in ("run.json", "checkpoints/latest.zip") else load_result
-    with pytest.raises(RunFolderError, match=r"format version 2.*Upgrade"):
+    with pytest.raises(RunFolderError, match=f"format version {FORMAT_VERSION + 1}.*Upgrade"):
         read(tmp_path)
 
 

@@ -14,13 +14,14 @@ from distributed_sa import MultistartResult, Result, load_result
 from distributed_sa.runs import checkpoint
 from distributed_sa.runs.archive import Archive, write_archive
 from distributed_sa.runs.conversions import CONVERSIONS, read_state
-from distributed_sa.runs.files import FORMAT_VERSION
 from distributed_sa.runs.reading import load_failures
 from distributed_sa.runs.report import write_report
 from tests.runs import toy
 from tests.runs.stored_runs import HOME, PICKLED, RUNS
 
-pytestmark = pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
+pytestmark = pytest.mark.parametrize(
+    "version", [int(path.name.removeprefix("format-")) for path in sorted(HOME.iterdir())]
+)
 
 FINISHED = [name for name, run in RUNS.items() if run.last_call is None]
 FIELDS = ("x", "fun", "fun_stderr", "status", "message", "multipliers", "x_stderr", "nfev", "seed")
@@ -34,7 +35,17 @@ PRECISION = {
 
 def point_and_gradient(state):
     """Return the point of today's adaptive state, its pooled gradient and that gradient's covariance."""
-    return state.x, state.gradient.mean, state.gradient.covariance
+    return state.x, state.model.gradient.mean, state.model.gradient.covariance
+
+
+def assert_differences_hold_the_pool(state, stored):
+    """A regression's rows are central differences that give the pooled gradient, on as many samples."""
+    archive, pooled = state.model.archive, stored["gradient"]
+    moves = (state.model.region.basis @ archive.offsets.T).T
+    (ahead, behind), (up, down) = np.split(moves[1:], 2), np.split(archive.values[1:, 0], 2)
+    np.testing.assert_allclose(np.linalg.solve(ahead - behind, up - down), pooled["mean"], atol=1e-9)
+    variances = np.diag(stored["spread"]["covariance"]) / archive.counts[0]
+    assert np.median(variances / np.diag(pooled["covariance"])) == pytest.approx(1, abs=1 / archive.counts[0])
 
 
 def copy(tmp_path, version, name):
@@ -108,7 +119,10 @@ def test_a_run_goes_on_from_the_state_that_was_stored(tmp_path, monkeypatch, ver
     if (method, version) not in CONVERSIONS:
         write_archive(tmp_path / "again.zip", {"state": state})
         assert_holds(Archive(tmp_path / "again.zip").read_plain("state"), stored)
-    if (method, version) == ("adaptive", 1):
+    if (method, version) == ("adaptive", 1) and hasattr(state.model, "archive"):
+        np.testing.assert_array_equal(state.x, last_point)
+        assert_differences_hold_the_pool(state, stored)
+    elif (method, version) == ("adaptive", 1):
         pooled = stored["gradient"]
         expected = (last_point, pooled["mean"], pooled["covariance"])
         for found, value in zip(point_and_gradient(state), expected, strict=True):

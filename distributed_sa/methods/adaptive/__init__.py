@@ -1,4 +1,4 @@
-"""The default method: prox-linear steps in a learned metric, on a gradient pooled over the whole run."""
+"""The default method: trust-region steps on a model that keeps what every call has shown."""
 
 from .method import AdaptiveMethod
 from .options import AdaptiveOptions

@@ -8,17 +8,15 @@ import numpy as np
 from scipy.special import chdtri
 
 from ...arrays import Array, Mask
-from .geometry.face import Face
-from .geometry.linearization import Linearization
-from .pooling import Estimate, Frame, quadratic_forms
-
-_SURE = 3.0
-_RIDGE = 1e-3
+from .constants import COVARIANCE_RIDGE, SIGNIFICANT, TOL_RISK
+from .estimates import Estimate, Frame, quadratic_forms
+from .steps.face import Face
+from .steps.linearization import Linearization
 
 
 @dataclass(frozen=True)
 class Optimality:
-    """The pooled gradient of the Lagrangian and the root mean square of its error, in the user's units."""
+    """The estimated gradient of the Lagrangian and the root mean square of its error, in the user's units."""
 
     signal: float
     noise: float
@@ -32,7 +30,7 @@ class Optimality:
     @property
     def bound(self) -> float:
         """A 99% upper confidence bound on the true norm."""
-        return self.signal + self.noise * chance_factor(self.dimension, 0.01)
+        return self.signal + self.noise * chance_factor(self.dimension, TOL_RISK)
 
 
 def chance_factor(dimension: int, chance: float) -> float:
@@ -42,11 +40,11 @@ def chance_factor(dimension: int, chance: float) -> float:
 
 
 class Assessment:
-    """A pooled gradient, split by the constraints at a point. `signal` and `noise` are scaled."""
+    """An estimate of the gradient, split by the constraints at a point. `signal` and `noise` are scaled."""
 
     def __init__(self, here: Linearization, gradient: Estimate) -> None:
         self.here, self.gradient = here, gradient
-        self.split = here.stationarity(gradient.mean)
+        self.split = here.split(gradient.mean)
         self.signal = self.split.signal
 
     @cached_property
@@ -76,8 +74,8 @@ class Assessment:
             reduced = np.eye(face.free.size) + self.here.jacobian.T @ self.response
             on_bounds = quadratic_forms(reduced, covariance)
         return (
-            rows & (self.split.multipliers**2 < _SURE**2 * spread),
-            bounds & (self.bound_multipliers**2 < _SURE**2 * on_bounds),
+            rows & (self.split.multipliers**2 < SIGNIFICANT**2 * spread),
+            bounds & (self.bound_multipliers**2 < SIGNIFICANT**2 * on_bounds),
         )
 
     @cached_property
@@ -99,8 +97,8 @@ class Assessment:
         """
         covariance, basis = self.gradient.covariance, self.frame.face.basis
         axes = basis * self.here.scale[:, None]
-        reduced = axes.T @ (covariance + _RIDGE * np.diag(covariance.diagonal())) @ axes
-        reduced += (floor**2 + _RIDGE**2 * self.noise**2) * np.eye(len(reduced))
+        reduced = axes.T @ (covariance + COVARIANCE_RIDGE * np.diag(covariance.diagonal())) @ axes
+        reduced += (floor**2 + COVARIANCE_RIDGE**2 * self.noise**2) * np.eye(len(reduced))
         along = basis.T @ self.split.residual
         return sqrt(max(float(along @ np.linalg.solve(reduced, along)), 0.0) / len(reduced))
 

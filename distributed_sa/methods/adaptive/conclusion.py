@@ -1,228 +1,218 @@
-"""The end of a run: a feasible point, a truthful verdict, and estimates from fresh samples."""
+"""The end of a run: the last measurements, and the outcome that they support."""
 
-from dataclasses import replace
-from math import ceil, inf, isnan, nan
+from dataclasses import dataclass, replace
+from math import inf
 
 import numpy as np
 
-from ...arrays import Array
-from ...problem import Problem
-from ...sampling.batch import Batch
+from ...arrays import Array, Mask
 from ...sampling.sampler import Sampler
 from ..base import Outcome, Rounds, Status
-from .assessment import chance_factor
-from .diagnosis import DESCRIPTIONS, UNREPEATABLE
-from .endings import explain
-from .geometry.linearization import FEASIBLE, TOUCHING, Linearization
-from .geometry.probing import Region
-from .geometry.restoration import restore
-from .geometry.trial import propose
-from .inference import Unsupported, fitted_curvature, probed_curvature, require_support, standard_errors
-from .pooling import Estimate, Spread, independent
-from .schedule import Schedule
-from .standing import Standing
+from .allocation import spare_calls, value_calls
+from .closing import SampleMean, Values, measure_values, measure_wide_rises, short_axes
+from .constants import (
+    FEW_VARIABLES,
+    GAIN_LEVEL,
+    GAIN_MARGIN,
+    LEAST_VALUES,
+    RECENT_SHARE,
+    RISING,
+    SMALL_SHARE,
+    UNDETERMINED_SHARE,
+)
+from .inference import PrincipalAxes, WideRises
+from .models.base import Model, Prediction, Setting, Unsupported
+from .models.scaling import scale_at, typical_scale
+from .outcome import CUT_SHORT, describe, identified
 from .state import AdaptiveState
-from .trackers.base import Tracker
-from .trackers.paired import PairedTracker
-from .trackers.wide import WideTracker
+from .steps.linearization import Linearization
+from .steps.restoration import restore
+from .verdict import Case, judge
 
 
-class Conclusion:
-    def __init__(
-        self, problem: Problem, region: Region, schedule: Schedule, tracker: Tracker, sampler: Sampler
-    ) -> None:
-        self._problem, self._region, self._schedule = problem, region, schedule
-        self._tracker, self._sampler = tracker, sampler
+@dataclass(frozen=True)
+class _Findings:
+    """What the last rounds showed. `reason` says why there are no `axes`."""
 
-    def reach(self, state: AdaptiveState, here: Linearization, ending: Status) -> Rounds[Outcome]:
-        """Return the outcome. A run that was stopped, or that diverges, reports its point as it stands."""
-        finishing = ending not in (Status.STOPPED, Status.INTERRUPTED, Status.DIVERGING)
-        stationary = False
-        if finishing and ending is not Status.INFEASIBLE:
-            here = self._make_feasible(state, here)
+    values: Values
+    axes: PrincipalAxes | None = None
+    reason: str = ""
+    wide: WideRises | None = None
+    looked_far: bool = True
+
+
+def conclude(
+    setting: Setting,
+    state: AdaptiveState,
+    model: Model | None,
+    ending: Status,
+    tol: float | None,
+    sampler: Sampler,
+) -> Rounds[Outcome]:
+    """Return the outcome. A run that was stopped, or that diverges, reports its point as it stands."""
+    problem = setting.problem
+    here = Linearization(problem, state.x, typical_scale(problem)) if model is None else model.here
+    judged = None if model is None else model.prediction
+    if ending not in CUT_SHORT:
+        if model is not None:
+            model = model.after_last_step()
+            here = model.here
+        if not here.settled:
+            here = restore(here, setting.domain, sampler.generator())
             ending = ending if here.feasible else Status.INFEASIBLE
-        if not self._region.movable.size:
-            state.gradient = Estimate(0 * here.x, independent(0 * here.x))
-            state.spread = Spread(state.gradient.covariance, 0.0)
-        standing = None if state.gradient is None else Standing(state, here, self._tracker)
-        if standing is not None and finishing and here.feasible:
-            # Before the last step, which zeroes the gradient by the fit alone and so would pass any test.
-            stationary = self._is_stationary(standing)
-            if ending is Status.BUDGET_SPENT:
-                standing = self._last_step(state, standing)
-                here = standing.here
-        if finishing and here.feasible:
-            ending = (
-                Status.CONVERGED if stationary else Status.STALLED if ending is Status.CONVERGED else ending
-            )
+    prediction = None if model is None else model.prediction
+    start = here.x if state.start is None else state.start
+    if model is None or prediction is None or judged is None or ending in CUT_SHORT:
+        values = yield from measure_values(here.x, start, _value_calls(setting, sampler), sampler)
+        outcome = describe(setting, state, model, here, values, ending)
+        return replace(outcome, remaining_gain=0.0) if ending is Status.CONVERGED else outcome
 
-        fun, fun_stderr, value_dof = yield from self._value(here.x)
-        notes = self._notes(state, standing)
-        if fun is None and not finishing and not isnan(state.fun):
-            fun, fun_stderr, value_dof = state.fun, state.fun_stderr, 2
-            notes += (
-                "The objective is the last step's estimate, from the few samples that judged that step.",
-            )
-        elif fun is None and self._problem.oracle.fun is not None:
-            notes += ("The objective was not estimated at the final point.",)
-        limits = here.limits
-        calls_needed = self._calls_needed(standing) if standing and ending is Status.BUDGET_SPENT else None
-        outcome = Outcome(
-            x=here.x,
-            status=ending,
-            message=explain(state, ending, standing, self._schedule.tol, calls_needed),
-            fun=fun,
-            fun_stderr=fun_stderr,
-            multipliers=np.full(here.values.size, nan),
-            active=(limits.row_low >= -TOUCHING) | (limits.row_high <= TOUCHING),
-            constr_violation=here.largest_violation,
-            optimality=nan,
-            noise_floor=nan,
-            dof=value_dof,
-            stderr_note="The run did not reach a stationary point.",
-            notes=notes,
-        )
-        if standing is None:
-            return outcome
-        outcome = replace(
-            outcome,
-            multipliers=self._identified(standing.assessment.split.multipliers),
-            bound_multipliers=standing.assessment.bound_multipliers
-            + (0 if self._region.movable.size else nan),
-            optimality=standing.optimality.expected,
-            noise_floor=standing.optimality.noise,
-            calls_needed=calls_needed,
-        )
-        if finishing and here.feasible and (stationary or self._within_noise(standing)):
-            try:
-                x_stderr, on_multipliers = yield from self._standard_errors(state, standing)
-            except Unsupported as reason:
-                return replace(outcome, stderr_note=str(reason))
-            dof = min(value_dof, inf if standing.resolved else standing.pooled - 1)
-            on_multipliers = self._identified(on_multipliers)
-            return replace(
-                outcome, x_stderr=x_stderr, multipliers_stderr=on_multipliers, dof=dof, stderr_note=None
-            )
+    recent_calls = round(RECENT_SHARE * state.gains[-1][0]) if state.gains else 0
+    recent = max(state.gain_since(state.gains[-1][0] - recent_calls), 0.0) if state.gains else 0.0
+    found = yield from _measure(setting, model, prediction, here.x, start, sampler)
+    values, axes = found.values, found.axes
+    if values.gain is not None and values.gain.bounds((1 + GAIN_LEVEL) / 2)[1] < -1e-9 * abs(
+        values.at_x.mean if values.at_x else 0.0
+    ):
+        return _back_at_start(setting, state, Linearization(problem, start, here.scale), values, ending)
+
+    remaining = None
+    overfitted = (
+        judged.one_sample
+        and not judged.exact
+        and (values.at_x is None or values.at_x.deviation > 1e-12 * abs(values.at_x.mean))
+    )
+    if axes is not None and found.looked_far and not overfitted:
+        remaining = GAIN_MARGIN * axes.gain_bound(found.wide, sampler.generator())
+        remaining = remaining if prediction.exact or not axes.levels.size else max(remaining, recent)
+    made = (
+        state.gain_since(0)
+        if values.gain is None
+        else max(values.gain.mean - (values.gain.stderr or 0.0), 0.0)
+    )
+    estimated = axes is None and here.x.size > FEW_VARIABLES and model.likely_gain() < inf
+    case = Case(
+        prediction=judged,
+        remaining=GAIN_MARGIN * model.likely_gain() if estimated else remaining,
+        made=made,
+        recent=recent,
+        recent_calls=recent_calls,
+        noise=max(
+            0.0 if values.at_x is None else values.at_x.deviation,
+            0.0 if axes is None else axes.one_sample_gain,
+        ),
+        obstacle=prediction.obstacle or ("edge" if state.failed_lately else None),
+        no_effect=prediction.flat and made == 0,
+        confirmed=state.confirmed,
+        budget=sampler.budget,
+    )
+    verdict = judge(case, ending, tol)
+    outcome = describe(setting, state, model, here, values, verdict.status)
+    trusted = verdict.status is Status.CONVERGED or (
+        case.in_noise and not overfitted and case.obstacle is None and not case.no_effect
+    )
+    outcome = replace(
+        outcome,
+        message=verdict.message,
+        calls_needed=verdict.calls_needed,
+        remaining_gain=remaining if trusted else None,
+    )
+    if not trusted:
         return outcome
+    if axes is None:
+        return replace(outcome, stderr_note=found.reason)
+    outcome = replace(outcome, notes=(*outcome.notes, *_undetermined(setting, axes, found)))
+    try:
+        x_stderr, on_multipliers = axes.standard_errors()
+    except Unsupported as reason:
+        return replace(outcome, stderr_note=str(reason))
+    dof = min(outcome.dof, inf if prediction.exact else prediction.samples - 1)
+    return replace(
+        outcome,
+        x_stderr=x_stderr,
+        multipliers_stderr=identified(setting, on_multipliers),
+        dof=dof,
+        stderr_note=None,
+    )
 
-    def _available(self) -> int:
-        return max(self._sampler.remaining - self._schedule.spare_calls, 0)
 
-    def _make_feasible(self, state: AdaptiveState, here: Linearization) -> Linearization:
-        if here.violation(here.values) <= 1e-13 and here.largest_violation <= FEASIBLE:
-            return here
-        restored = restore(here, self._region, self._sampler.generator())
-        if np.abs((restored.x - here.x) / here.scale).max() > 1e-5:
-            # The pooled gradient belongs to another point.
-            state.gradient = None
-        state.x = restored.x
-        return restored
+def _available(sampler: Sampler) -> int:
+    return max(sampler.remaining - spare_calls(sampler.budget), 0)
 
-    def _last_step(self, state: AdaptiveState, standing: Standing) -> Standing:
-        """Use the last batch: take the step that it calls for, if that is too short to need a check."""
-        assert state.gradient is not None
-        if self._tracker.carries_exactly or state.hessian is None or state.widths is None or state.wary_steps:
-            return standing
-        here = standing.here
-        radius = min(state.radius, state.stride, float(np.median(state.widths / here.scale)))
-        trial = propose(here, state.gradient.mean, standing.metric, radius, state.penalty)
-        if not trial.point.feasible:
-            return standing
-        state.x, state.gradient = trial.point.x, state.gradient + state.hessian.times(trial.point.x - here.x)
-        return Standing(state, trial.point, self._tracker)
 
-    def _within_noise(self, standing: Standing) -> bool:
-        """Tell whether the gradient is lost in noise, and that noise is about the least the budget allows."""
-        assessment, plain, floor = standing.assessment, standing.optimality, 10 * standing.floor
-        reach = chance_factor(assessment.frame.face.dimension, 0.001) * 1.3
-        lost = assessment.signal <= reach * assessment.noise + floor
-        # A variable with too small a scale would hide in the scaled norm, and so would a quiet valley.
-        lost = lost and plain.signal <= 2 * reach * plain.noise + floor / standing.here.scale.min()
-        lost = lost and (standing.signal_to_noise <= 1.5 * reach or assessment.signal <= floor)
-        return (
-            lost and standing.is_telling and (assessment.noise <= standing.floor or self._is_sharp(standing))
+def _value_calls(setting: Setting, sampler: Sampler) -> int:
+    """A run that stopped early spends in proportion."""
+    spent = sampler.budget - sampler.remaining
+    wanted = max(LEAST_VALUES, int(2 * SMALL_SHARE * spent))
+    return min(value_calls(setting.problem, sampler.budget), wanted, _available(sampler))
+
+
+def _measure(
+    setting: Setting, model: Model, prediction: Prediction, x: Array, start: Array, sampler: Sampler
+) -> Rounds[_Findings]:
+    """Measure the curvature, then the objective, and probe far along any axis that did not clearly rise."""
+    spent, dimension = sampler.budget - sampler.remaining, prediction.assessment.frame.face.dimension
+    held = min(
+        model.curvature_calls(sampler.budget), max(spent // 6, 4 * (dimension + 1) * model.least_calls)
+    )
+    calls = min(held, _available(sampler) - _value_calls(setting, sampler))
+    try:
+        curvature = (yield from model.curvature(calls, sampler)) if dimension else None
+    except Unsupported as reason:
+        return _Findings(
+            (yield from measure_values(x, start, _value_calls(setting, sampler), sampler)), reason=str(reason)
         )
+    axes, problem = PrincipalAxes(prediction, curvature), setting.problem
+    scale, doubtful = scale_at(problem, typical_scale(problem), x), axes.axes[:, ~axes.determined]
+    calls = _value_calls(setting, sampler)
+    if not (
+        doubtful.size
+        and short_axes(doubtful, np.minimum(scale, model.here.scale) if prediction.flat else scale)
+    ):
+        return _Findings((yield from measure_values(x, start, calls, sampler)), axes)
+    calls = min(calls, max(calls // 2, 4))
+    wide = yield from measure_wide_rises(
+        setting,
+        prediction,
+        doubtful,
+        scale,
+        min(_available(sampler) - calls, max(spent // 20, 10 * doubtful.size)),
+        sampler,
+    )
+    values = yield from measure_values(x, start, _value_calls(setting, sampler), sampler)
+    return _Findings(values, axes, wide=wide, looked_far=wide is not None)
 
-    def _is_sharp(self, standing: Standing) -> bool:
-        """Tell whether the pool holds a fair share of the budget, however much the last moves cost it."""
-        tracker, budget = self._tracker, self._schedule.budget
-        if not isinstance(tracker, PairedTracker):
-            return standing.pooled >= max(4, budget / (30 * tracker.least_calls))
-        # The likely error is then at most six times what the whole budget could leave.
-        worth = standing.pooled * (standing.assessment.noise / standing.assessment.error) ** 2
-        return standing.pooled >= 4 and worth >= budget / (36 * tracker.gradients.calls)
 
-    def _is_stationary(self, standing: Standing) -> bool:
-        tol = self._schedule.tol
-        return self._within_noise(standing) if tol is None else standing.optimality.bound <= tol
+def _undetermined(setting: Setting, axes: PrincipalAxes, found: _Findings) -> list[str]:
+    """Name the variables that had no effect, and those of which only a combination is determined."""
+    flat = ~axes.determined
+    loose = axes.shares(flat) > UNDETERMINED_SHARE
+    if found.wide is not None:
+        moved = np.abs(found.wide.rises.mean) > RISING * np.sqrt(found.wide.rises.variances)
+        flat[flat] = ~np.logical_or(*np.split(moved, 2))
+    idle = (axes.shares(flat) > 1 - UNDETERMINED_SHARE) & found.looked_far
+    names = setting.problem.names or [f"x[{index}]" for index in range(idle.size)]
 
-    def _calls_needed(self, standing: Standing) -> int | None:
-        """Estimate the budget that would meet `tol`, if noise is what stands in the way."""
-        tol = self._schedule.tol
-        if tol is None or standing.resolved or not self._within_noise(standing):
-            return None
-        # Wide differences must narrow as the samples grow, so their error falls more slowly.
-        power = 2 if self._tracker.carries_exactly or self._problem.oracle.grad else 3
-        calls = self._schedule.budget * max(self._schedule.shortfall(standing) ** power, 1.5)
-        return min(ceil(float(f"{calls:.2g}")), 2**62)
+    def listed(chosen: Mask) -> str:
+        return ", ".join(names[index] for index in np.flatnonzero(chosen))
 
-    def _value(self, x: Array) -> Rounds[tuple[float | None, float | None, float]]:
-        """Return f(x) from fresh samples, with its standard error and degrees of freedom."""
-        sampler, schedule = self._sampler, self._schedule
-        spent = schedule.budget - sampler.remaining
-        # A run that stopped early spends in proportion.
-        size = min(schedule.value_calls, max(30, spent // 20), self._available())
-        if self._problem.oracle.fun is None or size < 1:
-            return None, None, inf
-        (moments,) = yield [Batch("fun", x[None], sampler.fresh(size), size)]
-        if not np.isfinite(moments.mean[0]):
-            return None, None, inf
-        return float(moments.mean[0]), float(moments.stderr[0]) if size > 1 else None, max(size - 1, 1)
-
-    def _standard_errors(self, state: AdaptiveState, standing: Standing) -> Rounds[tuple[Array, Array]]:
-        require_support(standing)
-        assessment, tracker = standing.assessment, self._tracker
-        here, curvature = assessment.here, None
-        # A run that stopped early spends in proportion.
-        least = 2 * tracker.least_calls * (here.x.size + 1)
-        spent = self._schedule.budget - self._sampler.remaining
-        calls = min(self._available(), max(min(standing.closing_calls, spent // 6), least))
-        if assessment.split.face.dimension and isinstance(tracker, WideTracker):
-            curvature = yield from fitted_curvature(state, standing, tracker, calls, self._sampler)
-        elif assessment.split.face.dimension:
-            assert isinstance(tracker, PairedTracker)
-            curvature = yield from probed_curvature(
-                state, standing, tracker, self._region, calls, self._sampler
-            )
-        # The steps may have stopped short of where the pooled gradient vanishes.
-        left = assessment.split.residual / here.scale
-        covariance = assessment.gradient.covariance + np.diag(standing.systematic**2) + np.outer(left, left)
-        return standard_errors(assessment, covariance, curvature)
-
-    def _identified(self, on_rows: Array) -> Array:
-        """Blank the equalities that probes never leave: values alone say nothing of their multipliers."""
-        constraints = self._problem.constraints
-        hidden = (
-            constraints.kept & (constraints.lower == constraints.upper) & (self._problem.oracle.grad is None)
+    notes = [f"These had no measurable effect on the objective: {listed(idle)}."] if idle.any() else []
+    if (loose & ~idle).any():
+        notes.append(
+            "The objective hardly changes along a direction that moves these, so they are not determined: "
+            f"{listed(loose & ~idle)}."
         )
-        return np.where(hidden | (self._region.movable.size == 0), nan, on_rows)
+    return notes
 
-    def _notes(self, state: AdaptiveState, standing: Standing | None) -> tuple[str, ...]:
-        notes = []
-        oracle = "fun" if self._problem.oracle.grad is None else "grad"
-        if state.diagnosis.calls:
-            notes.append(
-                f"{oracle} is {DESCRIPTIONS[state.diagnosis.kind]}; {self._tracker.describe(state)}."
-            )
-            if not state.diagnosis.repeatable:
-                notes.append(UNREPEATABLE.format(oracle=oracle))
-        if standing is not None and standing.flat and state.plateau_steps:
-            notes.append("The objective is flat here, and no lower value was found farther out.")
-        if not self._region.movable.size:
-            notes.append("The bounds and constraints leave a single point, so no gradient was estimated.")
-        elif np.isnan(self._identified(np.zeros(len(self._problem.constraints)))).any():
-            notes.append(
-                "Probes never leave an equality marked keep_feasible, so its multiplier is not known."
-            )
 
-        return tuple(notes)
+def _back_at_start(
+    setting: Setting, state: AdaptiveState, start: Linearization, values: Values, ending: Status
+) -> Outcome:
+    assert values.gain is not None
+    status = Status.BUDGET_SPENT if ending is Status.BUDGET_SPENT else Status.STALLED
+    same = Values(values.at_start, values.at_start, SampleMean(0.0, 0.0, values.gain.count))
+    return replace(
+        describe(setting, state, None, start, same, status),
+        message=f"Fresh samples showed the last point worse than the start, by {-values.gain.mean:.2g}, "
+        "so the start is returned. The objective may be too noisy; if there is a grad, check it.",
+    )

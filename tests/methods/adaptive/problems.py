@@ -109,6 +109,11 @@ ROSENBROCK = Case(
 CASES = {"sphere": SPHERE, "hs7": HS7, "hs71": HS71, "simplex": SIMPLEX, "rosenbrock": ROSENBROCK}
 
 
+def unshared(x, rng):
+    """Return a generator that repeats for a sample and a point, and is independent between points."""
+    return np.random.default_rng([rng.integers(2**62), *x.view(np.uint64)])
+
+
 def recording(points):
     """Return a wrapper that appends each point an oracle sees to `points`."""
 

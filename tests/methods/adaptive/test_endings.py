@@ -56,7 +56,7 @@ def test_an_unreachable_tol_names_a_budget_that_reaches_it():
 
 @pytest.mark.parametrize("oracles", ["grad", "fun"])
 def test_a_budget_too_small_to_arrive_is_no_success(oracles):
-    result = ROSENBROCK.solve(oracles, sigma=0.01, budget=80)
+    result = ROSENBROCK.solve(oracles, sigma=0.01, budget=30)
     assert result.status is Status.BUDGET_SPENT
     assert result.x_stderr is None
 

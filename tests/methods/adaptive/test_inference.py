@@ -36,11 +36,10 @@ def test_a_variable_held_by_a_bound_has_no_error():
     ("case", "reason"),
     [
         (Case(lambda x: (x**4).sum(axis=-1), lambda x: 4 * x**3, [1.0, 2.0], None), "curvature"),
-        (Case(lambda x: x[..., 0] ** 2, lambda x: x * [2, 0], [1.0, 2.0], None), "curvature|stationary"),
         (nearest_to([0, 1], [1, 2], None, bounds=[(0, None)] * 2), "bind"),
         (nearest_to([1, 1], [0, 0], None, constraints=[LinearConstraint([1, 1], ub=2)]), "bind"),
     ],
-    ids=["quartic", "flat direction", "weak bound", "weak inequality"],
+    ids=["quartic", "weak bound", "weak inequality"],
 )
 def test_errors_are_withheld_where_the_theory_fails(case, reason):
     results = [case.solve("grad", seed=seed) for seed in range(6)]
@@ -49,6 +48,15 @@ def test_errors_are_withheld_where_the_theory_fails(case, reason):
     assert len(withheld) >= 5
     for result in withheld:
         assert any(word in result.stderr_note for word in reason.split("|"))
+
+
+def test_a_variable_without_effect_is_named_and_the_others_keep_their_errors():
+    case = Case(lambda x: x[..., 0] ** 2, lambda x: x * [2, 0], [1.0, 2.0], None)
+    for seed in range(4):
+        result = case.solve("grad", seed=seed, names=["used", "idle"])
+        assert result.x_stderr[1] == np.inf
+        assert abs(result.x[0]) < 4 * result.x_stderr[0] < 0.2
+        assert any(note.endswith(": idle.") for note in result.notes)
 
 
 def test_a_noisy_hessian_in_many_directions_does_not_inflate_the_errors():

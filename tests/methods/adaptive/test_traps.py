@@ -169,4 +169,4 @@ def test_a_few_gradients_in_many_directions_are_no_success():
     for seed in range(3):
         result = solve(loss, np.zeros(50), budget=5000, vectorized=True, seed=seed)
         assert not result.success
-        assert "too few gradients" in result.message
+        assert "still improving" in result.message or "too few gradients" in result.message

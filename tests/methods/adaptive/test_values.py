@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 from scipy.optimize import LinearConstraint
 
-from tests.methods.adaptive.problems import SIMPLEX, SPHERE, nearest_to, recording, solve
+from tests.methods.adaptive.problems import SIMPLEX, SPHERE, nearest_to, recording, solve, unshared
 
 DEMAND, DEVIATION = np.array([20.0, 500.0]), np.array([5.0, 150.0])
 
@@ -78,9 +78,11 @@ def test_a_start_on_a_plateau_is_left(bounds):
     assert result.x == pytest.approx([30, 30], abs=0.1)
 
 
-def test_a_constant_objective_ends_feasible_and_says_it_is_flat():
+def test_a_constant_objective_ends_feasible_and_says_that_x_had_no_effect():
     result = SPHERE.solve("fun", wrap=lambda _: lambda x, rng: np.zeros(len(x)))
-    assert result.success
+    assert not result.success
+    assert "x had no effect" in result.message
+    assert result.constr_violation <= 1e-8
     assert any("flat" in note for note in result.notes)
 
 
@@ -115,12 +117,24 @@ def test_probes_keep_inequalities_that_meet_in_a_degenerate_corner(estimator):
     assert result.x == pytest.approx(case.solution, abs=5 * 0.1 * (7 / 5000) ** 0.5)
 
 
-def test_with_few_calls_for_each_variable_random_blocks_make_headway():
+def test_few_calls_for_each_of_many_variables_make_headway():
     target = np.random.default_rng(0).uniform(1, 2, 150)
     case = nearest_to(target, np.full(150, 3.0), target - target.mean() + 1)
     result = case.solve("fun", sigma=0.05, budget=2500, constraints=LinearConstraint(np.ones(150), 150, 150))
-    assert "variables a round" in result.notes[0]
+    assert "forward differences" in result.notes[0]
     assert np.sqrt(np.mean((result.x - case.solution) ** 2)) < 2 * 0.05
+
+
+def test_many_variables_without_shared_noise_are_taken_in_blocks():
+    target = np.random.default_rng(0).uniform(1, 2, 120)
+
+    def fun(x, rng):
+        return np.sum((x - target) ** 2) + 0.01 * unshared(x, rng).standard_normal()
+
+    result = solve(fun, np.full(120, 3.0), budget=2500)
+    assert "variables at a time" in result.notes[0]
+    assert np.sum((result.x - target) ** 2) < 0.05 * np.sum((3 - target) ** 2)
+    assert not result.success
 
 
 def test_the_papers_estimator_can_be_chosen():

@@ -14,12 +14,15 @@ from .quadratic import Limits, Programs, is_small
 FEASIBLE = 1e-8
 """The violation, in the user's units, up to which a point counts as feasible."""
 
+SETTLED = 1e-13
+"""The scaled violation that rounding alone leaves."""
+
 TOUCHING = 1e-9
 """The scaled distance within which a point lies on a constraint."""
 
 
 @dataclass(frozen=True)
-class Stationarity:
+class Split:
     """A gradient split by the binding constraints: scale · (g + J'`multipliers`) = `residual` on the face."""
 
     face: Face
@@ -70,6 +73,11 @@ class Linearization:
         """The largest violation of a row, in the user's units."""
         return float(np.abs(self.problem.constraints.excess(self.values)).max(initial=0.0))
 
+    @property
+    def settled(self) -> bool:
+        """Whether the constraints hold so well that a correction would gain nothing."""
+        return self.violation(self.values) <= SETTLED and self.largest_violation <= FEASIBLE
+
     @cached_property
     def feasible(self) -> bool:
         """Whether each row holds to `FEASIBLE`, or to its rounding error where that is larger."""
@@ -96,7 +104,7 @@ class Linearization:
         point = np.where(point <= self.problem.lower + slack, self.problem.lower, point)
         return np.where(point >= self.problem.upper - slack, self.problem.upper, point)
 
-    def stationarity(self, gradient: Array) -> Stationarity:
+    def split(self, gradient: Array) -> Split:
         """Project the gradient on the cone of directions that the touching constraints allow."""
         limits, scaled = self.limits, gradient * self.scale
         equal, fixed = limits.row_low == limits.row_high, limits.low == limits.high
@@ -113,17 +121,16 @@ class Linearization:
         if one_sided and (solution := self.programs.descend(scaled, None, cone, np.inf)):
             rows, held = rows | (solution.rows != 0), held | fixed | (solution.bounds != 0)
         face = self.programs.face(rows, ~held)
-        return Stationarity(face, self.weights * face.multipliers(scaled), face.project(scaled))
+        return Split(face, self.weights * face.multipliers(scaled), face.project(scaled))
 
-    def bends(self, multipliers: Array, directions: Array) -> Array:
-        """Return `bend` for each column."""
-        return np.array([self.bend(multipliers, direction) for direction in directions.T]).T
+    def hessian_times(self, multipliers: Array, directions: Array) -> Array:
+        """Return the Hessian of λ'c times the columns, from differences of Jacobians inside the bounds."""
+        if not (multipliers[~self.problem.constraints.linear].any() and directions.size):
+            return np.zeros_like(directions)
+        return np.array([self._hessian_column(multipliers, direction) for direction in directions.T]).T
 
-    def bend(self, multipliers: Array, direction: Array) -> Array:
-        """Return the Hessian of λ'c times a direction, from a difference of Jacobians inside the bounds."""
+    def _hessian_column(self, multipliers: Array, direction: Array) -> Array:
         constraints = self.problem.constraints
-        if not multipliers[~constraints.linear].any() or not direction.any():
-            return np.zeros_like(self.x)
         width = (1e-3 if constraints.differenced.any() else 1e-6) / np.abs(direction / self.scale).max()
         # Each variable moves to the side where it has room.
         ahead = self.x + width * direction

@@ -1,15 +1,12 @@
-"""A limited-memory BFGS model of the Lagrangian's curvature."""
+"""A damped limited-memory BFGS model of the Lagrangian's Hessian."""
 
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from ...arrays import Array
-
-_MEMORY_ENTRIES = 500_000
-_LEAST_PAIRS, _MOST_PAIRS = 5, 40
-_MOST_GROWTH = 1e4
+from ....arrays import Array
+from ..constants import POWELL_DAMPING, SECANT_ENTRIES, SECANT_GROWTH, SECANT_MEMORY
 
 
 @dataclass(frozen=True)
@@ -39,13 +36,13 @@ def remember(
     change: Array,
     expected: Array,
     noise: float,
-    doubt: float,
+    unresolved: float,
     scale: Array,
 ) -> Secants | None:
     """Add a pair. `expected` is B · move, and `noise` the scaled mean squared error of `change`.
 
     The change is shrunk toward the expected one by its noise, then damped as Powell does to keep B positive.
-    `doubt`, from 0 to 1, damps more where a few samples often show far too little curvature.
+    `unresolved`, from 0 to 1, damps more where a few samples often show far too little curvature.
     """
     surprise = float(np.sum(((change - expected) * scale) ** 2))
     spread = max(float(np.sum((expected * scale) ** 2)) / 4, surprise - noise)
@@ -53,19 +50,38 @@ def remember(
         change = expected + (change - expected) * (spread / (spread + noise))
     # A step into an exponential wall says little about the curvature here, and would take long to unlearn.
     growth = float(np.linalg.norm(change * scale) / np.linalg.norm(expected * scale))
-    change = change / max(1.0, growth / _MOST_GROWTH)
+    change = change / max(1.0, growth / SECANT_GROWTH)
     seen, modelled = float(move @ change), float(move @ expected)
     if modelled <= 0:
         # Rounding has spoilt the model.
         return None
-    if seen < (least := 0.2 + 0.7 * doubt) * modelled:
+    if seen < (least := POWELL_DAMPING + (0.9 - POWELL_DAMPING) * unresolved) * modelled:
         change = expected + (change - expected) * ((1 - least) * modelled / (modelled - seen))
     length = float(np.linalg.norm(move / scale))
-    moves, changes = move[None] / length, change[None] / length
-    if secants is None:
-        return Secants(moves, changes)
-    kept = int(np.clip(_MEMORY_ENTRIES // move.size, _LEAST_PAIRS, _MOST_PAIRS)) - 1
-    return Secants(np.vstack([secants.moves[-kept:], moves]), np.vstack([secants.changes[-kept:], changes]))
+    return _joined(secants, move[None] / length, change[None] / length)
+
+
+def remember_all(secants: Secants | None, moves: Array, changes: Array, scale: Array) -> Secants | None:
+    """Add pairs that were all measured at one point, as rows.
+
+    BFGS keeps to every one of several pairs only if they are conjugate, so they are first mixed to be.
+    Curvature that is negative counts by its size.
+    """
+    left, singular, right = np.linalg.svd(moves / scale, full_matrices=False)
+    kept = singular > 1e-8 * singular[0]
+    moves, changes = right[kept], (left[:, kept] / singular[kept]).T @ changes * scale
+    levels, mixtures = np.linalg.eigh((moves @ changes.T + changes @ moves.T) / 2)
+    moves, changes = mixtures.T @ moves, mixtures.T @ changes
+    changes += (np.diag(np.abs(levels)) - changes @ moves.T) @ moves
+    clear = np.abs(levels) > 1e-9 * np.abs(levels).max()
+    return _joined(secants, moves[clear] * scale, changes[clear] / scale) if clear.any() else secants
+
+
+def _joined(secants: Secants | None, moves: Array, changes: Array) -> Secants:
+    kept = max(int(np.clip(SECANT_ENTRIES // moves.shape[1], *SECANT_MEMORY)), len(moves))
+    if secants is not None:
+        moves, changes = np.vstack([secants.moves, moves]), np.vstack([secants.changes, changes])
+    return Secants(moves[-kept:], changes[-kept:])
 
 
 class Diagonal:

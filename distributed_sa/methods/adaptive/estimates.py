@@ -2,16 +2,20 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from math import exp
 
 import numpy as np
 
-from ...arrays import Array, Mask, Matrix
-from .geometry.face import Face
-
-COVARIANCE_VARIABLES = 100
-"""Up to here a covariance is a matrix; beyond, it is its diagonal."""
-
-_CHANCE_SHORTFALL = 3.0
+from ...arrays import Array, Matrix
+from .constants import (
+    COVARIANCE_VARIABLES,
+    SIGNIFICANT,
+    TINY,
+    VARIANCE_FALL,
+    VARIANCE_PRIOR,
+    VARIANCE_RANGE,
+)
+from .steps.face import Face
 
 
 @dataclass(frozen=True)
@@ -37,38 +41,40 @@ class Estimate:
 
 
 @dataclass(frozen=True)
-class Anchor:
-    """The pooled `gradient` at the samples' weighted mean `x`."""
-
-    x: Array
-    gradient: Estimate
-
-
-@dataclass(frozen=True)
 class Spread:
     """The covariance of one sample's gradient, and the degrees of freedom behind it."""
 
     covariance: Array
-    samples: float
+    dof: float
+
+    def updated(self, new: "Spread", length: float, gradient: Array) -> "Spread":
+        """Return the posterior after a step of this length, with this spread as the conjugate prior.
+
+        The prior follows noise that falls with the distance to the solution, and yields to samples that agree
+        down to the rounding of `gradient`.
+        """
+        weight = max(min(self.dof, VARIANCE_PRIOR) * exp(-length / VARIANCE_RANGE), 0.5)
+        old, fresh = variances(self.covariance), variances(new.covariance)
+        ratio = float((fresh / (old + fresh + TINY)).sum() / max((old / (old + fresh + TINY)).sum(), TINY))
+        agreed = ratio <= 1e-8 and (fresh <= 1e-10 * np.max(gradient**2)).all()
+        prior = self.covariance * (1.0 if agreed else min(1.0, VARIANCE_FALL * ratio))
+        return Spread((weight * prior + new.dof * new.covariance) / (weight + new.dof), weight + new.dof)
+
+    def bounding(self, pool: Estimate, samples: int) -> Estimate:
+        """Widen a pool that claims far more precision than its `samples` could give at this spread.
+
+        That happens when none of them met a rare event.
+        """
+        least = variances(self.covariance) / samples
+        share = np.divide(pool.variances, least, out=np.ones(least.size), where=least > 0)
+        claimed = float(share.min() if share.size <= COVARIANCE_VARIABLES else share.mean())
+        missing = max(1 - SIGNIFICANT * claimed, 0.0)
+        return Estimate(pool.mean, pool.covariance + missing * self.covariance / samples)
 
 
 def variances(covariance: Array) -> Array:
     """Return the diagonal of a covariance in either form."""
     return covariance if covariance.ndim == 1 else np.diagonal(covariance)
-
-
-def no_surer_than(pool: Estimate, spread: Spread, samples: int) -> Estimate:
-    """Widen a pool that claims far more precision than all its `samples` could give at this spread.
-
-    That happens when none of them met a rare event.
-    """
-    least = variances(spread.covariance) / samples
-    share = np.divide(pool.variances, least, out=np.ones(least.size), where=least > 0)
-    missing = max(
-        1 - _CHANCE_SHORTFALL * float(share.min() if share.size <= COVARIANCE_VARIABLES else share.mean()),
-        0.0,
-    )
-    return Estimate(pool.mean, pool.covariance + missing * spread.covariance / samples)
 
 
 def quadratic_forms(rows: Matrix, covariance: Array) -> Array:
@@ -111,8 +117,8 @@ class Frame:
         """Return the expected squared length of an error in all directions."""
         return float(variances(covariance) @ self.scale**2)
 
-    def doubt(self, prior: Estimate, fresh: Estimate, deviations: float) -> Estimate:
-        """Widen `prior` by as much as `fresh` contradicts it, if by so many standard deviations.
+    def widened(self, prior: Estimate, fresh: Estimate, deviations: float) -> Estimate:
+        """The test of surprise: widen `prior` by as much as `fresh` contradicts it, if by so many deviations.
 
         The face and the directions across it are judged apart, as the noise of one may drown the other.
         """
@@ -130,46 +136,27 @@ class Frame:
                 covariance = covariance + error * (1 - max(expected, 0.0) / square)
         return Estimate(prior.mean, covariance)
 
-    def blend(
-        self,
-        prior: Estimate,
-        fresh: Estimate,
-        *,
-        face_only: bool = False,
-        only: Mask | None = None,
-        weighed_as: Array | None = None,
-    ) -> Estimate:
-        """Average two independent estimates by their precision.
+    def blend(self, prior: Estimate, fresh: Estimate, *, face_only: bool = False) -> Estimate:
+        """Average two independent estimates by their precision. `fresh` may cover the face alone.
 
         The face and the directions across it each get one weight: a full matrix of weights would trust the
-        errors in covariances from few samples. `fresh` may cover the face alone, or `only` some variables.
-        `weighed_as` stands for the prior's covariance in choosing the weights.
+        errors in covariances from few samples.
         """
         old, new = prior.covariance, fresh.covariance
-        weighed = old if weighed_as is None else weighed_as
-        if only is not None or old.ndim == 1:
-            part = self.scale**2 * (self.face.free if only is None else only)
-            gain = _share(float(variances(weighed) @ part), float(variances(new) @ part)) * (
-                np.ones(part.size) if only is None else only
+        if old.ndim == 1:
+            units = self.scale**2 * self.face.free
+            share = _share(float(old @ units), float(new @ units))
+            return Estimate(
+                prior.mean + share * (fresh.mean - prior.mean), (1 - share) ** 2 * old + share**2 * new
             )
-            if old.ndim == 1:
-                return Estimate(
-                    prior.mean + gain * (fresh.mean - prior.mean), (1 - gain) ** 2 * old + gain**2 * new
-                )
-            gain = np.diag(gain)
-        else:
-            gain = self.weight(weighed, new) * self.projector
-            if not face_only:
-                across = np.eye(len(old)) - self.projector
-                gain += _share(*(self.total(across @ each @ across.T) for each in (weighed, new))) * across
+        gain = _share(self.power(old), self.power(new)) * self.projector
+        if not face_only:
+            across = np.eye(len(old)) - self.projector
+            gain += _share(*(self.total(across @ each @ across.T) for each in (old, new))) * across
         keep = np.eye(len(old)) - gain
         return Estimate(
             prior.mean + gain @ (fresh.mean - prior.mean), keep @ old @ keep.T + gain @ new @ gain.T
         )
-
-    def weight(self, old: Array, new: Array) -> float:
-        """Return the weight along the face of a new estimate, from the two covariances."""
-        return _share(self.power(old), self.power(new))
 
 
 def _share(old: float, new: float) -> float:

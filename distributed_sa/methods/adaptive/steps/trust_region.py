@@ -1,8 +1,12 @@
-"""The prox-linear step on the exact penalty f + ρ‖violation‖, with ρ steered.
+"""The trust-region step of Byrd and Omojokun, with second-order corrections.
 
-The paper's Step (a) raises ρ until a step gains a share of θ, the most by which the linearized violation can
-fall. Here that step is found directly. A normal step attains θ within the radius, a tangential step lowers
-the model without giving any of it back, and ρ is then raised until the paper's test holds for their sum.
+With g the gradient, B the metric and A the Jacobian in scaled variables, a normal step v lowers the violation
+of the linearized constraints, and a tangential step t solves
+
+    min (g + Bv)'t + t'Bt/2   subject to the bounds, ‖t‖∞ ≤ radius, and each row as well met as by v.
+
+Corrections then bring the true constraints back to their linearized values. Since a run begins by restoring
+feasibility, v only removes what the last corrections left.
 """
 
 from dataclasses import dataclass
@@ -11,40 +15,34 @@ from typing import Any
 import numpy as np
 
 from ....arrays import Array
-from .linearization import FEASIBLE, TOUCHING, Linearization
+from .linearization import SETTLED, Linearization
 from .quadratic import Limits, Solution, is_small
 
 NO_MOVE = 1e-13
 """The scaled length below which a step is not worth taking."""
-
-_STEERING = 0.5
-_SETTLED = 1e-13
 
 _CORRECTIONS = 12
 
 
 @dataclass(frozen=True)
 class Trial:
-    """A point to try. The model expects the objective to change by `rise`; the violation falls by `gain`."""
+    """A point to try, `length` away in scaled variables. `radius` is the one that the constraints allowed.
+
+    The model expects the objective to fall by `predicted`, apart from the `price` of the normal step.
+    """
 
     point: Linearization
     length: float
     radius: float
-    rise: float
-    gain: float
-    penalty: float
+    predicted: float
+    price: float
     multipliers: Array
-
-    @property
-    def predicted(self) -> float:
-        """The fall in the penalty function that the model promises."""
-        return self.penalty * self.gain - self.rise
 
 
 def normal_step(here: Linearization, radius: float) -> Array:
     """Return a Levenberg-Marquardt step toward the constraints, no longer than the radius."""
     step = np.zeros_like(here.x)
-    if here.violation(here.values) <= _SETTLED and here.largest_violation <= FEASIBLE:
+    if here.settled:
         return step
     soft = ~here.problem.constraints.kept
     # A large program is costly to fail on, so it starts with a trace of softness.
@@ -57,7 +55,7 @@ def normal_step(here: Linearization, radius: float) -> Array:
     return np.asarray(step * min(1.0, radius / max(np.abs(step).max(), 1e-300)))
 
 
-def propose(here: Linearization, gradient: Array, metric: Any, radius: float, penalty: float) -> Trial:
+def propose(here: Linearization, gradient: Array, metric: Any, radius: float) -> Trial:
     """Return the next trial point. The radius shrinks, at no oracle cost, until the constraints follow it."""
     scaled, violation = gradient * here.scale, here.violation(here.values)
     while True:
@@ -77,19 +75,16 @@ def propose(here: Linearization, gradient: Array, metric: Any, radius: float, pe
         detour = np.abs((x - here.x) / here.scale - step).max()
         if there.defined and here.violation(there.values) <= allowed and detour <= length + 1e-11:
             rise = float(scaled @ step + step @ (metric @ step) / 2)
-            gain = violation - here.violation(there.values)
+            price = float(scaled @ normal + normal @ (metric @ normal) / 2) if normal.any() else 0.0
             multipliers = here.programs.face(solution.rows != 0, solution.bounds == 0).multipliers(scaled)
-            penalty = max(penalty / 4, float(np.linalg.norm(multipliers)))
-            if gain > TOUCHING:
-                penalty = max(penalty, rise / ((1 - _STEERING) * gain))
-            return Trial(there, length, radius, rise, gain, penalty, here.weights * multipliers)
+            return Trial(there, length, radius, price - rise, price, here.weights * multipliers)
         radius = min(radius, length) / 3
-    return stay(here, radius, penalty)
+    return stay(here, radius)
 
 
-def stay(here: Linearization, radius: float, penalty: float) -> Trial:
+def stay(here: Linearization, radius: float) -> Trial:
     """Return the trial that doesn't move."""
-    return Trial(here, 0.0, radius, 0.0, 0.0, penalty, np.zeros(here.values.size))
+    return Trial(here, 0.0, radius, 0.0, 0.0, np.zeros(here.values.size))
 
 
 def _around(here: Linearization, normal: Array) -> Limits:
@@ -127,7 +122,7 @@ def _correct(here: Linearization, step: Array, linear: Array, solution: Solution
             x, values, miss = best, constraints.values(best), least
         slow = miss > least / 30
         best, least = x, miss
-        if miss <= _SETTLED:
+        if miss <= SETTLED:
             break
         if slow and not (frame := Linearization(problem, x, here.scale, here.weights)).defined:
             break

@@ -3,11 +3,9 @@
 import numpy as np
 from scipy import sparse
 
-from ...arrays import Array
-from ...problem import Problem
-
-_FEW_VARIABLES = 30
-_IDLE_SHARE, _FAIR_SHARE = 0.02, 0.2
+from ....arrays import Array
+from ....problem import Problem
+from ..constants import FEW_VARIABLES, IDLE_SHARE, SCALE_DEAD_ZONE, SPAN_LIMIT, SPAN_SHARE, TINY
 
 
 def typical_scale(problem: Problem, effects: Array | None = None) -> Array:
@@ -29,25 +27,44 @@ def typical_scale(problem: Problem, effects: Array | None = None) -> Array:
         high = np.maximum(np.where(given, sizes, sizes.max()), common)
         scale = np.clip(guess, low, high)
         # Among many effects, some are far from the median by chance.
-        few = scale.size <= _FEW_VARIABLES
-        scale[np.abs(np.log(scale / common)) < np.log(np.where(given, 5, 20 if few else 200))] = common
+        few = scale.size <= FEW_VARIABLES
+        scale[
+            np.abs(np.log(scale / common)) < np.log(SCALE_DEAD_ZONE * np.where(given, 1, 4 if few else 40))
+        ] = common
         if few:
             # These starts were likely chosen one by one, and too large a scale does more harm than too small.
             scale = np.where(sizes > 1e-3 * common, np.clip(scale, sizes / 3, 3 * sizes), scale)
-        scale = _raise_idle(problem, _within_range(problem, scale), effects)
+        scale = raise_idle(problem, _within_range(problem, scale), effects)
     return _within_range(problem, scale)
 
 
-def _raise_idle(problem: Problem, scale: Array, effects: Array) -> Array:
+def search_scale(problem: Problem) -> Array:
+    """Return the scales for a search that starts wide: bounds say how far a small start may have to go."""
+    scale, span = typical_scale(problem), problem.upper - problem.lower
+    if problem.scale is not None:
+        return scale
+    bounded = (span > 0) & np.isfinite(span)
+    return np.where(
+        bounded, np.maximum(scale, np.minimum(SPAN_SHARE * span, SPAN_LIMIT * scale.max())), scale
+    )
+
+
+def shrunk_to(problem: Problem, start: Array, scale: Array) -> Array:
+    """Return the scales for a start that restoring feasibility has brought far nearer to 0 than x0 was."""
+    before, after = (float(np.abs(x / scale).max()) for x in (problem.x0, start))
+    return scale * (3 * after / before) if problem.scale is None and 0 < 3 * after < before else scale
+
+
+def raise_idle(problem: Problem, scale: Array, effects: Array) -> Array:
     """Raise, at most to the largest, any scale so small that its variable hardly bears on any function."""
-    if scale.size > _FEW_VARIABLES:
+    if scale.size > FEW_VARIABLES or problem.scale is not None:
         return scale
     jacobian = problem.constraints.jacobian(problem.x0)
     rows = np.abs(np.vstack([effects, jacobian.toarray() if sparse.issparse(jacobian) else jacobian])) * scale
     rows = np.vstack([rows[:1], rows[1:][(rows[1:] > 0).sum(axis=1) > 1]])
-    share = (rows / rows.max(axis=1, keepdims=True)).max(axis=0)
-    raised = np.minimum(scale * (_FAIR_SHARE / np.maximum(share, 1e-30)), scale.max())
-    return np.where(share < _IDLE_SHARE, raised, scale)
+    share = (rows / (rows.max(axis=1, keepdims=True) + TINY)).max(axis=0)
+    raised = np.minimum(scale * (10 * IDLE_SHARE / np.maximum(share, 1e-30)), scale.max())
+    return np.where(share < IDLE_SHARE, raised, scale)
 
 
 def scale_at(problem: Problem, typical: Array, x: Array) -> Array:

@@ -6,20 +6,30 @@ import numpy as np
 from numpy.random import Generator
 
 from ....errors import OracleError
+from ..domain import Domain
 from .linearization import Linearization
-from .probing import Region
-from .trial import normal_step
+from .trust_region import normal_step
 
 _STEPS = 200
 _NUDGES = (1e-3, 0.1, 1.0, 10.0, 100.0)
 
 
-def restore(start: Linearization, region: Region, rng: Generator) -> Linearization:
+def project(start: Linearization) -> Linearization:
+    """Return the point that Gauss-Newton steps on the violation lead to. It may still be infeasible."""
+    if start.settled:
+        return start
+    return Linearization(start.problem, _descend(start, reweigh=True).x, start.scale)
+
+
+def restore(start: Linearization, domain: Domain, rng: Generator) -> Linearization:
     """Return a feasible point near the start, or else a local minimizer of the violation's 2-norm."""
     problem, scale = start.problem, start.scale
-    best = _descend(start, reweigh=True)
-    if best.feasible:
-        return Linearization(problem, best.x, scale)
+    if (best := project(start)).feasible:
+        return best
+    # Scales that suited the start can make the steps zigzag once they have brought it far nearer to 0.
+    scale = np.minimum(scale, np.maximum(np.abs(best.x), np.abs(best.x).mean()) + 1e-8 * scale)
+    if (best := project(Linearization(problem, best.x, scale))).feasible:
+        return best
     plain = np.full_like(start.weights, start.weights.min())
     best = _descend(Linearization(problem, best.x, scale, plain), reweigh=False)
     # A saddle or a maximum of the violation also stops the descent; a nudge tells it from a minimum.
@@ -28,7 +38,7 @@ def restore(start: Linearization, region: Region, rng: Generator) -> Linearizati
             break
         # A constraint that is undefined so far out has no say in whether this point is a minimum.
         with suppress(OracleError):
-            x = best.x + region.line(best.x, nudge * scale, rng)
+            x = best.x + domain.line(best.x, nudge * scale, rng)
             moved = Linearization(problem, x, np.maximum(scale, np.abs(x - best.x)), plain)
             other = _descend(moved, reweigh=False) if moved.defined else best
             if other.violation(other.values) < (1 - 1e-6) * best.violation(best.values):

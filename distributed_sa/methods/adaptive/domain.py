@@ -5,22 +5,23 @@ from numpy.linalg import matrix_rank
 from numpy.random import Generator
 from numpy.typing import NDArray
 from scipy import sparse
+from scipy.sparse.linalg import splu
 
-from ....arrays import Array, Matrix
-from ....errors import InputError
-from ....problem import Problem
-from ..scaling import typical_scale
-from .face import DENSE_VARIABLES
-from .quadratic import Limits, Programs, is_small
+from ...arrays import Array, Matrix
+from ...errors import InputError
+from ...problem import Problem
+from .constants import SHARE_OF_ROOM
+from .steps.face import DENSE_VARIABLES
+from .steps.quadratic import Limits, Programs, is_small
 
 _BLOCKED = 1e-7
 _NEARBY = 8.0
 
 
-class Region:
+class Domain:
     """The polyhedron of allowed points. Directions are columns, in the user's units."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, scale: Array) -> None:
         constraints = problem.constraints
         self.lower, self.upper = problem.lower, problem.upper
         kept = constraints.kept
@@ -28,6 +29,8 @@ class Region:
             constraints.jacobian(problem.x0)[kept] if kept.any() else (0, problem.x0.size)
         )
         self._low, self._high = constraints.lower[kept], constraints.upper[kept]
+        self.start = self._enter(problem.x0, scale)
+        """The allowed point nearest to x0."""
         self.movable = np.flatnonzero(self.lower < self.upper)
         """The variables that probes can change: none, if the limits leave a single point."""
         equalities = self._rows[self._low == self._high][:, self.movable]
@@ -37,14 +40,11 @@ class Region:
             and matrix_rank(equalities.toarray()) == count
         ):
             self.movable = self.movable[:0]
-        elif self._low.size and 0 < count <= DENSE_VARIABLES:
+        elif self._low.size and 0 < count <= DENSE_VARIABLES and not self.directions(self.start, scale).nnz:
             # Inequalities can hem a point in too.
-            scale = typical_scale(problem)
-            if not self.directions(self.enter(problem.x0, scale), scale).shape[1]:
-                self.movable = self.movable[:0]
+            self.movable = self.movable[:0]
 
-    def enter(self, x: Array, scale: Array) -> Array:
-        """Return the allowed point nearest to x, which lies within the bounds."""
+    def _enter(self, x: Array, scale: Array) -> Array:
         if not self._low.size:
             return x
         programs, weights = self._programs(scale)
@@ -118,6 +118,16 @@ class Region:
         move = directions @ np.where(ahead, lengths, -lengths)
         return np.asarray(move * min(1.0, self.room(x, move[:, None])[0][0] * share))
 
+    def confine(self, x: Array, moves: Array, widths: Array, variables: NDArray[np.intp] | None) -> Array:
+        """Return the points x + `moves`, a row each, drawn back to short of any limit.
+
+        Each of the `directions` is cut back by itself, so that a move slides along a limit that it meets.
+        """
+        directions = self.directions(x, widths, variables)
+        forward, backward = (SHARE_OF_ROOM * room for room in self.room(x, directions))
+        moves = directions @ np.clip(moves @ dual_basis(directions, widths), -backward, forward).T
+        return self.clip(x + (moves * np.minimum(1.0, SHARE_OF_ROOM * self.room(x, moves)[0])).T)
+
     def inset(self, x: Array, widths: Array) -> Array:
         """Return x moved one width away from any limit that is nearer, or else to halfway between two."""
         directions = self.directions(x, widths)
@@ -179,3 +189,17 @@ class Region:
         scaled = blocked / widths[:, None]
         tilted = scaled + 1.1 * np.linalg.norm(scaled, axis=0) * inward.step[:, None]
         return np.asarray(widths[:, None] * tilted / np.abs(tilted).max(axis=0))
+
+
+def dual_basis(directions: Matrix, scale: Array) -> Matrix:
+    """Return the P with P'D = I for the columns D, whose columns are shortest in scaled variables.
+
+    P' takes a move to its multiples of the directions, and P takes slopes along them to a gradient.
+    """
+    scaled = sparse.csc_array(sparse.diags_array(1 / scale) @ directions)
+    gram = sparse.csc_array(scaled.T @ scaled)
+    if gram.nnz == gram.shape[0]:
+        inverse = sparse.diags_array(1 / gram.diagonal())
+    else:
+        inverse = sparse.csc_array(splu(gram).solve(np.eye(gram.shape[0])))
+    return sparse.csr_array(sparse.diags_array(1 / scale) @ scaled @ inverse)

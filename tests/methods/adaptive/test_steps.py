@@ -7,13 +7,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import sparse
 
-from distributed_sa.methods.adaptive.geometry import quadratic
-from distributed_sa.methods.adaptive.geometry.probing import Region
-from distributed_sa.methods.adaptive.geometry.quadratic import Limits, Programs
-from distributed_sa.methods.adaptive.hessian import Curvatures, Hessian
-from distributed_sa.methods.adaptive.secants import Secants
-from distributed_sa.methods.adaptive.trackers.stencil import place
-from distributed_sa.problem import define_problem
+from distributed_sa.methods.adaptive.models.secants import Secants
+from distributed_sa.methods.adaptive.steps import quadratic
+from distributed_sa.methods.adaptive.steps.quadratic import Limits, Programs
 
 seeds = st.integers(0, 2**32 - 1)
 
@@ -59,28 +55,3 @@ def test_both_forms_of_the_metric_agree_and_meet_the_last_secant(seed):
     dense, compact = secants.metric(scale, dense=True), secants.metric(scale, dense=False)
     assert dense @ (moves[-1] / scale) == pytest.approx(secants.changes[-1] * scale, rel=1e-6)
     assert compact @ root[0] == pytest.approx(dense @ root[0], rel=1e-6)
-
-
-@settings(max_examples=25, deadline=None, derandomize=True)
-@given(seeds, st.sampled_from([0.0, 0.01, 5.0]))
-def test_a_stencil_recovers_a_polynomial_inside_the_bounds(seed, gap):
-    rng = np.random.default_rng(seed)
-    slope, cubic, root, x = *rng.standard_normal((2, 3)), rng.standard_normal((3, 3)), np.array([gap, 1, 1])
-    region = Region(define_problem(print, x, bounds=[(0, None)] * 3))
-    directions = region.directions(x, np.array([0.1, 0.2, 0.3]))
-
-    def quadratic_part(points):
-        return (points - x) @ slope + (((points - x) @ root) ** 2).sum(axis=1) / 2
-
-    stencil = place(region, x, directions, crossed=True)
-    fitted, lengths = stencil.fit() @ quadratic_part(stencil.points), stencil.directions.diagonal()
-    assert stencil.points.min() >= 0
-    assert fitted[:3] / lengths == pytest.approx(slope, abs=1e-8)
-    left, right = (stencil.directions[:, side] for side in stencil.pairs)
-    hessian = Hessian.unknown(3).update(Curvatures(left, right, fitted[3:], np.zeros(6)), np.ones(3))
-    assert hessian.matrix() == pytest.approx(root @ root.T, abs=1e-6)
-
-    points, weights = place(region, x, directions, crossed=False).cubic_fit()
-    assert weights @ (quadratic_part(points) + (points - x) ** 3 @ cubic) / lengths**3 == pytest.approx(
-        cubic, abs=1e-6
-    )

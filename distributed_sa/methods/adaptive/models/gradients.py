@@ -6,14 +6,14 @@ from typing import Protocol
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import splu
 
 from ....arrays import Array, Matrix
 from ....sampling.batch import Batch
 from ....sampling.moments import Moments
 from ...base import Rounds
-from ..geometry.probing import Region
-from ..pooling import COVARIANCE_VARIABLES
+from ..constants import COVARIANCE_VARIABLES
+from ..domain import Domain, dual_basis
+from ..estimates import Estimate
 
 _GROUPS = 4
 
@@ -28,16 +28,36 @@ class Request:
 
 def draw(requests: list[Request]) -> Rounds[list[Moments] | None]:
     """Run the requests in one round. Return their statistics, or None if a call failed."""
+    answers = yield from draw_each(requests)
+    return answers if all(map(is_finite, answers)) else None
+
+
+def draw_each(requests: list[Request]) -> Rounds[list[Moments]]:
     statistics = iter((yield [batch for request in requests for batch in request.batches]))
-    answers = [request.read([next(statistics) for _ in request.batches]) for request in requests]
-    finite = all(np.isfinite(each.mean).all() and np.isfinite(each.scatter).all() for each in answers)
-    return answers if finite else None
+    return [request.read([next(statistics) for _ in request.batches]) for request in requests]
 
 
-class Gradients(Protocol):
+def is_finite(moments: Moments) -> bool:
+    return bool(np.isfinite(moments.mean).all() and np.isfinite(moments.scatter).all())
+
+
+def part(moments: Moments, entries: slice) -> Array:
+    """Return the one-sample covariance of some entries."""
+    spread = moments.spread
+    return spread[entries, entries] if spread.ndim == 2 else spread[entries]
+
+
+def estimate(moments: Moments, entries: slice) -> Estimate:
+    """Return the mean of some entries, with its covariance."""
+    return Estimate(moments.mean[entries], part(moments, entries) / moments.count)
+
+
+class GradientSource(Protocol):
     calls: int
     """The calls that one sample's gradient costs, at most."""
     least_size: int
+    gives_values: bool
+    """Whether F at the points follows the gradients in a request's statistics, combined in the same way."""
 
     def request(self, points: Array, combinations: Array, widths: Array, first: int, size: int) -> Request:
         """Ask for `combinations` @ (the gradients at `points`), flattened. `widths` suit a difference."""
@@ -46,6 +66,7 @@ class Gradients(Protocol):
 class OracleGradients:
     calls = 1
     least_size = 2
+    gives_values = False
 
     def request(self, points: Array, combinations: Array, widths: Array, first: int, size: int) -> Request:
         contrasts = None if combinations.size == 1 else sparse.csr_array(combinations)
@@ -55,17 +76,17 @@ class OracleGradients:
 
 
 class ForwardDifferences:
-    """One difference for each direction that the region allows, from a base value that they share."""
+    """One difference for each direction that the domain allows, from a base value that they share."""
 
     least_size = 2
+    gives_values = True
 
-    def __init__(self, region: Region) -> None:
-        self._region = region
-        self.calls = region.movable.size + 1
+    def __init__(self, domain: Domain) -> None:
+        self._domain = domain
+        self.calls = domain.movable.size + 1
 
     def request(self, points: Array, combinations: Array, widths: Array, first: int, size: int) -> Request:
-        """As for `Gradients`. F at each point follows the gradients, combined in the same way."""
-        stencils = [self._stencil(x, self._region.directions(x, widths), widths) for x in points]
+        stencils = [self._stencil(x, self._domain.directions(x, widths), widths) for x in points]
         on_gradients = sparse.kron(combinations, sparse.eye_array(points.shape[1])) @ sparse.block_diag(
             [weights for _, weights in stencils]
         )
@@ -85,16 +106,16 @@ class ForwardDifferences:
 
     def fits(self, x: Array, directions: Array) -> bool:
         """Tell whether each direction has room on one side of x."""
-        return bool((np.maximum(*self._region.room(x, directions)) >= 1).all())
+        return bool((np.maximum(*self._domain.room(x, directions)) >= 1).all())
 
     def _stencil(self, x: Array, directions: Matrix, widths: Array) -> tuple[Array, Matrix]:
-        forward, backward = self._region.room(x, directions)
+        forward, backward = self._domain.room(x, directions)
         lengths = np.where(
             forward >= np.minimum(backward, 1.0), np.minimum(forward, 1.0), -np.minimum(backward, 1.0)
         )
-        probes = self._region.clip(x + (directions @ sparse.diags_array(lengths)).T.toarray())
+        probes = self._domain.clip(x + (directions @ sparse.diags_array(lengths)).T.toarray())
         # The moves as rounded, not as intended, are what the differences belong to.
-        weights = lift(sparse.csc_array((probes - x).T), widths)
+        weights = dual_basis(sparse.csc_array((probes - x).T), widths)
         base = sparse.csr_array(-weights.sum(axis=1)[:, None])
         return np.vstack([x, probes]), sparse.csr_array(sparse.hstack([base, weights]))
 
@@ -104,6 +125,7 @@ class GaussianSmoothing:
 
     calls = 2
     least_size = 2 * _GROUPS
+    gives_values = False
 
     def request(self, points: Array, combinations: Array, widths: Array, first: int, size: int) -> Request:
         smoothing, full = float(widths.min()), _with_covariance(points, combinations)
@@ -125,17 +147,6 @@ class GaussianSmoothing:
             for x in points
         )
         return Request(tuple(batches), read)
-
-
-def lift(directions: Matrix, widths: Array) -> Matrix:
-    """Return the matrix that turns slopes along the columns into the shortest such scaled gradient."""
-    scaled = sparse.csc_array(sparse.diags_array(1 / widths) @ directions)
-    gram = sparse.csc_array(scaled.T @ scaled)
-    if gram.nnz == gram.shape[0]:
-        inverse = sparse.diags_array(1 / gram.diagonal())
-    else:
-        inverse = sparse.csc_array(splu(gram).solve(np.eye(gram.shape[0])))
-    return sparse.csr_array(sparse.diags_array(1 / widths) @ scaled @ inverse)
 
 
 def _with_covariance(points: Array, combinations: Array) -> bool:

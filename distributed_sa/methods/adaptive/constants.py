@@ -1,0 +1,232 @@
+"""Every tuned number of the adaptive method, with its reason. Tolerances of rounding stay with their solvers.
+
+Lengths are in scaled variables, or in radii of the search region where that is said.
+"""
+
+TINY = 1e-300
+"""Keeps a quotient finite. It has no other effect."""
+
+# Rounds and the budget
+ROUNDS = 90
+"""Rounds grow just fast enough to spend the budget in this many, so that a run stays a batch method."""
+MOST_GROWTH = 0.2
+"""The share of all calls so far that one round of the regression adds once noise dominates. Each round's
+design should profit from the last, and the fit's window should hold most of the calls."""
+SPARE_SHARE = 0.01
+"""Of the budget, left for duplicates of slow calls."""
+VALUE_SHARE, LEAST_VALUES = 0.02, 30
+"""Of the budget, for the objective at the end. Small budgets get up to `LEAST_VALUES`, within
+`SMALL_SHARE`."""
+SMALL_SHARE = 0.05
+"""The most of the budget that goes to any check of the oracle or of the answer."""
+CURVATURE_SHARE = 0.125
+"""The most of the budget for measuring the curvature at the solution from gradients."""
+CONFIRMING_SAMPLES = 300
+"""Samples without noise before a run ends early. An event of 1% goes unseen in them 5% of the time."""
+
+# Tests
+SIGNIFICANT = 3.0
+"""Standard errors by which an estimate differs from zero before it counts as real."""
+TOL_RISK = 0.01
+"""The chance that a gradient said to be below `tol` is not."""
+STATIONARY_RISK, STATIONARY_MARGIN = 0.001, 2.0
+"""The chance that noise alone passes for a slope, and a factor for the error in the noise's own estimate."""
+COVARIANCE_RIDGE = 1e-3
+"""A covariance from samples has directions that are quiet by chance. None counts as quieter than this."""
+FAR = 1e10
+"""A run that travels this many scales is diverging."""
+
+# The search region
+SHARE_OF_ROOM = 0.6
+"""A probe goes at most this far toward a limit, where a simulator may be singular."""
+FIRST_REACH = 0.4
+"""How far a first probe moves each variable, as a share of `initial_radius`."""
+SPAN_SHARE, SPAN_LIMIT = 1 / 3, 10.0
+"""Bounds say that a variable ranges over this share of their span, unless that is this many times the start's
+largest entry: such bounds stand for none."""
+TRUST_RADIUS = 2.0
+"""In radii. The fit is good a little beyond its probes."""
+PROBE_RADII = (0.6, 1.0, 1.7)
+"""In radii. The design chooses among these, and the region follows its choice."""
+CANDIDATES = 60
+"""The fewest random candidates for a round's probes."""
+STEP_LENGTHS = (0.5, 2.0, 4.0, 8.0)
+"""Multiples of the step that a large round tries besides."""
+ACROSS_WEIGHT = 0.3
+"""Slopes across the constraints only give multipliers, so a design values them less than those along."""
+FULL_RESIZE, FULL_RESHAPE = 2.0, 1.0
+"""A round of this many times n + 1 points changes the region's size, and its shape, by all that it calls for.
+Changing the size faster lets the region outrun the calls that the fit rests on."""
+RESIZE_LIMIT, ASPECT_LIMIT = 3.0, 4.0
+"""The most by which one round changes the region's size, and an axis beside the others."""
+ASPECT_FLOOR = 0.15
+"""A curvature below this share of the mean can't be told from zero."""
+NOISY_RESIZE, NOISY_RESHAPE = 0.7, 1.3
+"""On fresh samples the size changes by this power of what is called for, and the shape by this many times the
+round's share of the fit's calls. Faster, and the same noise is taken for evidence round after round."""
+RISE_TO_NOISE, RISE_BAND = 12.0, 10.0
+"""After N calls the objective rises over the region by at most this times N^(-1/3) of one sample's noise in a
+difference, and by no less than that over the band."""
+CLEAR_RISE = 6.0
+"""Standard errors by which that rise should stand out. The point sits in the fit's deepest chance dip, which
+alone gives two or three."""
+LEAST_LENGTH = 1.7
+"""In radii. A shorter Matérn length says that the region is too large for a nearly quadratic model."""
+REACH_LIMIT, PLATEAU_LIMIT = 4.0, 1000.0
+"""The most that the region reaches, in largest scales: along a direction without effect, and on a plateau."""
+PLATEAU_POINTS, PLATEAU_SWEEPS = 3, 2
+"""Times n + 1 probes at each size on a plateau; and how often all sizes are tried before an exact oracle is
+called constant."""
+BLOCK_VARIABLES, BLOCK_VISITS = 100, 3
+"""The regression takes this many variables at a time, and the budget visits each block about this often."""
+
+# The regression
+WINDOW, WINDOW_PER_VARIABLE, ARCHIVE = 240, 6, 2000
+"""Rows in one fit, in all and for each variable if that is more; and rows kept to choose them from. A fit
+costs the cube of its rows."""
+NEAR = 2.0
+"""In radii. Rows within this are equally useful, so the newest are fitted first."""
+MOST_POINTS = 128
+"""In one round. Beyond, further calls repeat the points on more samples."""
+TREND_VARIANCE = 10.0
+"""The prior variance of the level, the slopes and the mean curvature. It fixes the units of the others."""
+KERNEL_PRIOR = (1.4, 2.0, -4.0, -2.0, 0.0, 0.0, 1.0)
+KERNEL_PRIOR_SPREAD = (1.0, 3.0, 5.0, 2.0, 5.0, 5.0, 1.2)
+"""Means and deviations of the logarithms of `GaussianProcess.parameters`. A function is supposed smooth over
+some four radii; almost nothing is supposed of the noise."""
+KERNEL_STEP = (0.75, 1.5, 1.5, 1.5, 1.5, 1.5, 0.75)
+KERNEL_LIMITS = ((-1.0, *[-20.0] * 5, -1.0), (4.0, *[25.0] * 5, 4.0))
+"""The most that those change in one fit, and the range in which a Cholesky factor stays accurate."""
+ROUGH_SCATTER, ROUGH_LENGTH = 1.5, 0.3
+"""Scatter of this many times the measured noise may be the function's own. A Matérn process with this
+logarithm of its length is then tried as its explanation."""
+WINDOW_SHARE = 0.5
+"""Once noise dominates, rows rest on enough samples for one fit to hold this share of all calls."""
+LINK_QUANTILE, LINK_LIMITS, LINK_PRIOR = 0.4, (-3.0, 6.0), 0.05
+"""The link's offset is exp(notch) times this quantile of the values' heights, which walls don't reach. The
+notch's range runs from a logarithm to a line, with a weak pull to the middle."""
+LINK_NOISE, LINK_RESIDUAL, LINK_SCORING_STEPS = 0.35, 3.0, 3
+"""The most noise, and the largest residual, in the link's units for which so many scoring steps converge."""
+MISFIT_TO_NOISE, HEIGHT_TO_MISFIT = 4.0, 2.0
+"""Scatter of this many times the measured noise is misfit. The region then shrinks, and a row is trusted to
+within its height above the best over this number."""
+NOISE_MEMORY, NOISE_SLACK = 0.6, (1.7, 6.0)
+"""What is left of a measurement of the noise after a round. A fit may fall short of it by the first of these
+plus the second over its degrees of freedom, and exceed it by the square of that, as noise is skewed."""
+NOISE_FALL = 3.0, 1.3
+"""The most that the measured noise falls at one measurement, in travel and after it. Two samples often
+agree."""
+AT_REST, RESTING_ROUNDS = 0.03, 3
+"""Steps this short, in radii, in this many rounds have found the common sample's minimum."""
+TRAVEL_CALLS, TRAVEL_SAMPLES = 600, 32
+"""A noisy oracle travels on one common sample for each of this many times n + 1 calls in the budget, and on
+this many at most. One sample can lead into a valley that the mean doesn't have."""
+HOLDOUT_PERIOD = 2
+"""Times n + 1 calls between two checks on a second sample, each of which costs one call."""
+STALLED_CHECKS, COLLAPSED = 4, 1e-7
+"""Travel on an exact oracle ends after this many checks without gain, or once a round's values differ by this
+share of the gain so far."""
+UPHILL = 2.0
+"""Travel never moves to a point whose value is higher by this many times the noise."""
+CAUTION = 0.5
+"""Standard errors by which a point must look better to become the current one. The best of many noisy
+estimates is otherwise just the luckiest."""
+LAST_STEP = 0.7
+"""In radii. A step this short stays among the probes, and needs no call to check it."""
+
+# The choice of model
+REGRESSION_VARIABLES = 20
+"""Up to here every run from values begins with the regression. Beyond, differences fit a model sooner."""
+DIFFERENCED_VARIABLES = 2000
+"""The probes of one whole gradient take the square of this in memory."""
+POOLED_GRADIENTS = 100
+"""Differences take over from the regression if the budget left buys this many gradients. With fewer, what
+they must spend on carrying the pool outweighs their efficiency."""
+AMPLE_GRADIENTS = 1000
+"""With this many, they take over even if the regression has not yet surrounded a minimum."""
+LINE_LENGTH, RETEST_GROWTH = 0.2, 6
+"""The line on which smoothness is tested; and how much the calls grow before a test with more samples."""
+ROUGH_TO_NOISE, ROUGH_TO_SLOPE, ROUGH_TO_CURVATURE = 3e-3, 1e-4, 0.03
+"""Along that line, fifth differences that vary between samples by less than these shares of the first's
+noise, of the first or of the second leave a narrow difference unbiased."""
+FIXED_KINK = 0.2
+"""A kink that all samples share must stand out more beside the second difference, as a polynomial can mimic
+it."""
+UNSHARED_NOISE, ROUNDED_DIGITS = 0.2, 1e-5
+"""Close points that differ by this share of the noise share none of it; by this share of the value, are
+rounded."""
+
+# Quasi-Newton steps
+JITTER = 1e-4
+"""The first gradient is taken this far from the start, which may be a maximum, or tie variables in a kink."""
+ACCEPT, SHRINK, EXPAND = 0.05, 0.25, 0.5
+"""The usual limits on the ratio of the actual to the predicted fall."""
+BENEFIT_OF_DOUBT = 1.5
+"""Standard errors by which a step must fail to be refused. Most steps are good, and a refusal wastes a
+round."""
+LONGEST_RADIUS, RADIUS_IN_NOISE = 30.0, 0.5
+"""The trust radius at most; and where the gradient is lost in noise, which must not carry the point away."""
+LONG_STEP = 0.02
+"""Over a shorter step the trapezoid rule on gradients is more accurate than a difference of values."""
+WALL = 50.0
+"""A step uphill that meets this many times the known curvature has met a wall, which says nothing of x."""
+CHECK_PERIOD = 4
+"""Steps on the common sample between two checks on a fresh one, unless the last says that noise is near."""
+SECANT_WIDTH = 1e-3
+"""The length of the further secants of a large round."""
+STEADY_SAMPLES = 12
+"""Samples that show the noise well enough to judge a step, where the budget allows."""
+POOL_GROWTH, GROW_BELOW = 2.5, 1.6
+"""The pool grows by this factor once the gradient is within this many standard errors of zero."""
+PAIR_SHARE = 0.01
+"""Of a round's samples, the least that is seen at both ends of the step."""
+NOISY_HESSIAN, NOISY_HESSIAN_STEPS = 30, 16
+"""While the pool has fewer than this many times the samples that resolve a secant, the budget is spread over
+this many steps at least, since the metric needs them."""
+CLOSING_SHARE = 0.04
+"""Of the budget, for a few last short steps that settle on the pool."""
+SPAN_EXCESS = 4.0
+"""The noise of secants varies by this factor with their direction alone."""
+SPAN_TO_NOISE, LONGEST_SPAN, SPAN_BIAS = 0.7, 0.6, 0.2
+"""A noisy secant is stretched until the gradient changes by this share of one sample's noise, and to this
+length at most. It is then supposed to be off by this share."""
+VARIANCE_PRIOR, VARIANCE_RANGE, VARIANCE_FALL = 8.0, 0.1, 30.0
+"""Earlier samples count as this many in a variance, fading over this length. Discrete outputs often agree in
+a few samples, so a variance falls by at most this factor in a step."""
+POWELL_DAMPING, SECANT_GROWTH = 0.2, 1e4
+"""One secant keeps at least this share of the modelled curvature (Powell), and raises it at most this
+much."""
+SECANT_MEMORY, SECANT_ENTRIES = (5, 40), 500_000
+"""The range of the number of secants kept, and the numbers that they may take."""
+FEW_VARIABLES, SCALE_DEAD_ZONE, IDLE_SHARE = 30, 5.0, 0.02
+"""Up to this many variables, scales are guessed one by one. A guess within this factor of the common scale is
+chance, and a variable with this share of the largest effect has too small a scale."""
+COVARIANCE_VARIABLES = 100
+"""Up to here a covariance is a matrix; beyond, it is its diagonal."""
+
+# The verdict
+GAIN_LEVEL, GAIN_MARGIN, GAIN_DRAWS = 0.95, 2.0, 1000
+"""The confidence of `remaining_gain`; a factor for what a quadratic misses; and the draws behind the
+quantile."""
+RECENT_SHARE = 0.25
+"""A run is supposed able to gain again what it gained over this last share of its calls."""
+SMALL_GAIN = 0.05
+"""Success leaves at most this share of the gain made, or of one sample's noise."""
+RISING = 2.0
+"""Standard errors by which the objective must rise along a direction for it to count as determined."""
+FLAT_REACH = 0.25
+"""Probes must reach this far to show that a direction is flat."""
+CURVATURE_GROUPS, CURVATURE_REACH = 8, 0.3
+"""The curvature's error is read from this many groups of samples, on probes at most this far out."""
+FLAT_MINIMUM = 0.7
+"""Intervals are withheld if the curvature changes by this share within two standard errors of x."""
+LEAST_SAMPLES = 10
+"""Behind a standard error."""
+UNDETERMINED_SHARE = 0.1
+"""A variable that has this share of its movement along axes without clear curvature gets no interval."""
+WALL_GAP = 1e4
+"""Values that stand this many times higher than all the lower ones are a cliff, which no smooth fit should
+see."""
+NEGLIGIBLE_GAIN = 1e-4
+"""With this share of the gain made left, a point succeeds even though its gradient shows through the
+noise."""

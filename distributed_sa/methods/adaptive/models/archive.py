@@ -1,0 +1,89 @@
+"""The calls that the regression keeps, and which of them one fit takes."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.spatial.distance import cdist
+
+from ....arrays import Array, Mask
+from ..constants import ARCHIVE, NEAR, WALL_GAP
+from .noise import Noise
+from .region import Region
+
+
+@dataclass(frozen=True)
+class Archive:
+    """A row for each point of each round, oldest first.
+
+    Attributes:
+        offsets: The point, in multiples of the region's basis from its center.
+        values: The mean of each output there, or NaN where a call failed.
+        counts: The samples in that mean.
+        groups: The number of the first of them. Rows that have the same one share their random numbers.
+        noise: What repeated calls have shown.
+    """
+
+    offsets: Array
+    values: Array
+    counts: Array
+    groups: Array
+    noise: Noise = Noise()  # noqa: RUF009
+
+    @classmethod
+    def empty(cls, dimension: int, outputs: int) -> "Archive":
+        return cls(np.zeros((0, dimension)), np.zeros((0, outputs)), np.zeros(0), np.zeros(0))
+
+    @property
+    def failed(self) -> Mask:
+        return np.asarray(~np.isfinite(self.values).all(axis=1))
+
+    @cached_property
+    def cliffs(self) -> Mask:
+        """The rows that lie above a wide gap in the objective's values, as a sentinel for failure does."""
+        values = self.values[:, 0]
+        levels = np.unique(values[~self.failed])
+        heights = levels - levels[:1]
+        # A fair share of the values must lie below the gap, and differ by more than rounding.
+        lower, upper = heights[2:-1], heights[3:]
+        many = 3 * np.arange(3, 3 + lower.size) >= levels.size
+        gaps = np.flatnonzero(
+            many
+            & (upper > WALL_GAP * np.maximum(lower, self.noise.deviation / 100))
+            & (lower > 1e-9 * np.abs(levels[2:-1]))
+        )
+        return values >= levels[3 + gaps[-1]] if gaps.size else np.zeros(values.size, bool)
+
+    @property
+    def barred(self) -> Mask:
+        """The rows that no fit takes, and that steps and probes keep away from."""
+        return self.failed | self.cliffs
+
+    def extended(self, offsets: Array, values: Array, first: int, count: int) -> "Archive":
+        """Add a round on the samples `first` to `first + count - 1`."""
+        new = (offsets, values, np.full(len(offsets), float(count)), np.full(len(offsets), float(first)))
+        old = (self.offsets, self.values, self.counts, self.groups)
+        offsets, values, counts, groups = (
+            np.concatenate(pair)[-ARCHIVE:] for pair in zip(old, new, strict=True)
+        )
+        return Archive(offsets, values, counts, groups, self.noise)
+
+    def shifted(self, offset: Array) -> "Archive":
+        """Return the archive as seen from a center that has moved by `offset`."""
+        return replace(self, offsets=self.offsets - offset)
+
+    def coordinates(self, region: Region) -> Array:
+        return np.asarray(np.linalg.solve(region.axes, self.offsets.T).T)
+
+    def window(self, coordinates: Array, size: int) -> NDArray[np.intp]:
+        """Return the rows that say most about the region: those that are near, and rest on many samples."""
+        distances = np.maximum((coordinates**2).sum(axis=1), NEAR**2) / self.counts
+        order = np.lexsort((-np.arange(distances.size), distances))
+        return np.sort(order[~self.barred[order]][:size])
+
+    def promising(self, coordinates: Array, points: Array) -> Mask:
+        """Tell for each point whether the nearest row is not barred."""
+        if not (barred := self.barred).any():
+            return np.ones(len(points), bool)
+        return np.asarray(~barred[cdist(points, coordinates).argmin(axis=1)])

@@ -1,0 +1,97 @@
+"""When travel on one common sample must end.
+
+Far from the solution any one sample shows the way, and using the same one everywhere takes the noise out of
+differences. Now and then the best point is evaluated on a second sample too. Once the two disagree about the
+gain since the last check by as much as that gain, further steps would only fit the first sample's own error.
+"""
+
+from dataclasses import dataclass, replace
+from math import isnan, nan
+
+import numpy as np
+
+from ....arrays import Array
+from ..constants import AT_REST, COLLAPSED, HOLDOUT_PERIOD, PLATEAU_SWEEPS, RESTING_ROUNDS, STALLED_CHECKS
+
+
+@dataclass(frozen=True)
+class Holdout:
+    """The `size` samples from `common` on serve the travel, and as many from `second` on check it.
+
+    Attributes:
+        best: The last probe that became the current point, and `value` its mean on the common samples.
+        first_value: That mean at the start.
+        checked: The two means at the last check, and `checked_at` the calls spent by then.
+        noisy: Whether two samples have ever differed.
+        doubted: Whether they disagreed at the last check.
+        resting: Rounds in a row whose step was short beside the region.
+        stalled: From 0 to 1, how near travel is to being given up for want of any gain.
+    """
+
+    common: int
+    second: int
+    size: int
+    best: Array
+    value: float = nan
+    first_value: float = nan
+    checked: tuple[float, float] = (nan, nan)
+    checked_at: int = 0
+    noisy: bool = False
+    doubted: bool = False
+    resting: int = 0
+    stalled: float = 0.0
+
+    @property
+    def at_rest(self) -> bool:
+        """Whether the point minimizes the common samples, as far as the region resolves."""
+        return self.resting >= RESTING_ROUNDS or self.finished
+
+    @property
+    def finished(self) -> bool:
+        """Whether no further step on the common samples would gain anything."""
+        return self.stalled >= 1
+
+    def is_due(self, spent: int, dimension: int) -> bool:
+        return (
+            isnan(self.checked[0]) or spent >= self.checked_at + HOLDOUT_PERIOD * (dimension + 1) * self.size
+        )
+
+    def after_check(self, on_second: float, spent: int, shrinking: bool) -> "Holdout | None":
+        """Take in the second samples' mean at `best`. None: they contradict the common samples."""
+        gains = self.checked[0] - self.value, self.checked[1] - on_second
+        if abs(gains[0] - gains[1]) > abs(gains[0] + gains[1]) / 2 + 1e-12 * abs(on_second):
+            # One disagreement may be a pause. The next check then covers both periods.
+            return None if self.doubted else replace(self, checked_at=spent, noisy=True, doubted=True)
+        # A region that is closing in may yet find a gain, so it gets more time.
+        idle = abs(gains[0]) <= COLLAPSED * abs(self.first_value - self.value)
+        return replace(
+            self,
+            checked=(self.value, on_second),
+            checked_at=spent,
+            doubted=False,
+            noisy=self.noisy or not (isnan(self.value) or agree(on_second, self.value)),
+            stalled=self.stalled + 1 / STALLED_CHECKS ** (1 + shrinking) if idle else 0.0,
+        )
+
+    def after_round(self, values: Array, step: float, restart: bool) -> "Holdout":
+        """Note a round's values, and its step in radii. On a `restart` the first value is at `best`."""
+        answered, known = values[np.isfinite(values)], self
+        if not answered.size:
+            return self
+        if restart:
+            known = replace(self, value=float(values[0]), first_value=float(answered[0]))
+        collapsed = bool(0 < np.ptp(answered) <= COLLAPSED * abs(known.first_value - known.value))
+        return replace(
+            known,
+            resting=self.resting + 1 if step < AT_REST else 0,
+            stalled=max(self.stalled, float(collapsed)),
+        )
+
+    def on_plateau(self, common: int, swept: bool) -> "Holdout":
+        """Change the common samples, since others may show what these don't."""
+        return replace(self, common=common, checked=(nan, nan), stalled=self.stalled + swept / PLATEAU_SWEEPS)
+
+
+def agree(one: float, other: float) -> bool:
+    """Tell whether two answers differ by no more than the order of a sum could make them."""
+    return abs(one - other) <= 1e-12 * max(abs(one), abs(other))

@@ -1,0 +1,135 @@
+"""The regression's search region: an ellipsoid that learns its size and shape.
+
+As in CMA-ES, the shape tends to that of the objective's level sets. It is read from the fitted Hessian rather
+than from a ranking, so it needs far fewer calls.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ....arrays import Array, Matrix
+from ..constants import (
+    ASPECT_FLOOR,
+    ASPECT_LIMIT,
+    FIRST_REACH,
+    FULL_RESHAPE,
+    FULL_RESIZE,
+    RESIZE_LIMIT,
+    TINY,
+)
+from ..domain import dual_basis
+
+
+@dataclass(frozen=True)
+class Region:
+    """The points `center` + `basis` · `axes` · u with ‖u‖ ≤ 1.
+
+    The columns of `basis` span the moves that probes may make, and `dual` is its dual basis. With many
+    variables, they move only the block `variables`.
+    """
+
+    center: Array
+    axes: Array
+    basis: Matrix
+    dual: Matrix
+    variables: NDArray[np.intp] | None
+
+    @classmethod
+    def around(
+        cls, x: Array, basis: Matrix, scale: Array, variables: NDArray[np.intp] | None, radius: float
+    ) -> "Region":
+        """Return the first region, for `initial_radius` and a basis whose columns are one scale long."""
+        return cls(x, np.eye(basis.shape[1]), basis, dual_basis(basis, scale), variables).reset(radius)
+
+    def reset(self, radius: float) -> "Region":
+        return replace(self, axes=FIRST_REACH * radius * np.sqrt(self.dimension) * np.eye(self.dimension))
+
+    @property
+    def dimension(self) -> int:
+        return len(self.axes)
+
+    @property
+    def directions(self) -> Array:
+        """The move for a unit of each coordinate, as columns."""
+        return np.asarray(self.basis @ self.axes)
+
+    @property
+    def extents(self) -> Array:
+        """How far the region reaches in each variable."""
+        return np.asarray(np.linalg.norm(self.directions, axis=1))
+
+    def scale(self, sizes: Array) -> Array:
+        """Return scales that have the region's proportions, but don't shrink with it below `sizes`."""
+        extents = self.extents
+        if not (seen := extents > 0).any():
+            return sizes
+        factor = max(float(np.median(sizes[seen] / extents[seen])), 1.0)
+        return np.where(seen, np.minimum(factor * extents, np.maximum(sizes, extents)), sizes)
+
+    def coordinates(self, points: Array) -> Array:
+        """Return u for a point, or for each row."""
+        return np.asarray(np.linalg.solve(self.axes, ((points - self.center) @ self.dual).T).T)
+
+    def gradients(self, slopes: Array) -> Array:
+        """Return the gradient that has these slopes along the coordinates, or one for each column."""
+        return np.asarray(self.dual @ np.linalg.solve(self.axes.T, slopes))
+
+    def resized(self, factor: float, most: Array) -> "Region":
+        """`most` limits the reach along each column of the basis."""
+        axes = factor * self.axes
+        return replace(self, axes=axes * np.minimum(1.0, most / np.linalg.norm(axes, axis=1))[:, None])
+
+    def adapted(
+        self, center: Array, shape: "Shape", stretch: float, points: int, news: float, most: Array
+    ) -> "Region":
+        """Return the region after a round of `points` probes that call for `stretch` times its size.
+
+        Both changes go at the rate at which such rounds renew the fit.
+        """
+        share = points / (self.dimension + 1)
+        size = float(
+            np.clip(stretch ** min(share / FULL_RESIZE, 1 + (share > 4)), 1 / RESIZE_LIMIT, RESIZE_LIMIT)
+        )
+        factors = size * shape.curvatures ** (-min(share / FULL_RESHAPE, news, 1.0) / 2)
+        axes: Array = self.axes @ (shape.axes * factors) @ shape.axes.T
+        axes = replace(self, axes=axes).resized(1.0, most).axes
+        # An ellipsoid thinner than rounding can resolve would have no coordinates.
+        lengths = np.linalg.norm(axes, axis=1, keepdims=True)
+        left, singular, right = np.linalg.svd(axes / lengths)
+        return replace(self, center=center, axes=lengths * (left * np.maximum(singular, 1e-9)) @ right)
+
+
+@dataclass(frozen=True)
+class Shape:
+    """Orthonormal `axes` in a region's coordinates, the first `free` of them along the active constraints.
+
+    `curvatures` are relative to their mean, and limited to what one round can vouch for.
+    """
+
+    axes: Array
+    curvatures: Array
+    free: int
+
+    @classmethod
+    def of(cls, hessian: Array, along: Array, across: Array, errors: Callable[[Array], Array]) -> "Shape":
+        """Return the shape that a Hessian has on two orthogonal subspaces."""
+        parts = [(basis, *np.linalg.eigh(basis.T @ hessian @ basis)) for basis in (along, across)]
+        axes = np.hstack([basis @ vectors for basis, _, vectors in parts])
+        sizes, free = (
+            np.hypot(np.concatenate([levels for _, levels, _ in parts]), errors(axes)) + TINY,
+            along.shape[1],
+        )
+        if not free:
+            return cls(axes, np.ones(sizes.size), 0)
+
+        def relative(sizes: Array) -> Array:
+            return np.asarray(sizes / np.exp(np.log(sizes[:free]).mean()))
+
+        sizes = relative(np.hypot(relative(sizes), ASPECT_FLOOR))
+        sizes = relative(np.clip(sizes, ASPECT_LIMIT**-2, ASPECT_LIMIT**2))
+        # Across the constraints only slopes matter, so a flat direction there is not worth widening.
+        sizes[free:] = np.maximum(sizes[free:], 1.0)
+        return cls(axes, sizes, free)

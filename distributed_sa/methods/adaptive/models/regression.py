@@ -1,0 +1,366 @@
+"""The model for values alone: a regression on the stored calls, within a region that adapts to it.
+
+Each round evaluates the trust-region step of the fitted surface, and probes around it. The point then moves
+to whichever of these the new fit likes best. A run first travels with one call a point, all on one common
+sample. Once that sample's own error shows, it refines: each round takes fresh samples, and more of them as
+noise comes to dominate.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from math import ceil, sqrt
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ....arrays import Array
+from ....sampling.batch import Batch
+from ....sampling.sampler import Sampler
+from ...base import Rounds
+from ..allocation import Allowance
+from ..constants import (
+    BLOCK_VARIABLES,
+    BLOCK_VISITS,
+    CAUTION,
+    KERNEL_PRIOR,
+    LAST_STEP,
+    MOST_POINTS,
+    RISING,
+    TRAVEL_CALLS,
+    TRAVEL_SAMPLES,
+    TRUST_RADIUS,
+    UPHILL,
+)
+from ..steps.linearization import Linearization
+from ..steps.restoration import project
+from ..steps.trust_region import Trial, propose, stay
+from .archive import Archive
+from .base import Curvature, Move, Prediction, Setting, Unsupported
+from .holdout import Holdout, agree
+from .noise import Noise
+from .probes import Probes, design_round
+from .region import Region
+from .scaling import scale_at
+from .surface import Expansion, Surface
+
+
+@dataclass(frozen=True, kw_only=True)
+class RegressionState:
+    """`typical` is each variable's scale at the start. `holdout` is None once the run refines.
+
+    Attributes:
+        kernel, notch: Where the next fit begins its search for the parameters of the process and the link.
+        until: The calls spent at which the region moves on to another block of variables.
+    """
+
+    typical: Array
+    region: Region
+    archive: Archive
+    holdout: Holdout | None
+    kernel: Array
+    notch: float = 0.0
+    until: int | None = None
+
+    def fitted(self) -> Surface | None:
+        if self.archive.failed.all():
+            return None
+        return Surface(self.region, self.archive, self.kernel, self.notch, self.holdout is None)
+
+
+def begin_regression(
+    setting: Setting, x: Array, typical: Array, travel: bool, allowance: Allowance, sampler: Sampler
+) -> "Regression":
+    """Return the model before its first round, on all variables or on a random block of them."""
+    movable, variables, until = setting.domain.movable, None, None
+    most = min(BLOCK_VARIABLES, max(allowance.budget // (4 * BLOCK_VISITS), 2 * BLOCK_VISITS))
+    if movable.size > most:
+        size = most // 4 + 1
+        variables = np.sort(sampler.generator().choice(movable, size, replace=False))
+        until = allowance.spent + max(allowance.budget * size // (BLOCK_VISITS * movable.size), 3 * size)
+    basis = setting.domain.directions(x, typical, variables)
+    region = Region.around(x, basis, typical, variables, setting.options.initial_radius)
+    size = ceil(min(allowance.asked, allowance.left // 4 + 1) / MOST_POINTS)
+    state = RegressionState(
+        typical=typical,
+        region=region,
+        archive=Archive.empty(region.dimension, 1),
+        holdout=Holdout(sampler.fresh(size), sampler.fresh(size), size, x) if travel else None,
+        kernel=np.array(KERNEL_PRIOR),
+        until=until,
+    )
+    return Regression(setting, x, state)
+
+
+class Regression:
+    def __init__(
+        self, setting: Setting, x: Array, state: RegressionState, surface: Surface | None = None
+    ) -> None:
+        self.setting, self.state, self._region = setting, state, state.region
+        self.here = Linearization(
+            setting.problem, x, state.region.scale(scale_at(setting.problem, state.typical, x))
+        )
+        self.surface = surface or state.fitted()
+        self.least_calls = 1 if state.holdout is None else 2 * state.holdout.size
+
+    @cached_property
+    def expansion(self) -> Expansion:
+        assert self.surface is not None
+        return Expansion(self.surface, self.here)
+
+    @cached_property
+    def prediction(self) -> Prediction | None:
+        if self.surface is None:
+            return None
+        local, surface = self.expansion, self.surface
+        at_vertex = self.state.holdout is None and local.assessment.frame.face.dimension == 0
+        variance = surface.variance * float(surface.process.covariance(local.u[None])[0, 0])
+        return Prediction(
+            assessment=local.assessment,
+            samples=surface.samples / (self._region.dimension + 1)
+            if self.state.holdout is None
+            else self.state.holdout.size,
+            one_sample=self.state.holdout is not None,
+            signal_to_noise=local.signal_to_noise,
+            floor=0.0,
+            systematic=np.zeros(self.here.x.size),
+            exact=(at_vertex or self._finished) and self._region.variables is None and self._obstacle is None,
+            flat=surface.flat,
+            obstacle=self._obstacle,
+            cost_exponent=3.0,
+            fun=float(surface.link.back(np.array(local.height))),
+            fun_stderr=local.rate * sqrt(max(variance, 0.0)),
+        )
+
+    @property
+    def stalled(self) -> bool:
+        collapsed = (self._region.extents <= 1e-11 * np.maximum(self.here.scale, np.abs(self.here.x))).all()
+        return bool(collapsed or (self._finished and self._obstacle is not None))
+
+    @property
+    def _finished(self) -> bool:
+        """Whether travel has nothing left to gain, and no noise has shown."""
+        return self.state.holdout is not None and self.state.holdout.finished
+
+    @cached_property
+    def _obstacle(self) -> str | None:
+        local, archive = self.expansion, self.state.archive
+        if (
+            np.linalg.norm(local.surface.coordinates[archive.cliffs] - local.u, axis=1) <= TRUST_RADIUS
+        ).any():
+            return "cliff"
+        if not archive.barred.any():
+            return None
+        return None if self._is_promising(self._step(TRUST_RADIUS)) else "edge"
+
+    def advance(self, allowance: Allowance, sampler: Sampler) -> Rounds[Move]:
+        state, holdout, dimension = self.state, self.state.holdout, self._region.dimension
+        if state.until is not None and allowance.spent >= state.until and allowance.left > 2 * dimension:
+            return (yield from self._afresh(allowance, sampler).advance(allowance, sampler))
+        if holdout is not None and holdout.finished:
+            return (yield from self._look_for_noise(holdout, allowance, sampler))
+        if holdout is None:
+            return (yield from self._refine(allowance, sampler))
+        return (yield from self._travel(holdout, allowance, sampler))
+
+    def _travel(self, holdout: Holdout, allowance: Allowance, sampler: Sampler) -> Rounds[Move]:
+        """Spend a round on the common samples, and now and then check the best point on the second ones."""
+        size, dimension, noise = holdout.size, self._region.dimension, self.state.archive.noise
+        checking = holdout.is_due(allowance.spent, dimension)
+        probes = design_round(
+            self, replace(allowance, left=allowance.left - size * checking), sampler.generator()
+        )
+        if flat := self.surface is not None and self.surface.flat:
+            holdout = holdout.on_plateau(sampler.fresh(size), probes.swept)
+        if checking and not holdout.noisy:
+            holdout = replace(holdout, second=sampler.fresh(size))
+        check = Batch("fun", holdout.best[None], holdout.second, size)
+        answers = yield [Batch("fun", probes.points, holdout.common, size), *[check] * checking]
+        values, first = self._checked(answers[0].mean, sampler), holdout.common
+        going = holdout.after_round(values, probes.step, restart=flat or self.surface is None)
+        onward: Holdout | None = going
+        if checking:
+            again = float(answers[1].mean[0])
+            noise = noise.after_check((again - going.value) * sqrt(size), going.value, going.checked[0])
+            onward = going.after_check(again, allowance.spent, probes.shrinking)
+        more = min(allowance.budget // (TRAVEL_CALLS * (dimension + 1)), TRAVEL_SAMPLES)
+        if self.surface is None and onward is not None and onward.noisy and more > size:
+            onward = Holdout(sampler.fresh(more), sampler.fresh(more), more, self.here.x)
+            return Move(
+                Regression(self.setting, self.here.x, replace(self.state, holdout=onward)), samples=size
+            )
+        state = self._absorbed(probes, [(values, first, size)], noise)
+        if onward is None or (onward.noisy and onward.at_rest):
+            # What the fit has taken for the function's own roughness may be the common sample's.
+            kernel = np.append(max(state.kernel[0], KERNEL_PRIOR[0]), state.kernel[1:])
+            return self._moved(replace(state, holdout=None, kernel=kernel), probes, values)
+        return self._moved(replace(state, holdout=onward), probes, values)
+
+    def _refine(self, allowance: Allowance, sampler: Sampler) -> Rounds[Move]:
+        """Spend a round on fresh samples. If it has only one, two points get another, to show the noise."""
+        repeated = 2 * (allowance.left > 4)
+        probes = design_round(self, replace(allowance, left=allowance.left - repeated), sampler.generator())
+        points, size, noise = probes.points, probes.size, self.state.archive.noise
+        batches = [Batch("fun", points, sampler.fresh(size), size, covariance=size > 1)]
+        if size == 1 and repeated:
+            batches.append(Batch("fun", points[:repeated], sampler.fresh(1), 1))
+        answers = yield batches
+        values = self._checked(answers[0].mean, sampler)
+        if size > 1 or repeated:
+            gaps = answers[-1].mean - values[: answers[-1].mean.size]
+            covariance = answers[0].spread if size > 1 else np.outer(gaps, gaps) / 2
+            rise, growths = 0.0, np.ones(gaps.size)
+            if self.surface is not None and self.prediction is not None:
+                rise = float(values[0]) - self.prediction.fun
+                growths = np.exp(
+                    np.clip(self.surface.heights(self._region.coordinates(points[: gaps.size])), 0.0, 50.0)
+                )
+            noise = noise.after_round(covariance, max(size, 2), rise, growths)
+        rows = [
+            (answer.mean, batch.first, batch.size) for answer, batch in zip(answers, batches, strict=True)
+        ]
+        return self._moved(self._absorbed(probes, rows[::-1], noise), probes, values)
+
+    def _checked(self, values: Array, sampler: Sampler) -> Array:
+        if self.surface is None and not np.isfinite(values).any():
+            raise sampler.no_shorter_step()
+        return values
+
+    def _absorbed(self, probes: Probes, rows: list[tuple[Array, int, int]], noise: Noise) -> RegressionState:
+        """Return the state with each (values, first sample, count) as rows at the first few probes."""
+        state, region = self.state, probes.region
+        archive = replace(
+            state.archive.shifted((region.center - state.region.center) @ region.dual), noise=noise
+        )
+        offsets = (probes.points - region.center) @ region.dual
+        for values, first, count in rows:
+            archive = archive.extended(offsets[: values.size], values[:, None], first, count)
+        if self.surface is not None:
+            state = replace(state, kernel=self.surface.process.parameters, notch=self.surface.link.notch)
+        return replace(state, region=region, archive=archive)
+
+    def _moved(self, state: RegressionState, probes: Probes, values: Array) -> Move:
+        """Refit, and move to the trial point or the best probe if the fit prefers it to the current point."""
+        surface, points, x, gain = state.fitted(), probes.points, self.here.x, 0.0
+        assert surface is not None
+        if not surface.flat and (
+            rivals := self._rivals(surface, points, np.flatnonzero(np.isfinite(values)))
+        ):
+            places = state.region.coordinates(np.array([x, *rivals.values()]))
+            rises = surface.contrasts(places, np.hstack([-np.ones((len(rivals), 1)), np.eye(len(rivals))]))
+            promising = surface.promising(places)
+            bounds = np.where(
+                promising[1:],
+                rises.mean + CAUTION * np.sign(list(rivals)) * np.sqrt(np.abs(rises.variances)),
+                np.inf,
+            )
+            if (holdout := state.holdout) is not None:
+                # The fit may smooth over what the common samples plainly show.
+                merits = self._merits(
+                    np.vstack([holdout.best, points[list(rivals)]]),
+                    np.append(holdout.value, values[list(rivals)]),
+                )
+                uphill = merits[1:] - merits[0] > UPHILL * state.archive.noise.deviation / sqrt(
+                    holdout.size
+                ) + 1e-9 * abs(merits[0])
+                bounds[uphill & self.here.feasible] = np.inf
+            if bounds.min() < (0 if promising[0] and self.here.feasible else np.inf):
+                index = list(rivals)[best := int(bounds.argmin())]
+                before, after = surface.link.back(surface.heights(places[[0, best + 1]]))
+                x, gain = rivals[index], float(before - after)
+                if state.holdout is not None:
+                    state = replace(
+                        state, holdout=replace(state.holdout, best=points[index], value=float(values[index]))
+                    )
+        return Move(
+            Regression(self.setting, x, state, surface), gain, probes.size, not np.isfinite(values).all()
+        )
+
+    def _rivals(self, surface: Surface, points: Array, answered: NDArray[np.intp]) -> dict[int, Array]:
+        """Return the trial point and the probe with the least Lagrangian, moved onto the constraints."""
+        problem, rivals = self.setting.problem, {}
+        merits = self._merits(
+            points[answered], surface.link.back(surface.heights(surface.region.coordinates(points[answered])))
+        )
+        for index in dict.fromkeys([*answered[np.argsort(merits)[:1]], *answered[answered == 0]]):
+            point = Linearization(problem, points[index], self.here.scale)
+            if point.defined and (point := project(point)).feasible:
+                rivals[int(index)] = point.x
+        return rivals
+
+    def _merits(self, points: Array, values: Array) -> Array:
+        """Return the Lagrangian at points where the objective has these values."""
+        if self.surface is None or not (multipliers := self.expansion.assessment.split.multipliers).any():
+            return values
+        return np.asarray(values + [self.setting.problem.constraints.values(x) @ multipliers for x in points])
+
+    def _afresh(self, allowance: Allowance, sampler: Sampler) -> "Regression":
+        return begin_regression(self.setting, self.here.x, self.state.typical, False, allowance, sampler)
+
+    def _look_for_noise(self, holdout: Holdout, allowance: Allowance, sampler: Sampler) -> Rounds[Move]:
+        """Draw many samples where travel has ended. If they differ, the region has shrunk far too much."""
+        size = min(max(allowance.confirming, 2), allowance.left)
+        (moments,) = yield [Batch("fun", holdout.best[None], sampler.fresh(size), size)]
+        if agree(moments.mean[0] + moments.stderr[0], holdout.value):
+            return Move(self, samples=size)
+        fresh = self._afresh(allowance, sampler).state
+        archive = replace(fresh.archive, noise=Noise(float(np.nan_to_num(np.sqrt(moments.variance[0])))))
+        return Move(Regression(self.setting, self.here.x, replace(fresh, archive=archive)), samples=size)
+
+    def trial(self) -> Trial:
+        """Return the trust-region step, shortened while it leads where the oracle has failed or jumped."""
+        radius = TRUST_RADIUS
+        while radius > TRUST_RADIUS / 100:
+            if self._is_promising(trial := self._step(radius)):
+                return trial
+            length = np.linalg.norm(self._region.coordinates(trial.point.x) - self.expansion.u)
+            radius = min(radius, float(length)) / 2
+        return stay(self.here, 0.0)
+
+    def _step(self, radius: float) -> Trial:
+        local = self.expansion
+        box = 2 * radius * float((self._region.extents / self.here.scale).max())
+        return propose(self.here, local.assessment.gradient.mean, local.metric(radius), box)
+
+    def _is_promising(self, trial: Trial) -> bool:
+        return bool(self.expansion.surface.promising(self._region.coordinates(trial.point.x)[None])[0])
+
+    def after_last_step(self) -> "Regression":
+        if self.surface is None or self.surface.flat:
+            return self
+        trial = self.trial()
+        places = np.array([self.expansion.u, self._region.coordinates(trial.point.x)])
+        short = np.linalg.norm(places[1] - places[0]) <= LAST_STEP
+        if short and trial.point.feasible and np.diff(self.surface.heights(places))[0] <= 0:
+            return Regression(self.setting, trial.point.x, self.state, self.surface)
+        return self
+
+    def curvature_calls(self, budget: int) -> int:
+        return 0
+
+    def curvature(self, calls: int, sampler: Sampler) -> Rounds[Curvature]:
+        """Read the curvature from the fit, over one radius of the region. It takes no further calls."""
+        yield from ()
+        if self._region.variables is not None:
+            raise Unsupported(f"Only {self._region.variables.size} variables were modelled at a time.")
+        return self.expansion.curvature()
+
+    def surrounds_minimum(self) -> bool:
+        """Tell whether the fit clearly rises in every free direction, and is least within the region."""
+        curvature, gradient = self.expansion.curvature(), self.expansion.assessment.gradient.mean
+        reduced = curvature.directions.T @ curvature.images
+        levels, mixtures = np.linalg.eigh((reduced + reduced.T) / 2)
+        slopes = np.abs(gradient @ curvature.directions @ mixtures)
+        return not levels.size or bool(
+            (levels > np.maximum(RISING * curvature.stderr(mixtures), slopes)).all()
+        )
+
+    def likely_gain(self) -> float:
+        return np.inf
+
+    def describe(self) -> str:
+        region = self._region
+        extents = region.extents[region.extents > 0]
+        low, high = (f"{pick(extents):.2g}" for pick in (np.min, np.max))
+        blocks = "" if region.variables is None else f", {region.variables.size} variables at a time,"
+        apart = low if low == high else f"{low} to {high}"
+        return f"slopes came from a regression{blocks} on points {apart} apart"

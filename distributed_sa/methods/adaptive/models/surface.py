@@ -1,0 +1,199 @@
+"""The fitted response surface of the regression, and the quadratic subproblem that it poses at a point."""
+
+from dataclasses import replace
+from functools import cached_property
+from math import sqrt
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import null_space
+
+from ....arrays import Array
+from ..assessment import Assessment
+from ..constants import (
+    COVARIANCE_VARIABLES,
+    HEIGHT_TO_MISFIT,
+    MISFIT_TO_NOISE,
+    ROUGH_SCATTER,
+    TINY,
+    WINDOW,
+    WINDOW_PER_VARIABLE,
+)
+from ..estimates import Estimate
+from ..steps.face import Face
+from ..steps.linearization import Linearization
+from ..steps.quadratic import is_small
+from .archive import Archive
+from .base import Curvature
+from .gaussian_process import Design, GaussianProcess, Posterior
+from .link import choose_link, fit_mean
+from .region import Region
+
+
+class Surface:
+    """The process fitted to the archive, in the region's coordinates u and the link's units z."""
+
+    def __init__(self, region: Region, archive: Archive, kernel: Array, notch: float, grouped: bool) -> None:
+        self.region, self.archive, noise = region, archive, archive.noise.deviation
+        self.coordinates = archive.coordinates(region)
+        newest = int((archive.groups == archive.groups[-1]).sum()) if grouped else 0
+        self.window = max(WINDOW, WINDOW_PER_VARIABLE * region.dimension, 3 * newest)
+        rows = archive.window(self.coordinates, self.window)
+        values, groups = archive.values[rows, 0], archive.groups[rows]
+        design = Design(self.coordinates[rows], archive.counts[rows], groups if grouped else None)
+        self.samples = float(design.counts.sum())
+        self.flat = not ((values[:, None] != values) & (groups[:, None] == groups)).any()
+        process, row_noise = GaussianProcess(design, kernel), noise * grouped / sqrt(design.counts[-1])
+        link = choose_link(process, values, notch, row_noise)
+        z = link.forward(values)
+        scatter = float(Posterior(process, z[:, None]).variances[0]) * process.difference_noise
+        explained = (MISFIT_TO_NOISE * noise / link.offset) ** 2
+        self.misfits = scatter > explained
+        """Whether the scatter about the fit is more than the noise at the best point can explain."""
+        if self.misfits:
+            trust = np.clip(
+                scatter / (explained + design.counts * z**2 / HEIGHT_TO_MISFIT**2 + TINY), 1.0, 1e4
+            )
+            process = GaussianProcess(replace(design, trust=trust), kernel)
+        if not self.flat:
+            process = process.improved(z[:, None], scatter > (ROUGH_SCATTER * noise / link.offset) ** 2)
+            fitted = (
+                float(Posterior(process, z[:, None]).variances[0]) * process.difference_noise * link.offset**2
+            )
+            if (factor := archive.noise.mismatch(fitted)) != 1:
+                process = process.with_noise(factor)
+        self.process, self.link = process, choose_link(process, values, link.notch, row_noise)
+        self._posterior = fit_mean(process, self.link.forward(values)[:, None])
+        self.variance = float(self._posterior.variances[0])
+
+    def heights(self, points: Array) -> Array:
+        """Return z at points in the region's coordinates."""
+        return self._posterior.means(points)[:, 0]
+
+    def contrasts(self, points: Array, weights: Array) -> Estimate:
+        """Return combinations of z at the points, one for each row of weights."""
+        covariance = self.variance * weights @ self.process.covariance(points) @ weights.T
+        return Estimate(weights @ self.heights(points), covariance)
+
+    def slopes(self, u: Array) -> Estimate:
+        mean = self._posterior.slopes(u)[:, 0] * (not self.flat)
+        return Estimate(mean, self.variance * self.process.slope_covariance(u))
+
+    def hessian(self, u: Array) -> Array:
+        return self.process.hessian(u, self._posterior.weights[:, 0] * (not self.flat))
+
+    def promising(self, points: Array) -> Any:
+        return self.archive.promising(self.coordinates, points)
+
+
+class Expansion:
+    """The surface to second order at a point. `rate` is dy/dz there."""
+
+    def __init__(self, surface: Surface, point: Linearization) -> None:
+        self.surface, self.point, self.region = surface, point, surface.region
+        self.u = self.region.coordinates(point.x)
+        self.height = float(surface.heights(self.u[None])[0])
+        self.rate = surface.link.slope(self.height)
+        self.slopes = surface.slopes(self.u)
+        self._lift = lift = self.region.gradients(np.eye(self.u.size))
+        spread = self.rate**2 * lift @ self.slopes.covariance
+        covariance = spread @ lift.T if len(lift) <= COVARIANCE_VARIABLES else (spread * lift).sum(axis=1)
+        self.assessment = Assessment(point, Estimate(self.rate * lift @ self.slopes.mean, covariance))
+
+    @cached_property
+    def constraint_hessian(self) -> Array:
+        """The Hessian of λ'c in the region's coordinates, in the user's units."""
+        directions = self.region.directions
+        hessian = directions.T @ self.point.hessian_times(self.assessment.split.multipliers, directions)
+        return np.asarray((hessian + hessian.T) / 2)
+
+    @cached_property
+    def hessian(self) -> Array:
+        """The Hessian of the Lagrangian, in the link's units."""
+        return self.surface.hessian(self.u) + self.constraint_hessian / self.rate
+
+    def subspaces(self, face: Face) -> tuple[Array, Array]:
+        """Return orthonormal bases of the region's coordinates along a face, and across it."""
+        scaled = self.region.directions / self.point.scale[:, None]
+        normals = np.vstack([self.point.matrix[face.rows] @ scaled, scaled[~face.free & scaled.any(axis=1)]])
+        lengths = np.linalg.norm(normals, axis=1)
+        real = lengths > 1e-9 * np.linalg.norm(scaled, 2)
+        if not real.any():
+            return np.eye(self.u.size), np.zeros((self.u.size, 0))
+        along = null_space(normals[real] / lengths[real, None], 1e-8)
+        return along, null_space(along.T) if along.size else np.eye(self.u.size)
+
+    def metric(self, radius: float) -> Any:
+        """Return the metric B, in scaled variables, whose step along the face is `radius` long at most.
+
+        B is W + μI in the region's coordinates, with the least μ ≥ 0 that makes it positive and keeps the
+        step within the ball (Moré and Sorensen). Variables outside the region are held by a high curvature.
+        """
+        along, across = self.subspaces(self.assessment.split.face)
+        (levels, axes), (others, normals) = (np.linalg.eigh(b.T @ self.hessian @ b) for b in (along, across))
+        if self.surface.process.design.groups is not None:
+            # A curvature that noise has made small must not call for a long step.
+            levels = np.hypot(levels, self.curvature_errors(along @ axes))
+        size = max(np.abs(self.hessian).max(), np.abs(self.slopes.mean).max() / radius) or 1.0
+        shift = _least_shift(levels, (along @ axes).T @ self.slopes.mean, radius, 1e-8 * size)
+        levels = np.concatenate([levels + shift, np.abs(others) + shift + 1e-3 * size])
+        scale, support = self.point.scale, np.flatnonzero(self._lift.any(axis=1))
+        root = (scale[:, None] * self._lift)[support] @ np.hstack([along @ axes, across @ normals])
+        block = self.rate * (root * levels) @ root.T
+        level = float(block.diagonal().max())
+        if support.size > self.u.size:
+            unseen = null_space(root.T)
+            block += level * unseen @ unseen.T
+        if support.size == scale.size and is_small(self.point.matrix):
+            return block
+        place = sparse.eye_array(scale.size, format="csc")[:, support]
+        outside = sparse.diags_array(1e3 * level * (place.sum(axis=1) == 0))
+        whole = sparse.csr_array(place @ sparse.csr_array(block) @ place.T + outside)
+        return whole.toarray() if is_small(self.point.matrix) else whole
+
+    def curvature(self) -> Curvature:
+        """Return the curvature along the constraints that surely bind, with its error over one radius."""
+        along, slopes = self.subspaces(self.assessment.frame.face)[0], self.slopes.mean
+        along = along @ np.linalg.eigh(along.T @ self.hessian @ along)[1]
+        # At the point itself the fit curves too much, since the point was chosen for being in a dip.
+        excess = ((along.T @ self.surface.hessian(self.u)) * along.T).sum(axis=1) - self._second_differences(
+            along
+        ).mean
+        images = self.rate * ((self.hessian + np.outer(slopes, slopes)) @ along - along * excess)
+        return Curvature(
+            self.region.directions @ along,
+            self.region.gradients(images),
+            lambda mixtures: self.rate * self.curvature_errors(along @ mixtures),
+        )
+
+    def curvature_errors(self, axes: Array) -> Array:
+        """Return the standard error of z's curvature over one radius, along each column."""
+        return np.asarray(np.sqrt(np.abs(self._second_differences(axes).variances)))
+
+    def _second_differences(self, axes: Array) -> Estimate:
+        one = np.eye(axes.shape[1])
+        weights = np.hstack([-2 * np.ones((len(one), 1)), one, one])
+        return self.surface.contrasts(self.u + np.vstack([0 * self.u, axes.T, -axes.T]), weights)
+
+    @property
+    def signal_to_noise(self) -> float:
+        """The slopes along the constraints that surely bind, each direction measured in its own noise."""
+        along = self.subspaces(self.assessment.frame.face)[0]
+        residual = along.T @ self.region.directions.T @ (self.assessment.split.residual / self.point.scale)
+        if not residual.any():
+            return 0.0
+        covariance = along.T @ self.slopes.covariance @ along + TINY * np.eye(residual.size)
+        square = residual @ np.linalg.lstsq(covariance, residual)[0] / residual.size
+        return sqrt(max(float(square), 0.0)) / self.rate
+
+
+def _least_shift(levels: Array, slopes: Array, radius: float, margin: float) -> float:
+    """Solve the secular equation ‖slopes / (levels + μ)‖ = radius for μ, by Newton's method."""
+    shift = max(0.0, -float(levels.min(initial=0.0))) + margin
+    for _ in range(30):
+        step = slopes / (levels + shift)
+        if (length := float(np.linalg.norm(step))) <= 1.02 * radius:
+            break
+        shift += (length / radius - 1) * length**2 / float(step @ (step / (levels + shift)))
+    return shift
