@@ -16,7 +16,13 @@ class Harness:
     """The command line of one benchmark, and the runs that it selects."""
 
     def __init__(
-        self, description: str | None, *, seeds: int, problems: Sequence[str], parts: Sequence[str] = ()
+        self,
+        description: str | None,
+        *,
+        seeds: int,
+        problems: Sequence[str],
+        parts: Sequence[str] = (),
+        slow_peers: bool = False,
     ) -> None:
         parser = argparse.ArgumentParser(description=description)
         parser.add_argument("--seeds", type=int, default=seeds, help=f"runs a problem (default {seeds})")
@@ -27,12 +33,15 @@ class Harness:
         if parts:
             parser.add_argument("--parts", nargs="+", choices=parts, help="only these rows of the benchmark")
         parser.add_argument("--no-peers", action="store_true", help="run the default method alone")
+        if slow_peers:
+            parser.add_argument("--slow-peers", action="store_true", help="also run peers that take long")
         parser.add_argument("--processes", type=int, default=1, help="runs at a time (default 1)")
         parser.add_argument("--verbose", action="store_true", help="print a line for each run")
         flags = parser.parse_args()
         self.seeds = range(flags.first_seed, flags.first_seed + flags.seeds)
         self.parts: Sequence[str] = getattr(flags, "parts", None) or parts
         self.peers: bool = not flags.no_peers
+        self.slow_peers: bool = getattr(flags, "slow_peers", False)
         self._named: list[str] | None = flags.problems
         self._problems = problems
         self._processes: int = flags.processes

@@ -1,0 +1,1 @@
+"""Budgets of a few hundred calls, as for expensive simulators."""
