@@ -59,6 +59,9 @@ FULL_RESIZE, FULL_RESHAPE = 2.0, 1.0
 Changing the size faster lets the region outrun the calls that the fit rests on."""
 RESIZE_LIMIT, ASPECT_LIMIT = 3.0, 4.0
 """The most by which one round changes the region's size, and an axis beside the others."""
+STRETCH_PRIOR, STRETCH_LIMIT, STRETCH_ROWS = 4.0, 0.4, 15
+"""The likelihood also reshapes the region, toward equal roughness in all directions: the precision of the prior
+on a step in the lengths' logarithms, the longest step, and the rows that it needs for each of its n² entries."""
 ASPECT_FLOOR = 0.15
 """A curvature below this share of the mean can't be told from zero."""
 NOISY_RESIZE, NOISY_RESHAPE = 0.7, 1.3

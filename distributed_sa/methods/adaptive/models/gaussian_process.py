@@ -25,6 +25,7 @@ from ..constants import (
     KERNEL_PRIOR_SPREAD,
     KERNEL_STEP,
     ROUGH_LENGTH,
+    STRETCH_PRIOR,
     TINY,
     TREND_VARIANCE,
 )
@@ -126,6 +127,24 @@ class GaussianProcess:
             rough = np.concatenate([[ROUGH_LENGTH, noise], moved[2:] - [1, 0, 0, 1, 0]])
             rivals.append(GaussianProcess(self.design, _limited(rough)))
         return min(rivals, key=lambda rival: rival._cost(values)) if len(rivals) > 1 else rivals[0]
+
+    def stretches(self, values: Array) -> Array:
+        """Return the symmetric, traceless S such that lengths exp(S) times the present ones would fit better.
+
+        This is a damped Newton step on the marginal likelihood, for lengths that differ by direction.
+        """
+        posterior, points = Posterior(self, values), self.design.points
+        weights = posterior.weights / np.sqrt(posterior.variances + TINY)
+        inverse = lapack.dpotri(self._factor, lower=1)[0]
+        inverse += np.tril(inverse, -1).T
+        decay = self._matern / self.length**2 * self._decay
+        decay[self._pairs] += self._variation / self._reach**2 * self._shared[1] / self.design.counts[self._pairs[0]]
+        pulls = (weights @ weights.T - weights.shape[1] * inverse) * decay
+        slope = (points.T * pulls.sum(axis=1)) @ points - points.T @ pulls @ points
+        image = (decay * self._squares) @ weights
+        dimension = len(slope)
+        information = max(float(np.sum(image * (inverse @ image)) - np.sum(image * weights) ** 2 / weights.size), 0.0) / 2
+        return np.asarray((slope - np.trace(slope) / dimension * np.eye(dimension)) / (information / dimension + STRETCH_PRIOR))
 
     def with_noise(self, factor: float) -> "GaussianProcess":
         """Return the process with `difference_noise` multiplied by `factor`, relative to all else."""

@@ -1,6 +1,6 @@
 """A round of the regression: its points, its samples, and the search region that they call for."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import ceil, sqrt
 from typing import TYPE_CHECKING
 
@@ -67,7 +67,9 @@ def _scattered(
     calls = min(allowance.least, allowance.left)
     size = ceil(calls / MOST_POINTS) if holdout is None else holdout.size
     count = min(max(least, min(ceil(calls / size), MOST_POINTS)), allowance.left // size)
-    turned = np.linalg.qr(rng.standard_normal((dimension, dimension)))[0]
+    turned = np.diag(rng.choice([-1.0, 1.0], dimension))
+    if model.surface is not None:
+        turned = np.linalg.qr(rng.standard_normal((dimension, dimension)))[0]
     further = rng.standard_normal((max(count - dimension - 2, 0), dimension)) / sqrt(dimension)
     offsets = np.vstack([np.zeros(dimension), turned, -turned.sum(axis=0) / sqrt(dimension), further])
     return Probes(_confined(model, region, model.here.x, offsets[:count]), size, region)
@@ -121,14 +123,11 @@ def _around_step(model: "Regression", allowance: Allowance, rng: Generator) -> P
     came = surface.contrasts(np.array([0 * local.u, local.u]), np.array([[1.0, -1.0]]))
     if not refining or came.mean[0] > RISING * np.sqrt(abs(came.variances[0])):
         stretch = max(stretch, float(np.linalg.norm(local.u)))
-    adapted = region.adapted(
-        model.here.x,
-        shape,
-        stretch,
-        count,
-        NOISY_RESHAPE * count * size / surface.samples if refining else 1.0,
-        _most_reach(model, REACH_LIMIT),
-    )
+    news = NOISY_RESHAPE * count * size / surface.samples if refining else 1.0
+    adapted = region.adapted(model.here.x, shape, stretch, count, news)
+    if refining:
+        adapted = adapted.deformed(surface.stretches())
+    adapted = adapted.resized(1.0, _most_reach(model, REACH_LIMIT))
     return Probes(points[picks], size, adapted, float(np.linalg.norm(ahead.u - local.u)), stretch < 1)
 
 

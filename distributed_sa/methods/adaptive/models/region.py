@@ -17,7 +17,7 @@ from ..constants import (
     FIRST_REACH,
     FULL_RESHAPE,
     FULL_RESIZE,
-    RESIZE_LIMIT,
+    RESIZE_LIMIT, STRETCH_LIMIT,
     TINY,
 )
 from ..domain import dual_basis
@@ -82,24 +82,29 @@ class Region:
         axes = factor * self.axes
         return replace(self, axes=axes * np.minimum(1.0, most / np.linalg.norm(axes, axis=1))[:, None])
 
-    def adapted(
-        self, center: Array, shape: "Shape", stretch: float, points: int, news: float, most: Array
-    ) -> "Region":
+    def adapted(self, center: Array, shape: "Shape", stretch: float, points: int, news: float) -> "Region":
         """Return the region after a round of `points` probes that call for `stretch` times its size.
 
-        Both changes go at the rate at which such rounds renew the fit.
+        Size and shape change at the rate at which such rounds renew the fit, and the shape by `news` at most.
         """
         share = points / (self.dimension + 1)
-        size = float(
-            np.clip(stretch ** min(share / FULL_RESIZE, 1 + (share > 4)), 1 / RESIZE_LIMIT, RESIZE_LIMIT)
-        )
-        factors = size * shape.curvatures ** (-min(share / FULL_RESHAPE, news, 1.0) / 2)
-        axes: Array = self.axes @ (shape.axes * factors) @ shape.axes.T
-        axes = replace(self, axes=axes).resized(1.0, most).axes
-        # An ellipsoid thinner than rounding can resolve would have no coordinates.
-        lengths = np.linalg.norm(axes, axis=1, keepdims=True)
-        left, singular, right = np.linalg.svd(axes / lengths)
-        return replace(self, center=center, axes=lengths * (left * np.maximum(singular, 1e-9)) @ right)
+        size = stretch ** min(share / FULL_RESIZE, 1 + (share > 2 * FULL_RESIZE))
+        factors = shape.curvatures ** (-min(share / FULL_RESHAPE, news, 1.0) / 2)
+        factors *= np.clip(size, 1 / RESIZE_LIMIT, RESIZE_LIMIT)
+        return replace(self, center=center, axes=_resolvable(self.axes @ (shape.axes * factors) @ shape.axes.T))
+
+    def deformed(self, stretches: Array) -> "Region":
+        """Return the region under the exponential of a symmetric matrix, within `STRETCH_LIMIT`."""
+        levels, axes = np.linalg.eigh(stretches)
+        factors = np.exp(np.clip(levels, -STRETCH_LIMIT, STRETCH_LIMIT))
+        return replace(self, axes=_resolvable(self.axes @ (axes * factors) @ axes.T))
+
+
+def _resolvable(axes: Array) -> Array:
+    """An ellipsoid thinner than rounding can resolve would have no coordinates."""
+    lengths = np.linalg.norm(axes, axis=1, keepdims=True)
+    left, singular, right = np.linalg.svd(axes / lengths)
+    return np.asarray(lengths * (left * np.maximum(singular, 1e-9)) @ right)
 
 
 @dataclass(frozen=True)

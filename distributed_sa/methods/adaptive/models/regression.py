@@ -22,6 +22,8 @@ from ..constants import (
     BLOCK_VARIABLES,
     BLOCK_VISITS,
     CAUTION,
+    IDLE_SHARE,
+    TINY,
     KERNEL_PRIOR,
     LAST_STEP,
     MOST_POINTS,
@@ -89,6 +91,20 @@ def begin_regression(
         until=until,
     )
     return Regression(setting, x, state)
+
+
+def _with_fair_scales(state: RegressionState, setting: Setting, points: Array, values: Array) -> RegressionState:
+    """Widen the first region along any axis whose probe changed the objective far less than the others did."""
+    region = state.region
+    effects = np.abs(values[1 : 1 + region.dimension] - values[0])
+    if setting.problem.scale is not None or effects.size < region.dimension or not np.isfinite(effects).all():
+        return state
+    idle = (effects > 0) & (effects < IDLE_SHARE * np.quantile(effects, 0.75))
+    factors = np.where(idle, 10 * IDLE_SHARE * np.quantile(effects, 0.75) / (effects + TINY), 1.0)
+    widest = np.minimum(state.typical.max(), setting.problem.upper - setting.problem.lower)
+    factors = np.clip(factors, 1.0, np.maximum(1 / (abs(region.basis).T / np.maximum(widest, TINY)).max(axis=1).toarray(), 1.0))
+    region = replace(region, axes=factors[:, None] * region.axes)
+    return replace(state, region=region, typical=np.maximum(state.typical, (abs(region.basis) * factors).max(axis=1).toarray()))
 
 
 class Regression:
@@ -189,6 +205,8 @@ class Regression:
                 Regression(self.setting, self.here.x, replace(self.state, holdout=onward)), samples=size
             )
         state = self._absorbed(probes, [(values, first, size)], noise)
+        if self.surface is None:
+            state = _with_fair_scales(state, self.setting, probes.points, values)
         if onward is None or (onward.noisy and onward.at_rest):
             # What the fit has taken for the function's own roughness may be the common sample's.
             kernel = np.append(max(state.kernel[0], KERNEL_PRIOR[0]), state.kernel[1:])

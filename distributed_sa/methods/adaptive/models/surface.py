@@ -16,6 +16,7 @@ from ..constants import (
     HEIGHT_TO_MISFIT,
     MISFIT_TO_NOISE,
     ROUGH_SCATTER,
+    STRETCH_ROWS,
     TINY,
     WINDOW,
     WINDOW_PER_VARIABLE,
@@ -64,8 +65,14 @@ class Surface:
             if (factor := archive.noise.mismatch(fitted)) != 1:
                 process = process.with_noise(factor)
         self.process, self.link = process, choose_link(process, values, link.notch, row_noise)
-        self._posterior = fit_mean(process, self.link.forward(values)[:, None])
+        self._z = self.link.forward(values)[:, None]
+        self._posterior = fit_mean(process, self._z)
         self.variance = float(self._posterior.variances[0])
+
+    def stretches(self) -> Array:
+        """Return the change of the region's shape that the likelihood asks for, as far as the rows support it."""
+        support = min(1.0, len(self._z) / (STRETCH_ROWS * self.region.dimension**2)) ** 2
+        return support * self.process.stretches(self._z)
 
     def heights(self, points: Array) -> Array:
         """Return z at points in the region's coordinates."""
