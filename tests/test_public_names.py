@@ -75,10 +75,11 @@ KEYS = {
 RESULT = """
     status success message notes x x_stderr fun fun_stderr multipliers multipliers_stderr active
     bound_multipliers constr_violation optimality noise_floor stderr_note dof calls_needed nfev njev budget
-    nit rounds seed method maximize names constraint_names usage
+    nit rounds seed method maximize names constraint_names usage gain gain_stderr remaining_gain out_of_time
 """
 PROGRESS = """
     nit nfev njev rounds x fun fun_stderr optimality noise_floor constr_violation batch_size penalty step_norm
+    gain remaining_gain
 """
 
 

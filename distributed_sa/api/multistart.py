@@ -229,7 +229,9 @@ def _outcome(result: Result) -> Outcome:
         return np.concatenate([np.zeros(0, kind), *parts])
 
     sign, errors = -1.0 if result.maximize else 1.0, result.multipliers_stderr
-    values = {field.name: getattr(result, field.name) for field in fields(Outcome)}
+    values = {
+        field.name: getattr(result, field.name) for field in fields(Outcome) if field.name != "diagnosis"
+    }
     values["fun"] = None if result.fun is None else sign * result.fun
     values["multipliers"] = sign * stacked(result.multipliers)
     values["bound_multipliers"] = sign * result.bound_multipliers

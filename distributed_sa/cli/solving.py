@@ -8,7 +8,6 @@ from pathlib import Path
 from typing import Any
 
 from ..api.multistart import MultistartResult
-from ..driver.live import ran_out_of_time
 from ..driver.run import drive
 from ..errors import OracleError, RunFolderError
 from ..launch.exits import ExitCode
@@ -57,7 +56,7 @@ def solve(job: Job, folder: Path, pool: Mapping[str, Any], **flags: Any) -> Exit
         print("Interrupted." + (f" Go on with: {resume}" if parts_of(folder) else ""), file=sys.stderr)
         return ExitCode.INTERRUPTED
     print(f"\nSaved in {place}. For charts: distributed-sa report {place}")
-    if result.status is Status.BUDGET_SPENT and ran_out_of_time(result):
+    if result.status is Status.BUDGET_SPENT and result.out_of_time:
         print(f"To go on: {resume}")
     elif result.status is Status.BUDGET_SPENT:
         # In a multistart, the calls needed are those of one run.

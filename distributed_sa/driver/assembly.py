@@ -1,6 +1,7 @@
 """Turns what a method reports, for the minimization that it saw, into what the user gets."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -24,6 +25,8 @@ def progress_of(report: Report, nit: int, ledger: Ledger, problem: Problem) -> P
         x=report.x,
         fun=None if math.isnan(report.fun) else sign * float(report.fun),
         fun_stderr=None if math.isnan(report.fun_stderr) else float(report.fun_stderr),
+        gain=float(report.gain) if math.isfinite(report.gain) else None,
+        remaining_gain=float(report.remaining_gain) if math.isfinite(report.remaining_gain) else None,
         optimality=float(report.optimality),
         noise_floor=float(report.noise_floor),
         constr_violation=float(report.constr_violation),
@@ -31,6 +34,24 @@ def progress_of(report: Report, nit: int, ledger: Ledger, problem: Problem) -> P
         penalty=float(report.penalty),
         step_norm=float(report.step_norm),
     )
+
+
+def ended_by_time(outcome: Outcome, time_limit: float) -> Outcome:
+    """Return the outcome with a message that names the time limit, where the method's would blame the budget."""
+    limit = f"time_limit={time_limit:g} s"
+    if outcome.status is Status.CONVERGED:
+        finding = outcome.diagnosis or "The point is feasible, and passes the test of convergence."
+        message = f"{finding} The run ended for {limit}, and more time would sharpen it."
+    elif outcome.status is Status.BUDGET_SPENT:
+        needed = outcome.calls_needed
+        message = (
+            f"The run ended for {limit}. {outcome.diagnosis}".rstrip()
+            + " Raise time_limit, or resume the run"
+            + ("." if needed is None else f": about {needed:,} calls in all would likely do.")
+        )
+    else:
+        message = outcome.message
+    return replace(outcome, message=message, out_of_time=True)
 
 
 def result_of(outcome: Outcome, record: Record, ledger: Ledger, spec: RunSpec, seed: int) -> Result:
@@ -46,6 +67,7 @@ def result_of(outcome: Outcome, record: Record, ledger: Ledger, spec: RunSpec, s
         "active": split(outcome.active),
         "multipliers_stderr": None if errors is None else split(errors),
     }
+    del fields["diagnosis"]
     evaluations = record.evaluations.table()
     return Result(
         **fields,

@@ -22,7 +22,7 @@ from ..runs.record import Position, Record
 from ..sampling.pieces import Piece
 from ..sampling.round import Round
 from ..sampling.sampler import Sampler
-from .assembly import progress_of, result_of
+from .assembly import ended_by_time, progress_of, result_of
 from .display import Display
 from .interrupts import Interrupts
 from .spec import RunSpec
@@ -137,11 +137,10 @@ class LiveRun:
         self.cut_short(self._record.position.ending or Status.BUDGET_SPENT)
         assert self._outcome is not None
         if self._record.position.outcome is None:
-            note = (
-                f"time_limit={self._settings.time_limit:g} s ran out in the middle of a round, so the "
-                "closing estimates were not made. Raise time_limit, or resume the run."
-            )
-            self._outcome = replace(self._outcome, notes=(*self._outcome.notes, note))
+            assert self._settings.time_limit is not None
+            note = "The time ran out in the middle of a round, so the closing estimates were not made."
+            outcome = replace(self._outcome, notes=(*self._outcome.notes, note))
+            self._outcome = ended_by_time(outcome, self._settings.time_limit)
 
     def finish(self) -> Result:
         """Return the result of a run that has ended, once it is stored."""
@@ -232,10 +231,8 @@ class LiveRun:
         if ending is Status.BUDGET_SPENT and self._sampler.budget < self._settings.budget:
             # Stored under the budget that it really had, the run goes on when it is resumed.
             budget = self._sampler.budget
-            notes += (
-                f"The run ended for time_limit={self._settings.time_limit:g} s, so more time, and not a "
-                "larger budget, would take it further.",
-            )
+            assert self._settings.time_limit is not None
+            outcome = ended_by_time(outcome, self._settings.time_limit)
         outcome = replace(outcome, notes=notes)
         with self._interrupts.allowed(False):
             self._advance(outcome=outcome, budget=budget, planned=None)
@@ -372,11 +369,6 @@ def save_after_error(runs: Sequence[LiveRun], error: BaseException, may_discard:
     if folders:
         place = folders[0].path.parent if runs[0].is_one_of_several else folders[0].path
         error.add_note(f"The run is saved in {place}, and can be resumed once the cause is fixed.")
-
-
-def ran_out_of_time(result: Result) -> bool:
-    """Tell whether the time limit ended a run, and not its budget. Only the notes of `LiveRun` record it."""
-    return any("time_limit=" in note for note in result.notes)
 
 
 def _calls_in(work: Round, index: int, piece: Piece) -> int:

@@ -44,7 +44,7 @@ class Status(StrEnum):
     """How a run ended."""
 
     CONVERGED = "converged"
-    """The point is feasible, and stationary to `tol` or, without `tol`, to within the noise."""
+    """The point is feasible, and passes the method's test: see `Result.success`."""
     BUDGET_SPENT = "budget_spent"
     """The calls ran out first."""
     INFEASIBLE = "infeasible"
@@ -61,11 +61,16 @@ class Status(StrEnum):
 
 @dataclass(frozen=True, kw_only=True)
 class Report:
-    """What a step found, at the point x. `ending` asks the driver to conclude; NaN stands for not known."""
+    """What a step found, at the point x. `ending` asks the driver to conclude; NaN stands for not known.
+
+    `gain` and `remaining_gain` are the step's rough estimates of the fall since the start and of that to come.
+    """
 
     x: Array
     fun: float = math.nan
     fun_stderr: float = math.nan
+    gain: float = math.nan
+    remaining_gain: float = math.nan
     optimality: float
     noise_floor: float
     constr_violation: float
@@ -81,6 +86,9 @@ class Outcome:
 
     `noise_floor` is the root mean square of the noise in `optimality`. `stderr_note` says why standard errors
     are withheld, `notes` what else the user should know, and `dof` is the errors' degrees of freedom.
+
+    A method sees a time limit as a budget. So where the limit ends a run, the driver sets `out_of_time` and
+    writes the message itself, around `diagnosis`: what `message` says of the point, without a word on budgets.
     """
 
     x: Array
@@ -103,6 +111,8 @@ class Outcome:
     gain: float | None = None
     gain_stderr: float | None = None
     notes: tuple[str, ...] = ()
+    diagnosis: str = ""
+    out_of_time: bool = False
 
 
 class Method(Protocol[State]):

@@ -61,6 +61,8 @@ class SelectionMethod:
             x=best.x,
             fun=state.fun,
             fun_stderr=state.fun_stderr,
+            gain=math.nan if best.gain is None else best.gain,
+            remaining_gain=math.nan if best.remaining_gain is None else best.remaining_gain,
             optimality=best.optimality,
             noise_floor=best.noise_floor,
             constr_violation=best.constr_violation,
@@ -74,7 +76,8 @@ class SelectionMethod:
         yield from ()
         best = self._outcomes[state.winner]
         if math.isnan(state.fun):
-            return replace(best, status=ending, message="The choice among the runs was cut short.")
+            message = "The choice among the runs was cut short."
+            return replace(best, status=ending, message=message, diagnosis=message, calls_needed=None)
         return replace(
             best,
             fun=state.fun,

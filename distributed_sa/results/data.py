@@ -66,6 +66,7 @@ class ResultData:
     remaining_gain: float | None = None
     gain: float | None = None
     gain_stderr: float | None = None
+    out_of_time: bool = False
 
     def confidence_intervals(self, level: float = 0.95) -> Intervals:
         """Return two-sided Student intervals for each coordinate, the objective and each multiplier."""

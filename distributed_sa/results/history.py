@@ -24,6 +24,9 @@ class Progress:
 
     `fun` and `fun_stderr` are None where the step had no values. `noise_floor` is the size that `optimality`
     would have from noise alone, and `penalty` is the weight of the violation in the merit function.
+
+    `gain` is the improvement over the start and `remaining_gain` what is left to gain, or None where unknown.
+    Both are rough: only those of the `Result` rest on fresh samples and have a stated confidence.
     """
 
     nit: int
@@ -32,6 +35,8 @@ class Progress:
     rounds: int
     fun: float | None
     fun_stderr: float | None
+    gain: float | None = None
+    remaining_gain: float | None = None
     optimality: float
     noise_floor: float
     constr_violation: float

@@ -20,9 +20,17 @@ class Result(ResultData):
         x: The point.
         fun: An estimate of the objective at x that selection has not biased; None without values.
         fun_stderr: Its standard error.
+        gain: The improvement over the start, on common fresh samples, or None if unknown. It is positive when
+            x is better, also when maximizing.
+        gain_stderr: Its standard error.
+        remaining_gain: A 95% upper bound on what can still be gained near x, in the objective's units; None
+            if unknown.
         status: How the run ended.
         message: The same in a sentence, with what to do next.
-        success: The point is feasible, and stationary to `tol` or, without `tol`, to within the noise.
+        success: The point is feasible, `remaining_gain` is at most 5% of the gain made or of one sample's
+            noise, the gradient is within its noise, and probes saw the objective rise or stay flat in every
+            free direction. With `tol`, `optimality` must be below that instead of the tests of gain and noise.
+            The paper's methods test `optimality` alone.
         multipliers: One array a constraint object, with grad f + J'λ + `bound_multipliers` = 0 for the
             objective as given, also when it is maximized.
         active: One array a constraint object: which rows are at a limit.
@@ -30,17 +38,19 @@ class Result(ResultData):
         constr_violation: The largest violation of a constraint.
         optimality: The estimated norm of the Lagrangian's gradient.
         noise_floor: The size that `optimality` would have from noise alone.
-        x_stderr: The standard error of each coordinate, or None where it can't be had honestly.
+        x_stderr: The standard error of each coordinate, or None where it can't be had honestly. An
+            infinite entry marks a variable that is not determined, which `notes` names.
         multipliers_stderr: The same for `multipliers`.
         dof: The degrees of freedom of the standard errors.
         stderr_note: Why standard errors are withheld.
-        calls_needed: About the budget that `tol` needs, when this one was too small.
+        calls_needed: About the budget that would do, when this one was too small.
         notes: What else the method found.
         nfev: Calls of `fun`; rows, when vectorized.
         njev: Calls of `grad`.
         nit: Steps.
         rounds: Fan-outs waited for.
         budget: The most calls that the run was allowed.
+        out_of_time: The time limit ended the run, and not the budget.
         seed: The seed that repeats the run.
         method: The method's name.
         maximize: The objective was maximized.

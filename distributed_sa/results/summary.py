@@ -5,6 +5,7 @@ import textwrap
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
+from decimal import ROUND_CEILING, Context
 from html import escape
 
 import numpy as np
@@ -34,6 +35,8 @@ class NamedEstimate:
             return [self.name, "unknown", "", "", self.remark]
         if self.stderr is None or math.isnan(self.stderr):
             return [self.name, f"{self.value + 0.0:.6g}", "", "", self.remark]
+        if math.isinf(self.stderr):
+            return [self.name, f"{self.value + 0.0:.6g}", "not determined", "", self.remark]
         value, *ends = (_rounded(number, self.stderr) for number in (self.value, *(self.interval or ())))
         error = _rounded(self.stderr, self.stderr) if self.stderr > 1e-6 else f"{self.stderr:.2g}"
         return [self.name, value, f"± {error}", f"[{', '.join(ends)}]" if ends else "", self.remark]
@@ -60,6 +63,17 @@ def objective(result: ResultData) -> NamedEstimate | None:
     interval = result.confidence_intervals().fun
     name = "objective (maximized)" if result.maximize else "objective"
     return NamedEstimate(name, result.fun, result.fun_stderr, None if interval is None else tuple(interval))
+
+
+def gain(result: ResultData) -> NamedEstimate | None:
+    return None if result.gain is None else NamedEstimate("gain", result.gain, result.gain_stderr)
+
+
+def upper_bound(value: float) -> str:
+    """Write a bound to two digits, rounded up so that it stays one."""
+    if not 0 < value < math.inf:
+        return f"{value + 0.0:g}"
+    return f"{float(Context(2, ROUND_CEILING).create_decimal(f'{value:.12g}')):g}"
 
 
 def variables(result: ResultData, most: int) -> list[NamedEstimate]:
@@ -104,6 +118,10 @@ def multipliers(result: ResultData, most: int) -> list[NamedEstimate]:
 def step_findings(step: Progress) -> str:
     """Return a step's estimates on one line."""
     findings = [f"step {step.nit:,}"]
+    if step.gain is not None:
+        findings.append(f"gained ~{step.gain + 0.0:.3g}")
+    if step.remaining_gain is not None:
+        findings.append(f"left ~{step.remaining_gain:.2g}")
     if step.fun is not None:
         findings.append(" ".join(filter(None, NamedEstimate("fun", step.fun, step.fun_stderr).cells())))
     if not math.isnan(step.optimality):
@@ -146,6 +164,18 @@ def remarks(result: ResultData) -> list[str]:
         withheld = f"Standard errors are withheld. {withheld}"
     said = [withheld, *result.notes, result.evaluations_note, *advice(result.usage)]
     return [remark for remark in dict.fromkeys(said) if remark]
+
+
+def _gains(result: ResultData) -> dict[str, str]:
+    """Return what the summary leads with. The paper's methods measure neither number."""
+    made, left = gain(result), result.remaining_gain
+    if made is None and left is None:
+        return {}
+    gains = {} if made is None else {"gained": " ".join(filter(None, made.cells()[1:3])) + " over the start"}
+    bound = (
+        "not known" if left is None else f"at most {upper_bound(left)} near this point, with 95% confidence"
+    )
+    return gains | {"left to gain": bound}
 
 
 def _facts(result: ResultData) -> dict[str, str]:
@@ -205,11 +235,13 @@ def as_text(result: ResultData) -> str:
         )
         for row in rows
     ]
-    facts = [f"{name:<10}  {fact}" for name, fact in _facts(result).items()]
+    gains, facts = (
+        [f"{name:<12}  {fact}" for name, fact in part.items()] for part in (_gains(result), _facts(result))
+    )
     notes = [textwrap.fill(f"- {note}", _WIDTH, subsequent_indent="  ") for note in remarks(result)]
     lines = [
         textwrap.fill(f"{status_word(result.status)}. {explanation(result)}", _WIDTH),
-        *(f"  {line}".rstrip() for line in ["", *table, "", *facts, ""]),
+        *(f"  {line}".rstrip() for line in ["", *([*gains, ""] if gains else []), *table, "", *facts, ""]),
         *notes,
     ]
     return "\n".join(lines).rstrip()
@@ -231,6 +263,7 @@ def as_html(result: ResultData) -> str:
     return (
         '<div class="tex2jax_ignore mathjax_ignore">'
         f"<p><b>{status_word(result.status)}.</b> {escape(explanation(result))}</p>"
+        + (table(list(gains.items()), ["left", "left"]) if (gains := _gains(result)) else "")
         + table(_rows(result), ["left", "right", "right", "right", "left"])
         + table(list(_facts(result).items()), ["left", "left"])
         + f"<ul>{notes}</ul></div>"

@@ -26,6 +26,7 @@ class Usage:
     `workers` is the most that ran at once. `oracle_seconds` is the time that the average worker spent on the
     oracle, and `waiting_seconds` the rest of the rounds. `repeated_calls` were retries or duplicates.
     `suggested_round_calls` is the size of a round that keeps the workers busy; 0 if most were as large.
+    `ended_in_process` marks a run that had workers, and was last resumed without.
     """
 
     workers: int = 0
@@ -37,6 +38,7 @@ class Usage:
     repeated_calls: int = 0
     nodes: tuple[NodeUsage, ...] = ()
     suggested_round_calls: int = 0
+    ended_in_process: bool = False
 
     @property
     def utilization(self) -> float:
@@ -51,14 +53,18 @@ class Usage:
             known = nodes.get(node.node)
             nodes[node.node] = node if known is None else _summed(known, node, node=node.node)
         return _summed(
-            self, other, nodes=tuple(nodes.values()), suggested_round_calls=other.suggested_round_calls
+            self,
+            other,
+            nodes=tuple(nodes.values()),
+            suggested_round_calls=other.suggested_round_calls,
+            ended_in_process=other.ended_in_process or (self.workers > 0 and other.workers == 0),
         )
 
 
 def advice(usage: Usage) -> tuple[str, ...]:
     """Return sentences on how the run could have been faster."""
     work = sum(node.busy_seconds for node in usage.nodes)
-    if not usage.workers or not work:
+    if not usage.workers or usage.ended_in_process or not work:
         return ()
     if work + usage.driver_seconds < usage.wall_seconds:
         return (

@@ -57,6 +57,23 @@ class RunView:
             return NamedEstimate("objective", self.column("fun")[at], self.column("fun_stderr")[at])
         return None
 
+    @property
+    def gain(self) -> tuple[str, str] | None:
+        """The gain over the start and its error, as text."""
+        if self.last is None or self.last.gain is None:
+            return None
+        if self.result is None or (measured := summary.gain(self.result)) is None:
+            return f"~{self.last.gain + 0.0:.3g}", ""
+        _, value, error, *_ = measured.cells()
+        return value, error
+
+    @property
+    def remaining_gain(self) -> str | None:
+        """What is left to gain, as text: a result's bound, or the last step's estimate."""
+        if self.last is None or (left := self.last.remaining_gain) is None:
+            return None
+        return f"~{left:.2g}" if self.result is None else f"≤ {summary.upper_bound(left)}"
+
     @cached_property
     def variables(self) -> list[NamedEstimate]:
         if self.result is not None:
@@ -120,6 +137,9 @@ class RunView:
         return "\n".join([*lines, self.error or ""]).rstrip()
 
     def column(self, name: str) -> Array:
+        """Return a column of the history. An older run's lacks some, which are then unknown."""
+        if name not in self.history.column_names:
+            return np.full(len(self.history), np.nan)
         return np.asarray(self.history[name].to_numpy(), dtype=float)
 
 
@@ -149,6 +169,8 @@ class MultistartView:
         name, state = (max(len(getattr(part, key)) for part in self.parts) for key in ("name", "state"))
         for part in self.parts:
             value = "" if part.objective is None else "  objective " + " ".join(part.objective.cells()[1:3])
+            if part.remaining_gain is not None:
+                value += f"  left to gain {part.remaining_gain}"
             calls = f"{part.calls:,} of {part.manifest.budget:,} calls"
             lines.append(f"  {part.name:<{name}}  {part.state:<{state}}  {calls}{value}".rstrip())
         return "\n".join([*lines, *dict.fromkeys(part.error for part in self.parts if part.error)])

@@ -1,15 +1,26 @@
 """Time limits, on a clock that only the oracle moves."""
 
+from dataclasses import fields
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from scipy.optimize import NonlinearConstraint
 
-from distributed_sa import InputError, Optimizer, Status, minimize, minimize_composite, minimize_multistart
+from distributed_sa import (
+    InputError,
+    Optimizer,
+    Status,
+    load_result,
+    minimize,
+    minimize_composite,
+    minimize_multistart,
+)
 from distributed_sa.api import optimizer
 from distributed_sa.driver import scheduler, time_plan
+from distributed_sa.driver.assembly import ended_by_time
 from distributed_sa.execution import host, local, meter
+from distributed_sa.methods.base import Outcome
 from distributed_sa.runs import settings
 from distributed_sa.sampling import evaluator
 from tests.runs import toy
@@ -55,7 +66,9 @@ def test_a_huge_budget_ends_in_time_with_its_intervals(clock, seconds):
     assert (solution < intervals.x[:, 1]).all()
     assert intervals.fun is not None
     assert (result.nfev, result.budget) == (clock.calls, 10**12)
-    assert "ended for time_limit=30 s" in result.notes[-1]
+    assert "ended for time_limit=30 s" in result.message
+    assert result.out_of_time
+    assert "budget" not in result.message
 
 
 @pytest.mark.parametrize(
@@ -73,6 +86,9 @@ def test_every_method_makes_its_closing_estimates_in_time(clock, solve):
     assert 18 < clock.now < 30
     assert result.fun_stderr > 0
     assert not any("ran out in the middle" in note for note in result.notes)
+    assert result.out_of_time
+    assert "time_limit=30 s" in result.message
+    assert "budget" not in result.message
     calls = [run.nfev for run in getattr(result, "runs", [result])]
     assert max(calls) < 2 * min(calls)
 
@@ -95,6 +111,8 @@ def test_a_round_that_overruns_is_cut_off_and_resuming_loses_none_of_its_calls(c
     first = minimize(clock, X0, run_dir=tmp_path, **COMMON)
     assert clock.now < 30
     assert "ran out in the middle of a round" in first.notes[-1]
+    assert first.message == "The run ended for time_limit=30 s. Raise time_limit, or resume the run."
+    assert load_result(tmp_path).out_of_time
     assert first.nfev < clock.calls
     clock.seconds, resumed = lambda now: 0.01, clock.now
     second = minimize(clock, X0, run_dir=tmp_path, resume=True, **COMMON)
@@ -108,13 +126,24 @@ def test_a_run_that_ended_for_time_goes_on_when_resumed(clock, tmp_path):
     first = minimize(clock, X0, **arguments)
     second = minimize(clock, X0, **arguments | {"time_limit": None})
     assert first.nfev < 1000 < 4500 < second.nfev == clock.calls
-    assert not any("time_limit" in note for note in second.notes)
+    assert (first.out_of_time, second.out_of_time) == (True, False)
+    assert "time_limit" not in str(second)
 
 
 def test_a_budget_that_fits_is_spent_and_no_more(clock):
     result = minimize(clock, X0, **COMMON | {"budget": 1000})
     assert (900 < result.nfev <= 1000, result.status) == (True, Status.CONVERGED)
-    assert not any("time_limit" in note for note in result.notes)
+    assert not result.out_of_time
+    assert "time_limit" not in str(result)
+
+
+def test_the_message_keeps_what_the_method_found():
+    unknown = {field.name: None for field in fields(Outcome)}
+    found = {"status": Status.BUDGET_SPENT, "diagnosis": "It was still improving.", "calls_needed": 4000}
+    assert ended_by_time(Outcome(**unknown | found), 5).message == (
+        "The run ended for time_limit=5 s. It was still improving. Raise time_limit, or resume the run: "
+        "about 4,000 calls in all would likely do."
+    )
 
 
 @pytest.mark.parametrize("limit", [0, -1, "1h", np.inf])

@@ -19,6 +19,13 @@ def test_sittings_add_up_by_node():
     assert (first + second).utilization == pytest.approx(18 / 30)
 
 
+def test_a_run_that_was_resumed_without_ray_is_not_told_to_do_without_it():
+    pool = Usage(2, 10, 6, 1, 2, 1, 0, (NodeUsage("a", 2, 100, 2, 8, 0),))
+    alone = Usage(0, 2, 0, 1, 0, 1, 0, (NodeUsage("a", 0, 100, 1, 2, 0),))
+    assert advice(pool + alone) == advice(pool + alone + alone) == advice(Usage() + (pool + alone)) == ()
+    assert "workers=0 is faster" in advice(pool + alone + pool)[0]
+
+
 def test_a_free_oracle_is_told_to_do_without_ray(shared_ray):
     for workers in (0, 1):
         with sampling(noise, workers) as (sampler, executor):

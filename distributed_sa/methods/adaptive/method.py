@@ -2,7 +2,7 @@
 
 import warnings
 from dataclasses import replace
-from math import nan
+from math import isfinite, nan
 from typing import Any
 
 import numpy as np
@@ -136,12 +136,15 @@ class AdaptiveMethod:
             step_norm=float(np.linalg.norm(state.x - origin)),
             ending=ending,
         )
-        if prediction is None:
+        if model is None or prediction is None:
             return report
+        left = model.likely_gain()
         return replace(
             report,
             fun=prediction.fun,
             fun_stderr=prediction.fun_stderr,
+            gain=state.gain_since(0),
+            remaining_gain=left if isfinite(left) else nan,
             optimality=prediction.optimality.expected,
             noise_floor=prediction.optimality.noise,
             penalty=float(np.linalg.norm(prediction.assessment.split.multipliers)),

@@ -52,7 +52,14 @@ class Chart:
 
 def history_charts(runs: Sequence[RunView]) -> list[Chart]:
     """Return the history's columns against oracle calls."""
+    gains = {
+        "gain": Chart("Gain over the start", "each step's rough estimate"),
+        "remaining_gain": Chart("Left to gain", "each step's rough estimate"),
+    }
     charts = {
+        name: chart for name, chart in gains.items() if _finite(*(run.column(name) for run in runs)).size
+    }
+    charts |= {
         "fun": Chart("Objective", "each step's estimate ± 2 standard errors"),
         "optimality": Chart("Stationarity", "optimality; dashed: noise alone"),
         "constr_violation": Chart("Violation", "of the worst constraint"),
@@ -70,7 +77,7 @@ def _draw(chart: Chart, column: str, runs: Sequence[RunView]) -> None:
     measured = _finite(*(values for *_, values in series)).size > 0
     if column == "optimality":
         series += [(index, "line dashed", run.column("noise_floor")) for index, run in enumerate(runs)]
-    if column in ("batch_size", "step_norm"):
+    if column in ("batch_size", "step_norm", "remaining_gain"):
         # Steps that drew nothing, or stayed put, would cut the curve to pieces.
         series = [(index, style, np.where(values > 0, values, np.nan)) for index, style, values in series]
     values = _finite(*(values for *_, values in series))
@@ -81,7 +88,7 @@ def _draw(chart: Chart, column: str, runs: Sequence[RunView]) -> None:
         chart.blank = f"Below {_ROUNDING:g} throughout"
         return
     across = _calls_axis(runs, LEFT, RIGHT)
-    up = (linear_axis if column == "fun" else log_axis)(values, BOTTOM, TOP)
+    up = (linear_axis if column in ("fun", "gain") else log_axis)(values, BOTTOM, TOP)
     if column == "fun":
         bands = [(values, 2 * runs[index].column("fun_stderr")) for index, _, values in series]
         # Wide early bands may stretch the axis a little, but must not flatten the curve.
@@ -125,8 +132,11 @@ def whiskers(estimates: Sequence[NamedEstimate | None], width: int, row: int) ->
     strokes = []
     for index, span in spans.items():
         axis = linear_axis(_finite(*spans.values()), 4, width - 4)
-        (low, high, middle), y = axis.place(np.where(np.isnan(span), span[2], span)), row * (index + 0.5)
-        strokes.append(Stroke(index, "line", f"M{low:.1f} {y}H{high:.1f}"))
+        (low, high, middle), y = axis.place(np.where(np.isfinite(span), span, span[2])), row * (index + 0.5)
+        if np.isinf(span).any():
+            strokes.append(Stroke(index, "line dashed", f"M0 {y}H{width}"))
+        else:
+            strokes.append(Stroke(index, "line", f"M{low:.1f} {y}H{high:.1f}"))
         strokes.append(Stroke(index, "dots", f"M{middle:.1f} {y}h0"))
     return strokes
 
