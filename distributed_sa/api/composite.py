@@ -10,13 +10,14 @@ from scipy import sparse
 from scipy.optimize import LinearConstraint, NonlinearConstraint
 
 from ..driver.run import drive
-from ..errors import InputError, did_you_mean
+from ..errors import InputError
 from ..execution import Workers
 from ..methods.paper.composite import CompositeMethod
 from ..problem import define_problem
 from ..results.result import Result
 from ..runs.settings import run_settings
 from ..validation import real_array
+from .keywords import refuse_unknown
 
 
 class _RunArguments(TypedDict, total=False):
@@ -70,10 +71,8 @@ def minimize_composite(
         A result whose `fun` includes weight·h(c(x)), whose `optimality` is the norm of the generalized
         gradient, and whose `multipliers[0]` is the subgradient p of weight·h with ∇f + J'p ≈ 0.
     """
-    for name in run:
-        if name not in _RunArguments.__annotations__:
-            known = [*_RunArguments.__annotations__, *(minimize_composite.__kwdefaults__ or ())]
-            raise InputError(f"minimize_composite has no argument {name!r}. {did_you_mean(name, known)}")
+    known = [*_RunArguments.__annotations__, *(minimize_composite.__kwdefaults__ or ())]
+    refuse_unknown("minimize_composite", {**run, "options": options}, known)
     rows: Any
     if inner is not None:
         rows = NonlinearConstraint(inner, -np.inf, np.inf, jac=inner_jac)

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from ..driver.scheduler import open_scheduler
 from ..driver.spec import RunSpec
-from ..errors import InputError, RunFolderError, did_you_mean
+from ..errors import InputError, RunFolderError
 from ..methods.base import Outcome, Status
 from ..methods.registry import build_method
 from ..methods.selection import SelectionMethod
@@ -23,6 +23,7 @@ from ..results.result import Result
 from ..results.usage import Usage
 from ..runs.settings import RunSettings, run_settings
 from ..validation import positive_number, real_array, whole_number
+from .keywords import refuse_unknown
 from .solve import minimize
 
 logger = logging.getLogger("distributed_sa")
@@ -121,7 +122,7 @@ def solve_multistart(
             part = replace(part, run_dir=None)
         elif part.run_dir is not None and not part.run_dir.exists():
             part = replace(part, resume=False)
-        selection = SelectionMethod([_outcome(run) for run in runs], kept)
+        selection = SelectionMethod(problems[0], [_outcome(run) for run in runs], kept)
         (choice,) = scheduler.solve(
             [RunSpec(problems[0], selection, part, "the choice", settings.budget, True)]
         )
@@ -137,9 +138,7 @@ def solve_multistart(
 
 def _with_defaults(arguments: dict[str, Any]) -> dict[str, Any]:
     defaults: dict[str, Any] = minimize.__kwdefaults__ or {}
-    for name in arguments.keys() - defaults:
-        known = [*defaults, "starts", "repeats", "selection_share"]
-        raise InputError(f"minimize_multistart has no argument {name!r}. {did_you_mean(name, known)}")
+    refuse_unknown("minimize_multistart", arguments, [*defaults, "starts", "repeats", "selection_share"])
     return defaults | arguments
 
 

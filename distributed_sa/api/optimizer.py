@@ -42,6 +42,7 @@ from ..sampling.round import Round
 from ..sampling.streams import Streams
 from ..validation import one_of
 from .call import Call
+from .keywords import checks_keywords
 
 _ID = re.compile(r"(?P<round>\d{1,18})-\d+-(?P<run>[0-9a-f]{6})[0-9a-f]{6}")
 """A call's round, its place in it, and hashes of its run and of its question."""
@@ -76,6 +77,11 @@ class Optimizer:
     The other arguments are those of `minimize`.
     """
 
+    @checks_keywords(
+        "Optimizer",
+        jac="Write oracles=('fun', 'grad'), or grad=True to tell (value, gradient) for each call.",
+        **dict.fromkeys(("fun", "args", "workers"), "You make its calls yourself: see ask and tell."),
+    )
     def __init__(
         self,
         x0: ArrayLike,

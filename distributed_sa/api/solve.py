@@ -12,8 +12,10 @@ from ..methods.registry import build_method
 from ..problem import define_problem
 from ..results.result import Result
 from ..runs.settings import run_settings
+from .keywords import checks_keywords
 
 
+@checks_keywords("minimize")
 def minimize(
     fun: Callable[..., Any] | None,
     x0: ArrayLike,

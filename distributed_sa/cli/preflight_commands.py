@@ -18,6 +18,7 @@ from ..preflight.check_result import CheckResult, Verdict
 from ..preflight.checks import check, check_shipping, check_start
 from ..preflight.trial_calls import TrialCalls
 from ..problem import Problem
+from ..problem.signatures import refuse_unfit_oracle
 from ..results.summary import duration
 from ..runs.settings import RunSettings
 from ..sampling.failures import FailurePolicy
@@ -131,6 +132,8 @@ def _describe_limit(settings: RunSettings) -> Iterator[tuple[str, str]]:
 @contextmanager
 def _trial(problem: Problem, settings: RunSettings, seconds: float) -> Iterator[TrialCalls]:
     limit = positive_number("--seconds", seconds)
+    refuse_unfit_oracle("fun", problem.oracle.fun)
+    refuse_unfit_oracle("grad", problem.oracle.grad)
     policy = FailurePolicy(retries=0, timeout=settings.policy.timeout)
     with open_executor(problem.oracle, Workers(count=0), None, policy) as executor:
         yield TrialCalls(problem, executor, settings.seed, limit)

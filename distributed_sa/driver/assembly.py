@@ -7,6 +7,7 @@ import numpy as np
 
 from ..methods.base import Outcome, Report, Status
 from ..problem import Problem
+from ..problem.signatures import FOR_NOISY_CONSTRAINTS
 from ..results.evaluations import most_kept_calls
 from ..results.history import Progress
 from ..results.result import Result, failure_table
@@ -37,7 +38,7 @@ def progress_of(report: Report, nit: int, ledger: Ledger, problem: Problem) -> P
 
 
 def ended_by_time(outcome: Outcome, time_limit: float) -> Outcome:
-    """Return the outcome with a message that names the time limit, where the method's would blame the budget."""
+    """Return the outcome with a message that names the time limit, where the method's blames the budget."""
     limit = f"time_limit={time_limit:g} s"
     if outcome.status is Status.CONVERGED:
         finding = outcome.diagnosis or "The point is feasible, and passes the test of convergence."
@@ -52,6 +53,37 @@ def ended_by_time(outcome: Outcome, time_limit: float) -> Outcome:
     else:
         message = outcome.message
     return replace(outcome, message=message, out_of_time=True)
+
+
+def allowing_for_precision(outcome: Outcome, spec: RunSpec) -> Outcome:
+    """Say how well the rough constraints that bind are known to hold. A noisy one allows no success."""
+    constraints, names = spec.problem.constraints, spec.settings.constraint_names
+    # A multistart's choice passes on an outcome that has been through this.
+    if not constraints.rough.any() or spec.fixed_size:
+        return outcome
+    values, tolerances = constraints.values(outcome.x), constraints.tolerances(outcome.x)
+    near = (values >= constraints.upper - 2 * tolerances) | (values <= constraints.lower + 2 * tolerances)
+    parts = zip(
+        constraints.split(tolerances * near), constraints.split(constraints.noisy & near), strict=True
+    )
+    for index, (tolerance, noisy) in enumerate(parts):
+        name = f"constraints[{index}]" if names is None else names[index]
+        if noisy.any() and outcome.status in (Status.CONVERGED, Status.STALLED, Status.BUDGET_SPENT):
+            message = f"{name} is noisy and binds, so the point may be infeasible. {FOR_NOISY_CONSTRAINTS}"
+            outcome = replace(
+                outcome,
+                status=Status.STALLED,
+                message=message,
+                calls_needed=None,
+                remaining_gain=None,
+                x_stderr=None,
+                multipliers_stderr=None,
+                stderr_note="A noisy constraint decides where the point lies.",
+            )
+        elif tolerance.any():
+            note = f"{name} has limited precision, so it is known only to within {tolerance.max():.1g} here."
+            outcome = replace(outcome, notes=(*outcome.notes, note))
+    return outcome
 
 
 def result_of(outcome: Outcome, record: Record, ledger: Ledger, spec: RunSpec, seed: int) -> Result:

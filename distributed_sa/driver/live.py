@@ -22,7 +22,7 @@ from ..runs.record import Position, Record
 from ..sampling.pieces import Piece
 from ..sampling.round import Round
 from ..sampling.sampler import Sampler
-from .assembly import ended_by_time, progress_of, result_of
+from .assembly import allowing_for_precision, ended_by_time, progress_of, result_of
 from .display import Display
 from .interrupts import Interrupts
 from .spec import RunSpec
@@ -223,6 +223,7 @@ class LiveRun:
 
     def _conclude(self, state: Any, ending: Status) -> Generator[Round, None, Outcome]:
         outcome = yield from self._answer(self._method.conclude(state, self._sampler, ending))
+        outcome = allowing_for_precision(outcome, self._spec)
         budget, notes = self._record.position.budget, outcome.notes
         if self._record.position.round_calls is not None:
             notes += (

@@ -16,6 +16,7 @@ from ..execution.meter import Tally
 from ..execution.shares import UsageShares
 from ..methods.base import POOL_SIZED, Status
 from ..problem import Problem
+from ..problem.signatures import refuse_unfit_oracle
 from ..program.oracle import Program, fit_to_run
 from ..results.result import Result
 from ..results.usage import Usage
@@ -81,6 +82,8 @@ class Scheduler:
         oracle = fit_to_run(problem.oracle, problem.x0.size, problem.names, failed_calls_dir)
         functions = (with_arguments(each, settings.args) for each in (oracle.fun, oracle.grad))
         self._oracle = Callables(next(functions), next(functions), oracle.vectorized)
+        refuse_unfit_oracle("fun", oracle.fun, len(settings.args))
+        refuse_unfit_oracle("grad", oracle.grad, len(settings.args))
 
     def solve(self, specs: Sequence[RunSpec]) -> list[Result]:
         """Return the result of each run. After Ctrl-C or SIGTERM, those that had not begun are left out."""

@@ -63,7 +63,7 @@ class Status(StrEnum):
 class Report:
     """What a step found, at the point x. `ending` asks the driver to conclude; NaN stands for not known.
 
-    `gain` and `remaining_gain` are the step's rough estimates of the fall since the start and of that to come.
+    `gain` and `remaining_gain` are rough estimates of the fall since the start and of that still to come.
     """
 
     x: Array
@@ -88,7 +88,7 @@ class Outcome:
     are withheld, `notes` what else the user should know, and `dof` is the errors' degrees of freedom.
 
     A method sees a time limit as a budget. So where the limit ends a run, the driver sets `out_of_time` and
-    writes the message itself, around `diagnosis`: what `message` says of the point, without a word on budgets.
+    writes the message itself, around `diagnosis`: what `message` says of the point, less all about budgets.
     """
 
     x: Array

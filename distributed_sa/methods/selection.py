@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..arrays import Array
+from ..problem import Problem
 from ..sampling.batch import Batch
 from ..sampling.sampler import Sampler
 from .base import Outcome, Report, Rounds, Status
@@ -37,9 +38,9 @@ class SelectionMethod:
     state_type = SelectionState
     spare_calls = 0
 
-    def __init__(self, outcomes: Sequence[Outcome], budget: int) -> None:
+    def __init__(self, problem: Problem, outcomes: Sequence[Outcome], budget: int) -> None:
         self._outcomes = outcomes
-        self._contenders = _contenders(outcomes)
+        self._contenders = _contenders(problem, outcomes)
         self.options = SelectionOptions(budget // (len(self._contenders) + 1))
 
     def start(self) -> SelectionState:
@@ -103,16 +104,27 @@ class SelectionMethod:
         return SelectionState(contenders[first], verdict + ".")
 
 
-def _contenders(outcomes: Sequence[Outcome]) -> list[int]:
+def _contenders(problem: Problem, outcomes: Sequence[Outcome]) -> list[int]:
     """Return the runs that ended feasible without diverging, or else the one that came closest."""
     faults = [
         (each.status is Status.DIVERGING, 0 if each.status is Status.CONVERGED else each.constr_violation)
         for each in outcomes
     ]
     sound = [
-        at for at, (diverging, violation) in enumerate(faults) if not diverging and violation <= _FEASIBLE
+        at
+        for at, (diverging, violation) in enumerate(faults)
+        if not diverging and (violation <= _FEASIBLE or _holds_to_its_precision(problem, outcomes[at].x))
     ]
     return sound or [faults.index(min(faults))]
+
+
+def _holds_to_its_precision(problem: Problem, x: Array) -> bool:
+    constraints = problem.constraints
+    if not constraints.rough.any():
+        return False
+    return bool(
+        (np.abs(constraints.excess(constraints.values(x))) <= constraints.tolerances(x) + _FEASIBLE).all()
+    )
 
 
 def _stderr_of_difference(covariance: Array, first: int, second: int, size: int) -> float:

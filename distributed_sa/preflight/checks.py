@@ -10,6 +10,7 @@ from ..arrays import Array
 from ..errors import InputError
 from ..execution.shipping import pack
 from ..problem import Problem
+from ..problem.signatures import FOR_NOISY_CONSTRAINTS
 from ..results.summary import counted, variable_name
 from .check_result import CheckResult, Verdict
 from .derivatives import check_gradient, check_jacobians
@@ -23,6 +24,7 @@ def check(trial: TrialCalls, labels: Sequence[str]) -> Iterator[CheckResult]:
     start = f"has a violation of {violation:.3g}, which is allowed" if violation else "is feasible"
     size = f"{counted(problem.x0.size, 'variable')}, {counted(len(problem.constraints), 'constraint row')}"
     yield CheckResult("problem", Verdict.OK, f"{size}; the start {start}")
+    yield from _check_precision(problem, labels)
     yield from check_jacobians(problem, labels, rng)
     for oracle in trial.oracles:
         yield from _check_oracle(trial, oracle)
@@ -44,6 +46,19 @@ def check_shipping(problem: Problem) -> Iterator[CheckResult]:
         pack(problem.oracle, cloudpickle)
     except InputError as error:
         yield CheckResult("workers", Verdict.WRONG, str(error))
+
+
+def _check_precision(problem: Problem, labels: Sequence[str]) -> Iterator[CheckResult]:
+    constraints = problem.constraints
+    tolerances, noisy = map(constraints.split, (constraints.tolerances(problem.x0), constraints.noisy))
+    for index, tolerance in enumerate(tolerances):
+        topic = f"precision of {labels[index]}"
+        if noisy[index].any():
+            text = f"it is noisy, so the run can't succeed if it binds. {FOR_NOISY_CONSTRAINTS}"
+            yield CheckResult(topic, Verdict.WARNING, text)
+        elif tolerance.any():
+            text = f"known to within {tolerance.max():.1g} at the start, which the run allows for"
+            yield CheckResult(topic, Verdict.OK, text)
 
 
 def _check_oracle(trial: TrialCalls, oracle: OracleName) -> Iterator[CheckResult]:

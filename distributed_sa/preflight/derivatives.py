@@ -72,12 +72,12 @@ def check_jacobians(problem: Problem, labels: Sequence[str], rng: np.random.Gene
     owners = np.repeat(np.arange(len(constraints.sizes)), constraints.sizes)
     wrong: dict[int, str] = {}
     for shift in (0.0, 0.1) if given.any() else ():
-        stencil = _stencil(problem, 1e-5, shift, rng)
+        stencil = _stencil(problem, 1e-2 if constraints.rough[given].any() else 1e-5, shift, rng)
         jacobian = constraints.jacobian(stencil.centre)
         for direction, step in stencil.steps.items():
             found, error = _slopes([constraints.values(stencil.centre + k * step) for k in (-2, -1, 1, 2)])
             stated = jacobian @ step
-            allowed = error + 1e-4 * (abs(jacobian) @ np.abs(step))
+            allowed = error + 1e-4 * (abs(jacobian) @ np.abs(step)) + constraints.tolerances(stencil.centre)
             for row in np.flatnonzero(given & (np.abs(stated - found) > allowed)):
                 within = row - np.searchsorted(owners, owners[row])
                 text = f"in row {within}, {_mismatch(direction, step, stated[row], found[row])}"

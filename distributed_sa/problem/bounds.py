@@ -9,6 +9,9 @@ from scipy.optimize import Bounds
 from ..arrays import Array
 from ..errors import InputError
 from ..validation import vector
+from .caller import warn
+
+_AS_ARRAYS = "For an array of lower and an array of upper bounds, write scipy.optimize.Bounds(lower, upper)."
 
 
 def read_limits(name: str, low: Any, high: Any, size: int) -> tuple[Array, Array]:
@@ -37,8 +40,31 @@ def read_bounds(bounds: Any, size: int) -> tuple[Array, Array]:
         pairs = [(-np.inf if low is None else low, np.inf if high is None else high) for low, high in bounds]
     except (TypeError, ValueError):
         raise InputError(
-            f"bounds must be a Bounds or one (low, high) pair a variable; got {reprlib.repr(bounds)}."
+            f"bounds must be a Bounds or one (low, high) pair a variable; got {reprlib.repr(bounds)}. "
+            + _AS_ARRAYS
         ) from None
     if len(pairs) != size:
         raise InputError(f"bounds has {len(pairs)} pairs, but x0 has {size} variables.")
-    return read_limits("bounds", [low for low, _ in pairs], [high for _, high in pairs], size)
+    try:
+        lower, upper = read_limits("bounds", [low for low, _ in pairs], [high for _, high in pairs], size)
+    except InputError as error:
+        raise InputError(f"{error} {_AS_ARRAYS}" if size == 2 else str(error)) from None
+    # With two variables, two arrays are also two pairs. The readings differ unless the middle numbers agree.
+    if (
+        size == 2
+        and _looks_like_arrays(bounds)
+        and upper[0] != lower[1]
+        and lower[0] <= lower[1]
+        and upper[0] <= upper[1]
+    ):
+        warn(
+            f"bounds is read as one (low, high) pair a variable, as SciPy's minimize does: {lower[0]:g} to "
+            f"{upper[0]:g} for the first, and {lower[1]:g} to {upper[1]:g} for the second. {_AS_ARRAYS}"
+        )
+    return lower, upper
+
+
+def _looks_like_arrays(bounds: Any) -> bool:
+    """Tell the (lower, upper) of SciPy's least_squares from the usual ways to write pairs."""
+    kinds = (np.ndarray, list) if isinstance(bounds, tuple) else (np.ndarray,)
+    return isinstance(bounds, (tuple, list)) and all(isinstance(each, kinds) for each in bounds)

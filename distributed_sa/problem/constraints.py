@@ -1,7 +1,8 @@
 """Exact constraints in one form: lower <= c(x) <= upper, one row each."""
 
 import traceback
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence, Sized
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,12 +12,19 @@ from scipy.optimize import LinearConstraint, NonlinearConstraint
 
 from ..arrays import Array, Mask, Matrix
 from ..errors import InputError, OracleError
-from ..validation import one_of, real_array
+from ..validation import one_of, real_array, vector
 from .bounds import read_limits
+from .caller import warn
 from .differences import difference_jacobian
+from .precision import Precision
+from .signatures import FOR_NOISY_CONSTRAINTS, refuse_unfit_constraint
 
 _MOST_DENSE_ENTRIES = 25_000_000
 """Entries in a dense Jacobian (200 MB); a step holds a few copies."""
+_TOLERATED_ERRORS = 6
+"""Standard errors of a rough row within which it is at its limit. A last digit makes 3.5 of them."""
+_NARROWEST = 1e-8
+"""The least finite_diff_rel_step, below which even full precision leaves a difference few digits."""
 
 
 @dataclass(frozen=True)
@@ -30,6 +38,8 @@ class _Block:
     linear: Mask
     kept: Mask
     differenced: bool = False
+    precision: Precision | None = None
+    """None if every row has full precision."""
 
 
 class Constraints:
@@ -37,6 +47,7 @@ class Constraints:
 
     `values` and `jacobian` may return NaN away from the start, where a method then takes a shorter step.
     `linear` marks the rows of a `LinearConstraint`, and `kept` those of them marked `keep_feasible`.
+    `rough` marks those whose values have fewer digits than a float, and `noisy` those that fail to repeat.
     Errors call an object `label`, formatted with its index.
     """
 
@@ -57,6 +68,8 @@ class Constraints:
         self.linear: Mask = _join([block.linear for block in self._blocks], bool)
         self.kept: Mask = _join([block.kept for block in self._blocks], bool)
         self.differenced: Mask = np.repeat([block.differenced for block in self._blocks], self.sizes) > 0
+        self.rough: Mask = self._by_row(lambda precision: precision.rough) > 0
+        self.noisy: Mask = self._by_row(lambda precision: precision.noise) > 0
 
     def __len__(self) -> int:
         return self.lower.size
@@ -74,6 +87,18 @@ class Constraints:
         if any(sparse.issparse(part) for part in parts):
             return sparse.vstack([sparse.csr_array(part) for part in parts], format="csr")
         return np.vstack(parts) if parts else np.zeros((0, self._size))
+
+    def tolerances(self, x: Array) -> Array:
+        """Return how near to a limit each row can be told to be, at about x: zero with full precision."""
+        return _TOLERATED_ERRORS * self._by_row(lambda precision: precision.near(x).errors)
+
+    def _by_row(self, read: Callable[[Precision], Any]) -> Array:
+        parts = [
+            np.zeros(block.lower.size) if block.precision is None else read(block.precision)
+            for block in self._blocks
+        ]
+        rows: Array = _join(parts, float)
+        return rows
 
     def excess(self, values: Array) -> Array:
         """Return how far each row lies above its upper (positive) or below its lower limit (negative)."""
@@ -129,6 +154,8 @@ def _from_dict(name: str, item: Mapping[str, Any]) -> NonlinearConstraint:
         one_of(f"A key of {name}", key, ("type", "fun", "jac", "args"))
     kind = one_of(f"{name}['type']", str(item.get("type")).lower(), ("eq", "ineq"))
     args = item.get("args", ())
+    for label, key in ((name, "fun"), (f"The Jacobian of {name}", "jac")) if isinstance(args, Sized) else ():
+        refuse_unfit_constraint(label, item.get(key), len(args))
 
     def bind(function: Any) -> Any:
         return (lambda x: function(x, *args)) if callable(function) else function
@@ -161,6 +188,9 @@ def _nonlinear(
             f"The Jacobian of {name} must be a function of x, or left out to have it differenced."
         )
 
+    refuse_unfit_constraint(name, item.fun)
+    refuse_unfit_constraint(f"The Jacobian of {name}", item.jac)
+
     def evaluate(x: Array) -> Array:
         answer = _call(name, item.fun, x)
         if x is x0 and _is_true_or_false(answer):
@@ -178,16 +208,46 @@ def _nonlinear(
             raise InputError(f"{name} must return a vector of {rows} values; got shape {answer.shape}.")
         return answer
 
+    limits = read_limits(name, item.lb, item.ub, rows)
+    relative_width = None if callable(item.jac) else _read_width(name, item.finite_diff_rel_step, x0.size)
+    precision = Precision(values, x0, lower, upper, scale)
+    _report_noise(name, precision.noise, limits[0] == limits[1])
+    rough = precision if precision.rough.any() else None
+
     def jacobian(x: Array) -> Matrix:
         label = f"The Jacobian of {name}"
         if callable(item.jac):
             return _as_jacobian(label, _call(label, item.jac, x), rows, x.size)
         _refuse_huge(label, rows, x.size)
-        return difference_jacobian(values, x, lower, upper, scale)
+        measured = rough.near(x) if rough is not None and relative_width is None else None
+        return difference_jacobian(values, x, lower, upper, scale, relative_width, measured)
 
     never = np.zeros(rows, bool)
-    limits = read_limits(name, item.lb, item.ub, rows)
-    return _Block(values, jacobian, *limits, never, never, differenced=not callable(item.jac))
+    return _Block(values, jacobian, *limits, never, never, not callable(item.jac), rough)
+
+
+def _read_width(name: str, given: Any, size: int) -> Array | None:
+    if given is None:
+        return None
+    with suppress(InputError):
+        width = np.abs(vector("finite_diff_rel_step", given, size))
+        if (np.isfinite(width) & (width > 0)).all():
+            return np.asarray(np.maximum(width, _NARROWEST))
+    warn(f"The finite_diff_rel_step of {name} is ignored: it must be above 0, and one number or {size}.")
+    return None
+
+
+def _report_noise(name: str, noise: Array, equal: Mask) -> None:
+    """Refuse a noisy equality. A noisy inequality does no harm as long as it doesn't bind."""
+    if not noise.any():
+        return
+    found = (
+        f"{name} is noisy: its answers for the same x scatter by about {noise.max():.2g}. It must be exact, "
+        "and is called many times outside the budget."
+    )
+    if noise[equal].any():
+        raise InputError(f"{found} {FOR_NOISY_CONSTRAINTS}")
+    warn(f"{found} The run can't succeed if it binds. {FOR_NOISY_CONSTRAINTS}")
 
 
 def _call(name: str, function: Callable[[Array], Any], x: Array) -> Any:

@@ -5,7 +5,7 @@ import pytest
 
 from distributed_sa import InputError, Program, Workers, minimize, minimize_multistart
 from distributed_sa.cli.job import schema
-from distributed_sa.cli.job.arguments import PROBLEM_ARGUMENTS
+from distributed_sa.cli.job.arguments import PROBLEM_ARGUMENTS, job_arguments
 from distributed_sa.cli.job.file import read_job
 
 JOB = """\
@@ -46,6 +46,8 @@ def test_a_code_page_is_harmless_in_a_comment_and_refused_in_a_name(write_job):
     ("old", "new", "message"),
     [
         ("budget", "budjet", "run has no key 'budjet'. Did you mean 'budget'"),
+        ("budget", "maxiter", "run has no key 'maxiter'. Under .run., write budget"),
+        ("[problem]", '[problem]\njac = "model.py:cost"', "problem has no key 'jac'. .* as grad ="),
         ("[problem]", "[Problem]", "has no key 'Problem'. Did you mean 'problem'"),
         ("lower", "lowr", "variables.größe has no key 'lowr'. Did you mean 'lower'"),
         ("format = 1", "seed = 1", r"It belongs under \[run\]"),
@@ -79,6 +81,11 @@ def test_a_code_page_is_harmless_in_a_comment_and_refused_in_a_name(write_job):
 def test_a_slip_is_named_with_its_fix(write_job, old, new, message):
     with pytest.raises(InputError, match=message):
         read_job(write_job(JOB.replace(old, new)))
+
+
+def test_an_option_of_scipys_is_named_with_its_fix(write_job):
+    with pytest.raises(InputError, match=r"options has no key 'maxiter'. Under .run., write budget"):
+        job_arguments(read_job(write_job(JOB + "[options]\nmaxiter = 5\n")))
 
 
 def test_a_missing_file_gets_a_suggestion(write_job):

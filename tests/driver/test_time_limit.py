@@ -1,5 +1,6 @@
 """Time limits, on a clock that only the oracle moves."""
 
+import re
 from dataclasses import fields
 from types import SimpleNamespace
 
@@ -111,7 +112,7 @@ def test_a_round_that_overruns_is_cut_off_and_resuming_loses_none_of_its_calls(c
     first = minimize(clock, X0, run_dir=tmp_path, **COMMON)
     assert clock.now < 30
     assert "ran out in the middle of a round" in first.notes[-1]
-    assert first.message == "The run ended for time_limit=30 s. Raise time_limit, or resume the run."
+    assert re.match(r"The run ended for time_limit=30 s\. .*Raise time_limit, or resume", first.message)
     assert load_result(tmp_path).out_of_time
     assert first.nfev < clock.calls
     clock.seconds, resumed = lambda now: 0.01, clock.now

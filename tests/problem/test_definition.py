@@ -58,6 +58,25 @@ def test_a_constraint_that_writes_into_x_harms_nothing():
     ]
 
 
+@pytest.mark.parametrize("kind", [np.array, list])
+def test_two_arrays_of_bounds_are_read_as_pairs_with_a_warning(kind):
+    with pytest.warns(
+        UserWarning, match=r"0 to 2 for the first, and 5 to 6 .*Bounds\(lower, upper\)"
+    ) as said:
+        problem = define_problem(fun, [1, 5], bounds=(kind([0, 2.0]), kind([5, 6.0])))
+    assert (problem.lower.tolist(), problem.upper.tolist()) == ([0, 5], [2, 6])
+    assert said[0].filename == __file__
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    "bounds",
+    [[(0, 2), (5, 6)], ((0, 2), (5, 6)), [[0, 2], [5, 6]], np.array([[0, 2], [5, 6]]), ([0, 9], [5, 6])],
+)
+def test_plain_pairs_of_bounds_get_no_warning(bounds):
+    assert define_problem(fun, [1, 5], bounds=bounds).lower.tolist() == [0, 5]
+
+
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
@@ -69,6 +88,15 @@ def test_a_constraint_that_writes_into_x_harms_nothing():
         ({"bounds": [(0, 1)]}, "1 pairs, but x0 has 2"),
         ({"bounds": [(0, 1), (2, 1)]}, "entry 1 of bounds"),
         ({"bounds": (0, 1)}, "one .low, high. pair a variable"),
+        ({"bounds": (np.array([1, 0]), np.array([2, 3]))}, r"entry 0 of bounds.*Bounds\(lower, upper\)"),
+        ({"x0": [1, 1, 1], "bounds": (np.zeros(3), np.ones(3))}, r"Bounds\(lower, upper\)"),
+        (
+            {"constraints": NonlinearConstraint(fun, 0, 1)},
+            r"\[0\] is called as c\(x\), but it takes \(x, rng\)",
+        ),
+        ({"constraints": NonlinearConstraint(sum, 0, 1, jac=fun)}, r"Jacobian of .* takes \(x, rng\)"),
+        ({"constraints": {"type": "eq", "fun": fun}}, r"c\(x\), but it takes \(x, rng\)"),
+        ({"constraints": {"type": "eq", "fun": fun, "args": (1, 2)}}, r"c\(x, args\[0\], args\[1\]\), but"),
         ({"x_scale": [1, 0]}, "x_scale must be finite and above 0"),
         ({"names": ["a", "a"]}, "'a' is used 2 times"),
         ({"constraints": fun}, "must be a NonlinearConstraint"),

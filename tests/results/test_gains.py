@@ -33,7 +33,7 @@ def test_the_summary_leads_with_the_gains():
     result = replace(toy.solve(), **GAINS)
     for text in (str(result), re.sub("<.*?>", " ", result._repr_html_())):
         assert re.search(
-            r"has ended\. gained 12\.35 ± 0\.25 over the start left to gain at most 0\.013 near .* optimality",
+            r"ended\. gained 12\.35 ± 0\.25 over the start left to gain at most 0\.013 near .* optimality",
             " ".join(text.split()),
         )
     assert "left to gain  not known" in str(replace(result, remaining_gain=None))

@@ -11,6 +11,7 @@ import numpy as np
 from scipy import sparse
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 
+from ...api.keywords import refuse_scipy_options
 from ...api.solve import minimize
 from ...errors import InputError, did_you_mean
 from ...execution import Workers
@@ -23,7 +24,7 @@ from ...sampling.factory import Factory
 from ...validation import one_of
 from .code import JobCode
 from .file import Job
-from .schema import ConstraintTable, ProgramTable, VariableTable
+from .schema import SCIPY_ADVICE, ConstraintTable, ProgramTable, VariableTable
 
 PROBLEM_ARGUMENTS = (
     "fun",
@@ -43,6 +44,8 @@ _MOST_DENSE = 1000
 def job_arguments(job: Job, failed_calls_dir: Path | None = None) -> dict[str, Any]:
     """Build the job, import its code and call its setup. `failed_calls_dir` is for a `Program`."""
     spec = job.spec
+    for key in sorted(spec.options.keys() & SCIPY_ADVICE.keys()):
+        raise InputError(f"options has no key {key!r}. {SCIPY_ADVICE[key]}")
     if spec.problem.build:
         _build(spec.problem.build, job.folder)
     code = JobCode(job)
@@ -135,7 +138,11 @@ def _set_up(job: Job, code: JobCode) -> dict[str, Any]:
             f"{reference} must return a dict of minimize's arguments; got {type(made).__name__}."
         )
     for key in made:
+        if key == "jac" or key in SCIPY_ADVICE:
+            advice = SCIPY_ADVICE.get(key, "Return the gradient as 'grad', a function grad(x, rng).")
+            raise InputError(f"A key returned by {reference} can't be {key!r}. {advice}")
         one_of(f"A key returned by {reference}", key, (*PROBLEM_ARGUMENTS, "options", "callback"))
+    refuse_scipy_options(made.get("options"))
     return {key: value for key, value in made.items() if value is not None}
 
 

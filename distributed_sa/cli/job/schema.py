@@ -19,6 +19,7 @@ from pydantic import (
     model_validator,
 )
 
+from ...api.keywords import DISPLAYS, HESSIANS, LIMITS, NO_HESSIAN, TOLERANCES
 from ...errors import did_you_mean
 
 FORMAT = 1
@@ -255,13 +256,21 @@ _PLACES: dict[type[Table], str] = {
     WorkersTable: "under [workers]",
     ProgramTable: "under [problem.fun] or [problem.grad]",
 }
+SCIPY_ADVICE = {
+    **dict.fromkeys(HESSIANS, NO_HESSIAN),
+    **dict.fromkeys(LIMITS, "Under [run], write budget = N, the most oracle calls."),
+    **dict.fromkeys(TOLERANCES, "Under [run], write tol, a bound on the gradient's norm, or leave it out."),
+    **dict.fromkeys(DISPLAYS, "Under [run], write progress = true."),
+}
 _SPELLED_OTHERWISE = {
+    "jac": 'The gradient of the objective goes under [problem], as grad = "model.py:gradient".',
     "workers": "Write count = N under [workers].",
     **dict.fromkeys(
         ("x0", "bounds", "names", "x_scale"),
         "Under [variables], write name = { start = 1, lower = 0, upper = 5, scale = 1 } for each variable.",
     ),
     "args": "Put the values under [parameters]. Each goes to the functions with an argument of its name.",
+    **SCIPY_ADVICE,
     "integer": "Variables are continuous. Solve without it, and compare the whole numbers near the answer.",
     **dict.fromkeys(("lb", "min", "low"), "Did you mean 'lower'?"),
     **dict.fromkeys(("ub", "max", "high"), "Did you mean 'upper'?"),

@@ -35,11 +35,18 @@ class Split:
 
 
 class Linearization:
-    """A step t stands for the move `scale` · t, and a row is multiplied by its entry of `weights`."""
+    """A step t stands for the move `scale` · t, and a row is multiplied by its entry of `weights`.
+
+    A rough row can't be placed better than its entry of `tolerances`. Within that of a limit, `values` has it
+    exactly at the limit, so that it touches, holds and needs no correction.
+    """
 
     def __init__(self, problem: Problem, x: Array, scale: Array, weights: Array | None = None) -> None:
         self.problem, self.x, self.scale = problem, x, scale
-        self.values = problem.constraints.values(x)
+        self._measured = problem.constraints.values(x)
+        self._rough = bool(problem.constraints.rough.any())
+        self.tolerances = problem.constraints.tolerances(x) if self._rough else np.zeros(self._measured.size)
+        self.values = self._snapped(self._measured)
         jacobian = problem.constraints.jacobian(x)
         if sparse.issparse(jacobian) and is_small(jacobian):
             jacobian = jacobian.toarray()
@@ -64,25 +71,42 @@ class Linearization:
         self.matrix: Matrix = matrix
         self.programs = Programs(matrix)
 
+    def _snapped(self, values: Array) -> Array:
+        if not self._rough:
+            return values
+        lower, upper = self.problem.constraints.lower, self.problem.constraints.upper
+        with np.errstate(invalid="ignore"):
+            nearer = np.where(values - lower < upper - values, lower, upper)
+            return np.where(np.abs(values - nearer) <= self.tolerances, nearer, values)
+
+    @property
+    def blur(self) -> float:
+        """The scaled distance by which rounding may misplace a constraint."""
+        return float((self.weights * self.tolerances).max()) if self._rough else 0.0
+
     def violation(self, values: Array) -> float:
         """Return the 2-norm of the weighted violations: the term that the exact penalty multiplies."""
-        return float(np.linalg.norm(self.weights * self.problem.constraints.excess(values)))
+        return float(np.linalg.norm(self.weights * self.problem.constraints.excess(self._snapped(values))))
 
     @property
     def largest_violation(self) -> float:
         """The largest violation of a row, in the user's units."""
-        return float(np.abs(self.problem.constraints.excess(self.values)).max(initial=0.0))
+        return float(np.abs(self.problem.constraints.excess(self._measured)).max(initial=0.0))
+
+    @property
+    def _excess(self) -> Array:
+        return np.abs(self.problem.constraints.excess(self.values))
 
     @property
     def settled(self) -> bool:
         """Whether the constraints hold so well that a correction would gain nothing."""
-        return self.violation(self.values) <= SETTLED and self.largest_violation <= FEASIBLE
+        return self.violation(self.values) <= SETTLED and self._excess.max(initial=0.0) <= FEASIBLE
 
     @cached_property
     def feasible(self) -> bool:
         """Whether each row holds to `FEASIBLE`, or to its rounding error where that is larger."""
-        excess = np.abs(self.problem.constraints.excess(self.values))
-        if self.largest_violation <= FEASIBLE:
+        excess = self._excess
+        if excess.max(initial=0.0) <= FEASIBLE:
             return bool((excess * self.weights <= FEASIBLE).all())
         return bool((excess <= np.maximum(FEASIBLE, 1e-14 * (abs(self.jacobian) @ np.abs(self.x)))).all())
 
@@ -131,7 +155,9 @@ class Linearization:
 
     def _hessian_column(self, multipliers: Array, direction: Array) -> Array:
         constraints = self.problem.constraints
-        width = (1e-3 if constraints.differenced.any() else 1e-6) / np.abs(direction / self.scale).max()
+        # The errors of a rough row's differences are about blur^(2/3), and this is their square root.
+        width = float(np.clip(self.blur ** (1 / 3), 1e-3, 0.2)) if constraints.differenced.any() else 1e-6
+        width /= np.abs(direction / self.scale).max()
         # Each variable moves to the side where it has room.
         ahead = self.x + width * direction
         outside = (ahead < self.problem.lower) | (ahead > self.problem.upper)

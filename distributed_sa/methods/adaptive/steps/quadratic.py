@@ -13,6 +13,8 @@ from .face import DENSE_VARIABLES, RANK_TOLERANCE, Face
 _DENSE_ROWS = 5000
 _SWEEPS = 25
 _TOLERANCE = 1e-10
+_BROKEN = 1e-7
+"""An answer that breaks a limit by more, in units of the step's likely length, is no answer."""
 
 
 @dataclass(frozen=True)
@@ -43,7 +45,8 @@ class Programs:
     """The quadratic programs that share one matrix A, and its factorizations.
 
     Small ones go to DAQP. Large ones are solved by primal-dual active-set sweeps, with conjugate gradients on
-    each face, so that B is only ever multiplied by. Clarabel takes over where either gives up.
+    each face, so that B is only ever multiplied by. Clarabel takes over where either gives up, or where
+    DAQP's answer breaks a limit, which it may do whatever its flag.
     """
 
     def __init__(self, matrix: Matrix) -> None:
@@ -109,11 +112,10 @@ class Programs:
         gradient = gradient / (curvature * length)
         if is_small(self.matrix):
             hessian = np.eye(n) if metric is None else metric / curvature
-            solution = _by_daqp(self.matrix, gradient, hessian, unit, softness)
+            solution = _dense(self.matrix, gradient, hessian, unit, softness)
         else:
-            hessian = sparse.eye_array(n)
             solution = self._by_sweeps(gradient, metric, curvature, unit, softness)
-        solution = solution or _by_clarabel(self.matrix, gradient, hessian, unit, softness)
+            solution = solution or _by_clarabel(self.matrix, gradient, sparse.eye_array(n), unit, softness)
         if solution is None:
             return None
         force = curvature * length
@@ -179,39 +181,64 @@ def _conjugate_gradients(
     return step, slope
 
 
+def _dense(
+    matrix: Array, gradient: Array, hessian: Array, limits: Limits, softness: Array | None
+) -> Solution | None:
+    """Solve a small program, with its equalities replaced by orthonormal ones.
+
+    Rows that nearly repeat each other defeat both solvers. Those that do so to within rounding would block
+    all movement, so they are merged.
+    """
+    low, high, mixing = limits.row_low, limits.row_high, None
+    if softness is None and (equal := low == high).sum() > 1:
+        left, singular, right = np.linalg.svd(matrix[equal], full_matrices=False)
+        kept = singular > RANK_TOLERANCE
+        left, singular, right = left[:, kept], singular[kept], right[kept]
+        if np.abs(left @ (left.T @ low[equal]) - low[equal]).max() > 1e-3:
+            return None
+        mixing = left / singular
+        target = low[equal] @ mixing
+        matrix = np.vstack([right, matrix[~equal]])
+        limits = replace(
+            limits, row_low=np.append(target, low[~equal]), row_high=np.append(target, high[~equal])
+        )
+    program = matrix, gradient, hessian, limits, softness
+    solution = _by_daqp(*program) or _by_clarabel(*program)
+    if solution is None or mixing is None:
+        return solution
+    rows, rank = np.zeros(low.size), mixing.shape[1]
+    rows[equal], rows[~equal] = mixing @ solution.rows[:rank], solution.rows[rank:]
+    return replace(solution, rows=rows)
+
+
+def _meets(values: Array, low: Array, high: Array) -> bool:
+    """Tell whether an answer's bounded quantities are within their limits. NaN is not."""
+    slack = _BROKEN * max(1.0, np.abs(values).max())
+    return bool(np.isfinite(slack) and ((low - slack <= values) & (values <= high + slack)).all())
+
+
 def _by_daqp(
     matrix: Array, gradient: Array, hessian: Array, limits: Limits, softness: Array | None
 ) -> Solution | None:
     count, n = matrix.shape
-    low, high, mixing = limits.row_low, limits.row_high, None
+    low, high = np.concatenate([limits.low, limits.row_low]), np.concatenate([limits.high, limits.row_high])
     if softness is not None:
         if count > DENSE_VARIABLES:
             return None
         matrix = np.hstack([matrix, np.diag(np.sqrt(softness))])
         hessian, gradient = np.eye(n + count), np.zeros(n + count)
-    elif (equal := low == high).sum() > 1:
-        # Equalities that repeat each other to within rounding would block all movement, so they are merged.
-        left, singular, _ = np.linalg.svd(matrix[equal], full_matrices=False)
-        left = left[:, singular > RANK_TOLERANCE]
-        target = left.T @ low[equal]
-        if np.abs(left @ target - low[equal]).max() > 1e-3:
-            return None
-        rows = sparse.eye_array(count, format="csr")
-        mixing = sparse.vstack([sparse.csr_array(left.T) @ rows[equal], rows[~equal]])
-        matrix, low, high = mixing @ matrix, np.append(target, low[~equal]), np.append(target, high[~equal])
     # Equalities go in as two-sided limits, which lets the solver pass over those that bounds make redundant.
     step, _, flag, info = daqp.solve(
         np.ascontiguousarray(hessian),
         gradient,
         np.ascontiguousarray(matrix),
-        np.minimum(np.concatenate([limits.high, high]), 1e30),
-        np.maximum(np.concatenate([limits.low, low]), -1e30),
+        np.minimum(high, 1e30),
+        np.maximum(low, -1e30),
         primal_tol=_TOLERANCE,
     )
-    if flag < 1 or not np.isfinite(step).all():
+    if flag < 1 or not np.isfinite(step).all() or not _meets(np.append(step[:n], matrix @ step), low, high):
         return None
-    on_rows = info["lam"][n:]
-    return Solution(step[:n], on_rows if mixing is None else on_rows @ mixing, info["lam"][:n])
+    return Solution(step[:n], info["lam"][n:], info["lam"][:n])
 
 
 def _by_clarabel(
@@ -239,7 +266,9 @@ def _by_clarabel(
         [clarabel.ZeroConeT(int(equal.sum())), clarabel.NonnegativeConeT(int(above.sum() + below.sum()))],
         settings,
     ).solve()
-    if str(answer.status) not in ("Solved", "AlmostSolved"):
+    if str(answer.status) not in ("Solved", "AlmostSolved") or not _meets(
+        stacked @ np.array(answer.x), low, high
+    ):
         return None
     duals = np.array(answer.z)
     duals[equal.sum() :] *= (duals > np.array(answer.s))[equal.sum() :]

@@ -73,7 +73,11 @@ def propose(here: Linearization, gradient: Array, metric: Any, radius: float) ->
         promised = here.violation(linear)
         allowed = (promised + max(violation, promised)) / 2 + min(1e-4 * length**2, 1e-6) + 1e-11
         detour = np.abs((x - here.x) / here.scale - step).max()
-        if there.defined and here.violation(there.values) <= allowed and detour <= length + 1e-11:
+        if (
+            there.defined
+            and here.violation(there.values) <= allowed
+            and detour <= length + 2 * here.blur + 1e-11
+        ):
             rise = float(scaled @ step + step @ (metric @ step) / 2)
             price = float(scaled @ normal + normal @ (metric @ normal) / 2) if normal.any() else 0.0
             multipliers = here.programs.face(solution.rows != 0, solution.bounds == 0).multipliers(scaled)
@@ -115,7 +119,8 @@ def _correct(here: Linearization, step: Array, linear: Array, solution: Solution
     best, least, frame = x, np.inf, here
     for _ in range(_CORRECTIONS):
         values = constraints.values(x)
-        miss = np.abs(here.weights * (values - np.clip(values, low, high))).max()
+        # Well within its tolerance, so that the point is still feasible by a measurement of its own.
+        miss = (here.weights * (np.abs(values - np.clip(values, low, high)) - here.tolerances / 3)).max()
         if not miss < least:
             if frame is not here or best is x:
                 break
@@ -133,7 +138,7 @@ def _correct(here: Linearization, step: Array, linear: Array, solution: Solution
             np.where(free, (problem.upper - x) / here.scale, 0.0),
         )
         correction = frame.programs.nearest(limits)
-        if correction is None or np.abs(correction.step).max() > 2 * np.abs(step).max() + 1e-11:
+        if correction is None or np.abs(correction.step).max() > 2 * (np.abs(step).max() + here.blur) + 1e-11:
             break
         x = here.moved(x, correction.step)
     return best
