@@ -75,8 +75,9 @@ CLEAR_RISE = 6.0
 alone gives two or three."""
 LEAST_LENGTH = 1.7
 """In radii. A shorter Matérn length says that the region is too large for a nearly quadratic model."""
-REACH_LIMIT, PLATEAU_LIMIT = 4.0, 1000.0
-"""The most that the region reaches, in largest scales: along a direction without effect, and on a plateau."""
+TRAVEL_REACH, NOISY_REACH, PLATEAU_REACH = (4.0, 1.0), (1.0, 0.0), (1000.0, 1.0)
+"""The most that the region reaches, in largest scales and in distances travelled. It is least where the
+point rests in noise, which would hide that the fit is wrong."""
 PLATEAU_POINTS, PLATEAU_SWEEPS = 3, 2
 """Times n + 1 probes at each size on a plateau; and how often all sizes are tried before an exact oracle is
 called constant."""
@@ -147,6 +148,9 @@ POOLED_GRADIENTS = 100
 they must spend on carrying the pool outweighs their efficiency."""
 AMPLE_GRADIENTS = 1000
 """With this many, they take over even if the regression has not yet surrounded a minimum."""
+MOST_LEAK, NOISY_PAIRS = 0.2, 10
+"""The regression takes over again if a step loses this share of the pool, and a secant needs this many times
+n + 2 samples."""
 LINE_LENGTH, RETEST_GROWTH = 0.2, 6
 """The line on which smoothness is tested; and how much the calls grow before a test with more samples."""
 ROUGH_TO_NOISE, ROUGH_TO_SLOPE, ROUGH_TO_CURVATURE = 3e-3, 1e-4, 0.03
@@ -208,10 +212,10 @@ COVARIANCE_VARIABLES = 100
 """Up to here a covariance is a matrix; beyond, it is its diagonal."""
 
 # The verdict
-GAIN_LEVEL, GAIN_MARGIN, GAIN_DRAWS = 0.95, 2.0, 1000
+GAIN_LEVEL, GAIN_MARGIN, GAIN_DRAWS = 0.95, 3.0, 1000
 """The confidence of `remaining_gain`; a factor for what a quadratic misses; and the draws behind the
 quantile."""
-RECENT_SHARE = 0.25
+RECENT_SHARE = 0.5
 """A run is supposed able to gain again what it gained over this last share of its calls."""
 SMALL_GAIN = 0.05
 """Success leaves at most this share of the gain made, or of one sample's noise."""

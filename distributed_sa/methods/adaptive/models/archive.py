@@ -1,6 +1,7 @@
 """The calls that the regression keeps, and which of them one fit takes."""
 
 from dataclasses import dataclass, replace
+from decimal import Decimal
 from functools import cached_property
 
 import numpy as np
@@ -8,7 +9,7 @@ from numpy.typing import NDArray
 from scipy.spatial.distance import cdist
 
 from ....arrays import Array, Mask
-from ..constants import ARCHIVE, NEAR, WALL_GAP
+from ..constants import ARCHIVE, LEAST_SAMPLES, NEAR, WALL_GAP
 from .noise import Noise
 from .region import Region
 
@@ -54,6 +55,27 @@ class Archive:
             & (lower > 1e-9 * np.abs(levels[2:-1]))
         )
         return values >= levels[3 + gaps[-1]] if gaps.size else np.zeros(values.size, bool)
+
+    @cached_property
+    def rounding(self) -> float:
+        """The deviation that rounding adds to the least value, if all single calls have few digits."""
+        singles = np.unique(self.values[(self.counts == 1) & ~self.failed, 0])
+        if singles.size < LEAST_SAMPLES:
+            return 0.0
+        lowest = singles[:LEAST_SAMPLES]
+        last_places = [Decimal(repr(value)).normalize().as_tuple().exponent for value in lowest.tolist()]
+        return float(10.0 ** min(map(int, last_places)) / np.sqrt(12))
+
+    @property
+    def deviation(self) -> float:
+        """Of one call at the best point, from noise or from rounding."""
+        return max(self.noise.deviation, self.rounding)
+
+    @property
+    def tied(self) -> bool:
+        """Whether most probes of the last round gave one and the same value, and none a lower one."""
+        values = self.values[self.groups == self.groups[-1], 0][-2 * self.offsets.shape[1] - 4 :]
+        return bool(2 * (values == np.fmin.reduce(values)).sum() > max(values.size, 2))
 
     @property
     def barred(self) -> Mask:

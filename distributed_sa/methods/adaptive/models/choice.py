@@ -18,6 +18,7 @@ from ..allocation import Allowance
 from ..constants import (
     AMPLE_GRADIENTS,
     DIFFERENCED_VARIABLES,
+    LEAST_LENGTH, MOST_LEAK, NOISY_PAIRS,
     POOLED_GRADIENTS,
     REGRESSION_VARIABLES,
     RETEST_GROWTH,
@@ -115,12 +116,9 @@ def reconsider(
         model = model.changed(smoothness=tested)
     # Where carrying loses much of the pool at each step, the regression makes more of the calls.
     state, dimension = model.state, setting.domain.movable.size
-    rough = rough or (
-        dimension <= REGRESSION_VARIABLES
-        and state.leak > 0.2
-        and state.pair_need > 10 * (dimension + 2)
-        and allowance.spent <= allowance.budget / 2
-    )
+    leaky = state.leak > MOST_LEAK and state.pair_need > NOISY_PAIRS * (dimension + 2)
+    if dimension <= REGRESSION_VARIABLES and allowance.spent <= allowance.budget / 2:
+        rough = rough or leaky or _misses_a_variable(model)
     if rough:
         tested = replace(
             tested or Smoothness(),
@@ -128,6 +126,13 @@ def reconsider(
         )
         return begin_regression(setting, x, scale, model.stuck, allowance, sampler), tested
     return model, tested
+
+
+def _misses_a_variable(model: QuasiNewton) -> bool:
+    """Tell whether differences show no effect of some variable at all, as between the steps of a staircase."""
+    gradient, movable = model.assessment.gradient, model.setting.domain.movable
+    constrained = abs(model.here.matrix).sum(axis=0) > 0
+    return bool(((gradient.mean == 0) & (gradient.variances == 0) & ~constrained)[movable].any() and gradient.variances.any())
 
 
 def _test_samples(allowance: Allowance) -> int:
@@ -143,7 +148,9 @@ def _has_arrived(model: Regression, allowance: Allowance) -> bool:
     assert model.surface is not None
     if model.surface.flat or state.archive.failed[-state.region.dimension - 2 :].any():
         return False
-    if state.holdout is not None or model.surrounds_minimum():
+    if state.holdout is not None:
+        return state.holdout.finished or model.surface.process.length >= LEAST_LENGTH
+    if model.surrounds_minimum():
         return True
     ample = allowance.left >= AMPLE_GRADIENTS * (state.region.dimension + 1)
     return ample and allowance.spent >= SMALL_SHARE * allowance.budget

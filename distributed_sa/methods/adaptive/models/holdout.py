@@ -11,7 +11,7 @@ from math import isnan, nan
 import numpy as np
 
 from ....arrays import Array
-from ..constants import AT_REST, COLLAPSED, HOLDOUT_PERIOD, PLATEAU_SWEEPS, RESTING_ROUNDS, STALLED_CHECKS
+from ..constants import AT_REST, COLLAPSED, HOLDOUT_PERIOD, PLATEAU_SWEEPS, RESTING_ROUNDS, SIGNIFICANT, STALLED_CHECKS
 
 
 @dataclass(frozen=True)
@@ -22,6 +22,7 @@ class Holdout:
         best: The last probe that became the current point, and `value` its mean on the common samples.
         first_value: That mean at the start.
         checked: The two means at the last check, and `checked_at` the calls spent by then.
+        vouched: The best point at the last check on which the two agreed.
         noisy: Whether two samples have ever differed.
         doubted: Whether they disagreed at the last check.
         resting: Rounds in a row whose step was short beside the region.
@@ -36,6 +37,7 @@ class Holdout:
     first_value: float = nan
     checked: tuple[float, float] = (nan, nan)
     checked_at: int = 0
+    vouched: Array | None = None
     noisy: bool = False
     doubted: bool = False
     resting: int = 0
@@ -56,6 +58,11 @@ class Holdout:
             isnan(self.checked[0]) or spent >= self.checked_at + HOLDOUT_PERIOD * (dimension + 1) * self.size
         )
 
+    def has_strayed(self, on_second: float) -> bool:
+        """Tell whether the second samples have lost, since they last agreed, far more than all travel gained."""
+        known = max(self.first_value - self.value, abs(self.checked[0] - self.checked[1]))
+        return on_second - self.checked[1] > SIGNIFICANT * known > 0
+
     def after_check(self, on_second: float, spent: int, shrinking: bool) -> "Holdout | None":
         """Take in the second samples' mean at `best`. None: they contradict the common samples."""
         gains = self.checked[0] - self.value, self.checked[1] - on_second
@@ -68,6 +75,7 @@ class Holdout:
             self,
             checked=(self.value, on_second),
             checked_at=spent,
+            vouched=self.best,
             doubted=False,
             noisy=self.noisy or not (isnan(self.value) or agree(on_second, self.value)),
             stalled=self.stalled + 1 / STALLED_CHECKS ** (1 + shrinking) if idle else 0.0,

@@ -39,7 +39,7 @@ class Noise:
         deviation, seen = self.deviation, sqrt(covariance[0, 0])
         # A trial point far uphill may be far noisier than the best point.
         if rise <= SIGNIFICANT * max(deviation, seen / sqrt(samples)):
-            deviation = float(np.fmax(seen, deviation / NOISE_FALL[1]))
+            deviation = float(np.fmax(seen, deviation / NOISE_FALL[1] ** sqrt(samples - 1)))
         halves = (covariance.diagonal() + covariance[0, 0] - 2 * covariance[0])[1:] / 2
         halves = halves / np.maximum(growths[1:], growths[0]) ** 2
         if not (halves := halves[np.isfinite(halves)]).size:

@@ -18,10 +18,10 @@ from ..constants import (
     MOST_POINTS,
     NOISY_RESHAPE,
     NOISY_RESIZE,
-    PLATEAU_LIMIT,
+    PLATEAU_REACH,
     PLATEAU_POINTS,
     PROBE_RADII,
-    REACH_LIMIT,
+    NOISY_REACH, TRAVEL_REACH,
     RISE_BAND,
     RISE_TO_NOISE,
     RISING,
@@ -78,7 +78,7 @@ def _scattered(
 def _on_plateau(model: "Regression", allowance: Allowance, rng: Generator) -> Probes:
     """Double the region while no probe differs from another. At its limit, begin again."""
     region = model.state.region
-    wider = region.resized(2.0, _most_reach(model, PLATEAU_LIMIT))
+    wider = region.resized(2.0, _most_reach(model, *PLATEAU_REACH))
     if swept := not (wider.extents > 1.01 * region.extents).any():
         wider = region.reset(model.setting.options.initial_radius)
     least = min(PLATEAU_POINTS * (region.dimension + 1), max(allowance.budget // 40, 2))
@@ -120,14 +120,16 @@ def _around_step(model: "Regression", allowance: Allowance, rng: Generator) -> P
         stretch = _stretch_in_noise(ahead, shape, bend, stretch) ** NOISY_RESIZE
     if surface.misfits or open_ground.mean() < 0.5:
         stretch = PROBE_RADII[0]
+    if refining and surface.archive.tied:
+        stretch = PROBE_RADII[-1]
     came = surface.contrasts(np.array([0 * local.u, local.u]), np.array([[1.0, -1.0]]))
-    if not refining or came.mean[0] > RISING * np.sqrt(abs(came.variances[0])):
+    if moving := not refining or came.mean[0] > RISING * np.sqrt(abs(came.variances[0])):
         stretch = max(stretch, float(np.linalg.norm(local.u)))
     news = NOISY_RESHAPE * count * size / surface.samples if refining else 1.0
     adapted = region.adapted(model.here.x, shape, stretch, count, news)
-    if refining:
+    if refining or surface.process.length < LEAST_LENGTH:
         adapted = adapted.deformed(surface.stretches())
-    adapted = adapted.resized(1.0, _most_reach(model, REACH_LIMIT))
+    adapted = adapted.resized(1.0, _most_reach(model, *(TRAVEL_REACH if moving else NOISY_REACH)))
     return Probes(points[picks], size, adapted, float(np.linalg.norm(ahead.u - local.u)), stretch < 1)
 
 
@@ -188,9 +190,9 @@ def _confined(model: "Regression", region: Region, x: Array, offsets: Array) -> 
     return model.setting.domain.confine(x, offsets @ region.directions.T, model.here.scale, region.variables)
 
 
-def _most_reach(model: "Regression", limit: float) -> Array:
-    """Return the most reach along each column of the basis: `limit` scales, or as far as x has come."""
+def _most_reach(model: "Regression", limit: float, travelled: float) -> Array:
+    """Return the most reach along each column of the basis: `limit` scales, or a share of x's way so far."""
     region, x = model.state.region, model.here.x
     room = np.add(*model.setting.domain.room(x, region.basis))
-    far = np.maximum(limit * model.state.typical.max(), np.abs(x - model.setting.problem.x0))
+    far = np.maximum(limit * model.state.typical.max(), travelled * np.abs(x - model.setting.problem.x0))
     return np.asarray(np.minimum(np.maximum(room, 1.0), abs(region.dual).T @ np.maximum(far, region.extents)))

@@ -33,6 +33,7 @@ from ..constants import (
     TRUST_RADIUS,
     UPHILL,
 )
+from ..estimates import quadratic_forms
 from ..steps.linearization import Linearization
 from ..steps.restoration import project
 from ..steps.trust_region import Trial, propose, stay
@@ -196,8 +197,13 @@ class Regression:
         onward: Holdout | None = going
         if checking:
             again = float(answers[1].mean[0])
+            if going.vouched is not None and going.has_strayed(again):
+                back = project(Linearization(self.setting.problem, going.vouched, self.here.scale))
+                return Move(self._afresh(allowance, sampler, back.x if back.feasible else None), samples=size)
             noise = noise.after_check((again - going.value) * sqrt(size), going.value, going.checked[0])
             onward = going.after_check(again, allowance.spent, probes.shrinking)
+        if holdout.at_rest and not holdout.noisy and (onward is None or onward.noisy):
+            return Move(self._after_rare_event(noise, allowance, sampler), samples=size)
         more = min(allowance.budget // (TRAVEL_CALLS * (dimension + 1)), TRAVEL_SAMPLES)
         if self.surface is None and onward is not None and onward.noisy and more > size:
             onward = Holdout(sampler.fresh(more), sampler.fresh(more), more, self.here.x)
@@ -223,20 +229,25 @@ class Regression:
             batches.append(Batch("fun", points[:repeated], sampler.fresh(1), 1))
         answers = yield batches
         values = self._checked(answers[0].mean, sampler)
+        rows = [(answer.mean, batch.first, batch.size) for answer, batch in zip(answers, batches, strict=True)]
+        state = self._absorbed(probes, rows[::-1], noise)
         if size > 1 or repeated:
             gaps = answers[-1].mean - values[: answers[-1].mean.size]
             covariance = answers[0].spread if size > 1 else np.outer(gaps, gaps) / 2
-            rise, growths = 0.0, np.ones(gaps.size)
-            if self.surface is not None and self.prediction is not None:
-                rise = float(values[0]) - self.prediction.fun
-                growths = np.exp(
-                    np.clip(self.surface.heights(self._region.coordinates(points[: gaps.size])), 0.0, 50.0)
-                )
-            noise = noise.after_round(covariance, max(size, 2), rise, growths)
-        rows = [
-            (answer.mean, batch.first, batch.size) for answer, batch in zip(answers, batches, strict=True)
-        ]
-        return self._moved(self._absorbed(probes, rows[::-1], noise), probes, values)
+            barred = state.archive.barred[-values.size :][: gaps.size]
+            if size == 1:
+                barred |= state.archive.barred[-values.size - gaps.size : -values.size]
+            if (kept := np.flatnonzero(~barred)).size:
+                noise = self._noise_with(points[kept], values[kept], covariance[np.ix_(kept, kept)], max(size, 2))
+        return self._moved(replace(state, archive=replace(state.archive, noise=noise)), probes, values)
+
+    def _noise_with(self, points: Array, values: Array, covariance: Array, samples: int) -> Noise:
+        """Return the measured noise after a round that showed this covariance among the points."""
+        rise, growths = 0.0, np.ones(len(points))
+        if self.surface is not None and self.prediction is not None:
+            rise = float(values[0]) - self.prediction.fun
+            growths = np.exp(np.clip(self.surface.heights(self._region.coordinates(points)), 0.0, 50.0))
+        return self.state.archive.noise.after_round(covariance, samples, rise, growths)
 
     def _checked(self, values: Array, sampler: Sampler) -> Array:
         if self.surface is None and not np.isfinite(values).any():
@@ -311,18 +322,22 @@ class Regression:
             return values
         return np.asarray(values + [self.setting.problem.constraints.values(x) @ multipliers for x in points])
 
-    def _afresh(self, allowance: Allowance, sampler: Sampler) -> "Regression":
-        return begin_regression(self.setting, self.here.x, self.state.typical, False, allowance, sampler)
+    def _afresh(self, allowance: Allowance, sampler: Sampler, x: Array | None = None) -> "Regression":
+        return begin_regression(self.setting, self.here.x if x is None else x, self.state.typical, False, allowance, sampler)
 
     def _look_for_noise(self, holdout: Holdout, allowance: Allowance, sampler: Sampler) -> Rounds[Move]:
-        """Draw many samples where travel has ended. If they differ, the region has shrunk far too much."""
+        """Draw many samples where travel has ended, to see if they differ."""
         size = min(max(allowance.confirming, 2), allowance.left)
         (moments,) = yield [Batch("fun", holdout.best[None], sampler.fresh(size), size)]
         if agree(moments.mean[0] + moments.stderr[0], holdout.value):
             return Move(self, samples=size)
+        noise = Noise(float(np.nan_to_num(np.sqrt(moments.variance[0]))))
+        return Move(self._after_rare_event(noise, allowance, sampler), samples=size)
+
+    def _after_rare_event(self, noise: Noise, allowance: Allowance, sampler: Sampler) -> "Regression":
+        """Begin again: the region has shrunk as for an exact oracle, which is far too much."""
         fresh = self._afresh(allowance, sampler).state
-        archive = replace(fresh.archive, noise=Noise(float(np.nan_to_num(np.sqrt(moments.variance[0])))))
-        return Move(Regression(self.setting, self.here.x, replace(fresh, archive=archive)), samples=size)
+        return Regression(self.setting, self.here.x, replace(fresh, archive=replace(fresh.archive, noise=noise)))
 
     def trial(self) -> Trial:
         """Return the trust-region step, shortened while it leads where the oracle has failed or jumped."""
@@ -373,7 +388,12 @@ class Regression:
         )
 
     def likely_gain(self) -> float:
-        return np.inf
+        if self._region.variables is not None:
+            return np.inf
+        curvature, gradient = self.expansion.curvature(), self.expansion.assessment.gradient
+        levels = np.abs((curvature.directions * curvature.images).sum(axis=0))
+        slopes = np.hypot(gradient.mean @ curvature.directions, np.sqrt(quadratic_forms(curvature.directions.T, gradient.covariance)))
+        return float((slopes**2 / (2 * np.maximum(levels, slopes / TRUST_RADIUS) + TINY)).sum())
 
     def describe(self) -> str:
         region = self._region

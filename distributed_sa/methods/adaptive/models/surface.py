@@ -36,7 +36,7 @@ class Surface:
     """The process fitted to the archive, in the region's coordinates u and the link's units z."""
 
     def __init__(self, region: Region, archive: Archive, kernel: Array, notch: float, grouped: bool) -> None:
-        self.region, self.archive, noise = region, archive, archive.noise.deviation
+        self.region, self.archive, noise = region, archive, archive.deviation
         self.coordinates = archive.coordinates(region)
         newest = int((archive.groups == archive.groups[-1]).sum()) if grouped else 0
         self.window = max(WINDOW, WINDOW_PER_VARIABLE * region.dimension, 3 * newest)
