@@ -100,6 +100,16 @@ class History:
         return pa.table(columns | {"x": pa.chunked_array(points, kind)[: self.rows]})
 
 
+def completed(table: "pa.Table") -> "pa.Table":
+    """Return a stored history with nulls in the columns that were added after it was written."""
+    import pyarrow as pa
+
+    for index, (name, whole) in enumerate(_COLUMNS.items()):
+        if name not in table.column_names:
+            table = table.add_column(index, name, pa.nulls(len(table), pa.int64() if whole else pa.float64()))
+    return table
+
+
 def _blank(variables: int | None) -> Block:
     block: Block = {name: np.full(BLOCK_ROWS, np.nan) for name in _COLUMNS}
     if variables is not None:

@@ -15,6 +15,7 @@ import pyarrow.parquet as pq
 
 from ..arrays import Array, Mask
 from ..errors import RunFolderError
+from ..results.history import completed
 from ..results.result import Result
 from ..sampling.failures import Failure
 from .checkpoint import Checkpoints
@@ -40,7 +41,7 @@ def load_result(run_dir: str | os.PathLike[str]) -> Result:
         for entry in stored["infinite"]:
             reduce(getitem, entry["at"][:-1], stored)[entry["at"][-1]] = entry["sign"] * math.inf
         # A later sitting that failed has made the tables longer.
-        stored["history"] = _read_table(folder / HISTORY)[: stored["nit"]]
+        stored["history"] = completed(_read_table(folder / HISTORY)[: stored["nit"]])
         stored["failures"] = _read_table(folder / FAILURES)[: stored["failed_calls"]]
         if kept := stored.get("kept_calls"):
             stored["evaluations"] = _read_table(folder / EVALUATIONS)[:kept]

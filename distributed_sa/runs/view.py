@@ -137,9 +137,6 @@ class RunView:
         return "\n".join([*lines, self.error or ""]).rstrip()
 
     def column(self, name: str) -> Array:
-        """Return a column of the history. An older run's lacks some, which are then unknown."""
-        if name not in self.history.column_names:
-            return np.full(len(self.history), np.nan)
         return np.asarray(self.history[name].to_numpy(), dtype=float)
 
 

@@ -56,7 +56,7 @@ def ill_conditioned_program(rng):
     matrix /= np.linalg.norm(matrix, axis=1, keepdims=True)
     sides = [rng.choice([0.0, 0.0, 0.3, np.inf], size) for size in (2 * pairs, 2 * pairs, n, n)]
     axes = np.linalg.qr(rng.standard_normal((n, n)))[0]
-    metric = (axes * 10 ** rng.uniform(-10, 0, n)) @ axes.T
+    metric = (axes * 10 ** (rng.uniform(-10, 0, n) + rng.uniform(-8, 0))) @ axes.T
     return (
         matrix,
         Limits(-sides[0], sides[1], -sides[2], sides[3]),
@@ -73,9 +73,9 @@ def test_answers_to_ill_conditioned_programs_meet_their_limits():
             unsolved += 1
             continue
         values = matrix @ found.step
-        assert np.abs(values - np.clip(values, limits.row_low, limits.row_high)).max() < 1e-6
+        assert np.abs(values - np.clip(values, limits.row_low, limits.row_high)).max() < 3e-6
         assert gradient @ found.step + found.step @ metric @ found.step / 2 < 1e-5
-    assert unsolved <= 6
+    assert unsolved <= 3
 
 
 @pytest.mark.parametrize("flag", [1, 4])

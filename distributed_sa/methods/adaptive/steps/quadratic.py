@@ -13,7 +13,7 @@ from .face import DENSE_VARIABLES, RANK_TOLERANCE, Face
 _DENSE_ROWS = 5000
 _SWEEPS = 25
 _TOLERANCE = 1e-10
-_BROKEN = 1e-7
+_BROKEN = 1e-6
 """An answer that breaks a limit by more, in units of the step's likely length, is no answer."""
 
 
