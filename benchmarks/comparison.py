@@ -3,9 +3,10 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
+from benchmarks import verdicts
 from benchmarks.cutest import EQUALITY, INEQUALITY
 from benchmarks.harness import Harness, print_table
-from benchmarks.trials import Answer, Summary, Target, Trial, run_set, summarize
+from benchmarks.trials import Answer, Summary, Target, Trial, claim_of, run_set, summarize
 
 
 @dataclass(frozen=True)
@@ -36,15 +37,18 @@ class Part:
 
 def compare(description: str | None, parts: Mapping[str, Part]) -> None:
     harness = Harness(description, seeds=3, problems=EQUALITY + INEQUALITY, parts=list(parts))
-    rows = []
+    rows, claims = [], []
     for name in harness.parts:
         part = parts[name]
         if not harness.problems(part.problems):
             continue
-        ours, target = summarize(run_set(harness, part.problems, part.setting)), part.target
+        outcomes = run_set(harness, part.problems, part.setting)
+        ours, target = summarize(outcomes), part.target
+        claims.append([name, *verdicts.cells(harness.map(claim_of, outcomes))])
         peers = [part.best_of(peer, harness) for peer in part.peers if harness.peers]
         if peers and part.lead:
             target = replace(target, error=min(peer.error for peer in peers) / part.lead)
         rows.append([name, ours.solver, *ours.cells(), target.judge(ours)])
         rows += [[name, peer.solver, *peer.cells(), ""] for peer in peers]
     print_table(["Case", "Solver", *Summary.COLUMNS, "Target"], rows)
+    print_table(["Case", *verdicts.COLUMNS], claims)

@@ -70,7 +70,10 @@ class Slsqp:
 
 @dataclass(frozen=True)
 class Cobyqa:
+    """With `restored`, its last point is moved onto the constraints for free, as a small budget may end off them."""
+
     samples: int
+    restored: bool = False
 
     def __str__(self) -> str:
         return f"COBYQA on {self.samples:,} samples"
@@ -86,7 +89,7 @@ class Cobyqa:
             constraints=problem.constraints,
             options={"maxfev": means.affordable},
         )
-        return means.answer(result.x)
+        return means.answer(_nearest_feasible(problem, result.x) if self.restored else result.x)
 
 
 @dataclass(frozen=True)
@@ -123,6 +126,18 @@ class Cma:
             search.tell(points, [f + sum(lagrangian(c)) for f, c in zip(values, residuals, strict=True)])
             lagrangian.update(np.mean(values), _residual(problem, search.mean))
         return means.answer(_onto_equalities(problem, search.mean), generations)
+
+
+def _nearest_feasible(problem: SmoothProblem, x: Array) -> Array:
+    return scipy.optimize.minimize(
+        lambda y: ((y - x) @ (y - x) / 2, y - x),
+        x,
+        jac=True,
+        method="SLSQP",
+        bounds=problem.bounds,
+        constraints=problem.constraints,
+        options={"ftol": 1e-14},
+    ).x
 
 
 def _residual(problem: SmoothProblem, x: Array) -> Array:

@@ -8,12 +8,14 @@ from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
+import scipy.optimize
 
 import distributed_sa
 from benchmarks import cutest
 from benchmarks.harness import Harness, verdict
 from benchmarks.noise import SharedNoise, UnsharedNoise
-from benchmarks.smooth import NO_POINT, Array, Score, score
+from benchmarks.smooth import FEASIBLE, NO_POINT, Array, Score, score
+from benchmarks.verdicts import Claim
 
 
 @dataclass(frozen=True)
@@ -25,6 +27,7 @@ class Answer:
     rounds: int
     status: str = ""
     success: bool = False
+    remaining_gain: float | None = None
 
 
 @dataclass(frozen=True)
@@ -64,12 +67,16 @@ class Method:
             progress=False,
         )
         calls = result.nfev + result.njev
-        return Answer(result.x / units, calls, result.rounds, result.status.name, result.success)
+        bound = None if result.remaining_gain is None else result.remaining_gain / self.objective
+        return Answer(result.x / units, calls, result.rounds, result.status.name, result.success, bound)
 
 
 @dataclass(frozen=True)
 class Trial:
-    """The setting of a run. With `sigma` zero, shared noise is switched off altogether."""
+    """The setting of a run. With `sigma` zero, shared noise is switched off altogether.
+
+    `calls_a_variable` replaces the budget by that many times n + 1.
+    """
 
     problem: str = ""
     seed: int = 0
@@ -77,6 +84,7 @@ class Trial:
     shared: bool = True
     sigma: float = 1.0
     budget: int = 100_000
+    calls_a_variable: int = 0
     vectorized: bool = True
     solver: Callable[["Trial"], Answer] = Method()
 
@@ -116,6 +124,8 @@ class Outcome:
 def run(trial: Trial) -> Outcome:
     """Run and score a trial. A solver that raises scores infinity, and its exception is printed."""
     problem = cutest.load(trial.problem)
+    if trial.calls_a_variable:
+        trial = replace(trial, budget=trial.calls_a_variable * (problem.x0.size + 1))
     start = time.process_time()
     with warnings.catch_warnings(action="ignore"):
         try:
@@ -129,6 +139,24 @@ def run(trial: Trial) -> Outcome:
     if answer.calls > trial.budget:
         raise AssertionError(f"{trial} spent {answer.calls} calls")
     return Outcome(trial, answer, truth, seconds)
+
+
+def claim_of(outcome: Outcome) -> Claim:
+    """Compare the verdict with the local minimum that SLSQP finds from x on the exact problem."""
+    problem, x = cutest.load(outcome.trial.problem), outcome.answer.x
+    with warnings.catch_warnings(action="ignore"):
+        found = scipy.optimize.minimize(
+            problem.f,
+            x,
+            jac=problem.gradient,
+            bounds=problem.bounds,
+            constraints=problem.constraints,
+            method="SLSQP",
+            options={"ftol": 1e-14, "maxiter": 200},
+        )
+        feasible = score(problem, found.x, sigma=1, budget=1, gradients=True).violation <= FEASIBLE
+    least = min(float(found.fun), float(problem.f(x))) if feasible else float(problem.f(x))
+    return Claim.of(outcome.answer, float(problem.f(x)) - least, float(problem.f(problem.x0)) - least)
 
 
 @dataclass(frozen=True)

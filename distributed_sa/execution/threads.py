@@ -15,6 +15,14 @@ class _Blas:
     before: dict[str, tuple[LibController, int]] = {}  # noqa: RUF012
 
 
+def _set_threads(library: LibController, count: int) -> None:
+    """From version 3.8, threadpoolctl ignores every thread but the first that set OpenBLAS's limit."""
+    release = getattr(library, "clear_controlling_thread", lambda force: None)
+    release(force=True)
+    library.set_num_threads(count)
+    release(force=True)
+
+
 @contextmanager
 def one_thread() -> Iterator[None]:
     """Limit the libraries that are loaded by now."""
@@ -24,12 +32,11 @@ def one_thread() -> Iterator[None]:
             _Blas.users += 1
             for library in pools.select(user_api="blas").lib_controllers:
                 _Blas.before.setdefault(library.filepath, (library, library.num_threads))
-                library.set_num_threads(1)
+                _set_threads(library, 1)
         with pools.select(user_api="openmp").limit(limits=1):
             yield
     finally:
         with _Blas.lock:
             _Blas.users -= 1
             while _Blas.before and not _Blas.users:
-                library, count = _Blas.before.popitem()[1]
-                library.set_num_threads(count)
+                _set_threads(*_Blas.before.popitem()[1])

@@ -114,6 +114,7 @@ def conclude(
     outcome = replace(
         outcome,
         message=verdict.message,
+        diagnosis=verdict.diagnosis,
         calls_needed=verdict.calls_needed,
         remaining_gain=remaining if trusted else None,
     )

@@ -117,6 +117,8 @@ within its height above the best over this number."""
 NOISE_MEMORY, NOISE_SLACK = 0.6, (1.7, 6.0)
 """What is left of a measurement of the noise after a round. A fit may fall short of it by the first of these
 plus the second over its degrees of freedom, and exceed it by the square of that, as noise is skewed."""
+NOISE_RANGE = 3.0
+"""A probe whose noise is this many times the best point's says little about the noise there."""
 NOISE_FALL = 3.0, 1.3
 """The most that the measured noise falls at one measurement, in travel and after it. Two samples often
 agree."""

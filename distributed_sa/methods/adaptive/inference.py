@@ -138,14 +138,16 @@ class PrincipalAxes:
             raise Unsupported(
                 "An inequality or bound lies within two standard errors of the solution, so it may bind."
             )
-        return np.where(loose, np.inf, x_stderr), deviation(assessment.response @ seen)
+        return np.where(
+            loose, np.inf, np.hypot(x_stderr, here.blur * here.scale * face.free * face.rows.any())
+        ), deviation(assessment.response @ seen)
 
     def _require_support(self) -> None:
         prediction = self._prediction
         if self._here.x.size > COVARIANCE_VARIABLES:
             raise Unsupported(f"They are computed for at most {COVARIANCE_VARIABLES} variables.")
         if prediction.samples < LEAST_SAMPLES and not prediction.exact:
-            raise Unsupported("Too few samples were pooled at the solution. Raise the budget.")
+            raise Unsupported("Too few samples were pooled at the solution.")
         if any(each.any() for each in self._assessment.unsure):
             raise Unsupported(
                 "A binding inequality or bound has a multiplier near zero, so it may not truly bind."

@@ -25,9 +25,16 @@ MESSAGES = {
 
 @dataclass(frozen=True)
 class Verdict:
+    """The `diagnosis` says what holds of the point, and the `advice` what a larger budget would do."""
+
     status: Status
-    message: str
+    diagnosis: str
+    advice: str = ""
     calls_needed: int | None = None
+
+    @property
+    def message(self) -> str:
+        return f"{self.diagnosis} {self.advice}".rstrip()
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -117,7 +124,7 @@ def _by_gain(case: Case) -> Verdict | None:
             "samples, so more calls would help only if rarer events matter.",
         )
     return Verdict(
-        Status.CONVERGED, "Little is left to gain near this point. A larger budget would sharpen it."
+        Status.CONVERGED, "Little is left to gain near this point.", "A larger budget would sharpen it."
     )
 
 
@@ -136,8 +143,8 @@ def _by_tol(case: Case, tol: float, failure: Status) -> Verdict | None:
     calls = _rounded(case.budget * max(shortfall(tol, prediction) ** prediction.cost_exponent, 1.5))
     return Verdict(
         failure,
-        f"The point is stationary to within the noise, but tol = {tol:g} is below what this budget can "
-        f"resolve. That would take about {calls:.2g} calls; raise the budget or tol.",
+        f"The point is stationary to within the noise, but tol = {tol:g} is below what these calls can resolve.",
+        f"That would take about {calls:.2g} calls; raise the budget or tol.",
         calls,
     )
 
@@ -148,7 +155,8 @@ def _unfinished(case: Case) -> Verdict:
         return Verdict(
             Status.BUDGET_SPENT,
             f"The run was still improving, by about {case.recent:.2g} over its last {case.recent_calls:,} "
-            f"calls. A budget of about {calls:,} would likely do.",
+            "calls.",
+            f"A budget of about {calls:,} would likely do.",
             calls,
         )
     factor = (
@@ -157,8 +165,9 @@ def _unfinished(case: Case) -> Verdict:
     calls = _rounded(case.budget * factor ** (case.prediction.cost_exponent / 2))
     return Verdict(
         Status.BUDGET_SPENT,
-        "The objective is too noisy to tell whether more can be gained: the budget pays for too few "
-        f"gradients to see through the noise. A budget of about {calls:,} would likely do.",
+        "The objective is too noisy to tell whether more can be gained: the calls pay for too few "
+        "gradients to see through the noise.",
+        f"A budget of about {calls:,} would likely do.",
         calls,
     )
 

@@ -18,7 +18,9 @@ from ..allocation import Allowance
 from ..constants import (
     AMPLE_GRADIENTS,
     DIFFERENCED_VARIABLES,
-    LEAST_LENGTH, MOST_LEAK, NOISY_PAIRS,
+    LEAST_LENGTH,
+    MOST_LEAK,
+    NOISY_PAIRS,
     POOLED_GRADIENTS,
     REGRESSION_VARIABLES,
     RETEST_GROWTH,
@@ -132,7 +134,10 @@ def _misses_a_variable(model: QuasiNewton) -> bool:
     """Tell whether differences show no effect of some variable at all, as between the steps of a staircase."""
     gradient, movable = model.assessment.gradient, model.setting.domain.movable
     constrained = abs(model.here.matrix).sum(axis=0) > 0
-    return bool(((gradient.mean == 0) & (gradient.variances == 0) & ~constrained)[movable].any() and gradient.variances.any())
+    return bool(
+        ((gradient.mean == 0) & (gradient.variances == 0) & ~constrained)[movable].any()
+        and gradient.variances.any()
+    )
 
 
 def _test_samples(allowance: Allowance) -> int:

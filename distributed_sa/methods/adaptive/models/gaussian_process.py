@@ -138,13 +138,21 @@ class GaussianProcess:
         inverse = lapack.dpotri(self._factor, lower=1)[0]
         inverse += np.tril(inverse, -1).T
         decay = self._matern / self.length**2 * self._decay
-        decay[self._pairs] += self._variation / self._reach**2 * self._shared[1] / self.design.counts[self._pairs[0]]
+        decay[self._pairs] += (
+            self._variation / self._reach**2 * self._shared[1] / self.design.counts[self._pairs[0]]
+        )
         pulls = (weights @ weights.T - weights.shape[1] * inverse) * decay
         slope = (points.T * pulls.sum(axis=1)) @ points - points.T @ pulls @ points
         image = (decay * self._squares) @ weights
         dimension = len(slope)
-        information = max(float(np.sum(image * (inverse @ image)) - np.sum(image * weights) ** 2 / weights.size), 0.0) / 2
-        return np.asarray((slope - np.trace(slope) / dimension * np.eye(dimension)) / (information / dimension + STRETCH_PRIOR))
+        information = (
+            max(float(np.sum(image * (inverse @ image)) - np.sum(image * weights) ** 2 / weights.size), 0.0)
+            / 2
+        )
+        return np.asarray(
+            (slope - np.trace(slope) / dimension * np.eye(dimension))
+            / (information / dimension + STRETCH_PRIOR)
+        )
 
     def with_noise(self, factor: float) -> "GaussianProcess":
         """Return the process with `difference_noise` multiplied by `factor`, relative to all else."""

@@ -11,7 +11,15 @@ from math import isnan, nan
 import numpy as np
 
 from ....arrays import Array
-from ..constants import AT_REST, COLLAPSED, HOLDOUT_PERIOD, PLATEAU_SWEEPS, RESTING_ROUNDS, SIGNIFICANT, STALLED_CHECKS
+from ..constants import (
+    AT_REST,
+    COLLAPSED,
+    HOLDOUT_PERIOD,
+    PLATEAU_SWEEPS,
+    RESTING_ROUNDS,
+    SIGNIFICANT,
+    STALLED_CHECKS,
+)
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ from math import sqrt
 import numpy as np
 
 from ....arrays import Array
-from ..constants import NOISE_FALL, NOISE_MEMORY, NOISE_SLACK, SIGNIFICANT, TINY
+from ..constants import NOISE_FALL, NOISE_MEMORY, NOISE_RANGE, NOISE_SLACK, SIGNIFICANT, TINY
 
 
 @dataclass(frozen=True)
@@ -31,17 +31,21 @@ class Noise:
         fall = np.fmin(1 / NOISE_FALL[0], abs(value) / (abs(last_value) + TINY))
         return replace(self, deviation=float(np.fmax(abs(gap) / sqrt(2), self.deviation * fall)))
 
-    def after_round(self, covariance: Array, samples: int, rise: float, growths: Array) -> "Noise":
-        """Take in the covariance among a round's points, of which the first lies `rise` above the best.
+    def after_round(self, covariance: Array, samples: int, rises: Array, growths: Array) -> "Noise":
+        """Take in the covariance among a round's points, which lie `rises` above the best.
 
         `growths` are the factors by which the noise at each is supposed to exceed that at the best point.
         """
-        deviation, seen = self.deviation, sqrt(covariance[0, 0])
-        # A trial point far uphill may be far noisier than the best point.
-        if rise <= SIGNIFICANT * max(deviation, seen / sqrt(samples)):
+        variances = covariance.diagonal()
+        middle = int(np.argsort(variances)[(variances.size - 1) // 2])
+        # The trial point may have met a wall, where the noise is far more than at the best point.
+        at = middle if variances[0] > NOISE_RANGE**2 * variances[middle] > 0 else 0
+        deviation, seen = self.deviation, sqrt(variances[at])
+        if rises[at] <= SIGNIFICANT * max(deviation, seen / sqrt(samples)):
             deviation = float(np.fmax(seen, deviation / NOISE_FALL[1] ** sqrt(samples - 1)))
-        halves = (covariance.diagonal() + covariance[0, 0] - 2 * covariance[0])[1:] / 2
-        halves = halves / np.maximum(growths[1:], growths[0]) ** 2
+        growths = np.maximum(growths, np.sqrt(variances) / (NOISE_RANGE * max(deviation, seen) or np.inf))
+        halves = (variances + variances[at] - 2 * covariance[at]) / 2
+        halves = np.delete(halves / np.maximum(growths, growths[at]) ** 2, at)
         if not (halves := halves[np.isfinite(halves)]).size:
             return replace(self, deviation=deviation)
         old, new = NOISE_MEMORY * self.dof, (samples - 1) * sqrt(halves.size)

@@ -1,6 +1,6 @@
 """A round of the regression: its points, its samples, and the search region that they call for."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from math import ceil, sqrt
 from typing import TYPE_CHECKING
 
@@ -16,17 +16,18 @@ from ..constants import (
     LEAST_LENGTH,
     MOST_GROWTH,
     MOST_POINTS,
+    NOISY_REACH,
     NOISY_RESHAPE,
     NOISY_RESIZE,
-    PLATEAU_REACH,
     PLATEAU_POINTS,
+    PLATEAU_REACH,
     PROBE_RADII,
-    NOISY_REACH, TRAVEL_REACH,
     RISE_BAND,
     RISE_TO_NOISE,
     RISING,
     SIGNIFICANT,
     STEP_LENGTHS,
+    TRAVEL_REACH,
     WINDOW_SHARE,
 )
 from .candidates import Candidates
@@ -96,7 +97,9 @@ def _around_step(model: "Regression", allowance: Allowance, rng: Generator) -> P
         surface.hessian(ahead.u) + bend, *ahead.subspaces(ahead.assessment.frame.face), ahead.curvature_errors
     )
 
-    lengths = np.array(STEP_LENGTHS[: allowance.least // (2 * dimension + 2)] if trial.length else ())
+    refining = model.state.holdout is None
+    clear = trial.length and (not refining or local.signal_to_noise >= RISING)
+    lengths = np.array(STEP_LENGTHS[: allowance.least // (2 * dimension + 2)] if clear else ())
     fixed = np.outer(np.append(0.0, lengths - 1), ahead.u - local.u)
     wanted = min(max(allowance.least, 2 * dimension + 4), MOST_POINTS)
     radii = np.resize(PROBE_RADII, max(CANDIDATES, 2 * wanted))
@@ -116,7 +119,7 @@ def _around_step(model: "Regression", allowance: Allowance, rng: Generator) -> P
     # The region follows the distance of the first picks, and keeps up with the point's own moves.
     telling = radii[picks[len(fixed) :][: 2 * dimension + 2] - len(fixed)]
     stretch = float(np.exp(np.log(telling).mean())) if telling.size else 1.0
-    if refining := model.state.holdout is None:
+    if refining:
         stretch = _stretch_in_noise(ahead, shape, bend, stretch) ** NOISY_RESIZE
     if surface.misfits or open_ground.mean() < 0.5:
         stretch = PROBE_RADII[0]

@@ -17,7 +17,8 @@ from ..constants import (
     FIRST_REACH,
     FULL_RESHAPE,
     FULL_RESIZE,
-    RESIZE_LIMIT, STRETCH_LIMIT,
+    RESIZE_LIMIT,
+    STRETCH_LIMIT,
     TINY,
 )
 from ..domain import dual_basis
@@ -91,7 +92,9 @@ class Region:
         size = stretch ** min(share / FULL_RESIZE, 1 + (share > 2 * FULL_RESIZE))
         factors = shape.curvatures ** (-min(share / FULL_RESHAPE, news, 1.0) / 2)
         factors *= np.clip(size, 1 / RESIZE_LIMIT, RESIZE_LIMIT)
-        return replace(self, center=center, axes=_resolvable(self.axes @ (shape.axes * factors) @ shape.axes.T))
+        return replace(
+            self, center=center, axes=_resolvable(self.axes @ (shape.axes * factors) @ shape.axes.T)
+        )
 
     def deformed(self, stretches: Array) -> "Region":
         """Return the region under the exponential of a symmetric matrix, within `STRETCH_LIMIT`."""

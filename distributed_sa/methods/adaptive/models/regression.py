@@ -23,11 +23,11 @@ from ..constants import (
     BLOCK_VISITS,
     CAUTION,
     IDLE_SHARE,
-    TINY,
     KERNEL_PRIOR,
     LAST_STEP,
     MOST_POINTS,
     RISING,
+    TINY,
     TRAVEL_CALLS,
     TRAVEL_SAMPLES,
     TRUST_RADIUS,
@@ -53,7 +53,7 @@ class RegressionState:
 
     Attributes:
         kernel, notch: Where the next fit begins its search for the parameters of the process and the link.
-        until: The calls spent at which the region moves on to another block of variables.
+        until: The calls spent at which the region moves on to the variables from `next_block` on.
     """
 
     typical: Array
@@ -63,6 +63,7 @@ class RegressionState:
     kernel: Array
     notch: float = 0.0
     until: int | None = None
+    next_block: int = 0
 
     def fitted(self) -> Surface | None:
         if self.archive.failed.all():
@@ -71,14 +72,22 @@ class RegressionState:
 
 
 def begin_regression(
-    setting: Setting, x: Array, typical: Array, travel: bool, allowance: Allowance, sampler: Sampler
+    setting: Setting,
+    x: Array,
+    typical: Array,
+    travel: bool,
+    allowance: Allowance,
+    sampler: Sampler,
+    first: int = 0,
 ) -> "Regression":
-    """Return the model before its first round, on all variables or on a random block of them."""
+    """Return the model before its first round, on all variables or on the block from the `first` on."""
     movable, variables, until = setting.domain.movable, None, None
     most = min(BLOCK_VARIABLES, max(allowance.budget // (4 * BLOCK_VISITS), 2 * BLOCK_VISITS))
     if movable.size > most:
         size = most // 4 + 1
-        variables = np.sort(sampler.generator().choice(movable, size, replace=False))
+        variables = np.sort(movable.take(range(first, first + size), mode="wrap"))
+        # Blocks overlap, so that a sum which is held fixed can pass from one to the next.
+        first = (first + size - 1) % movable.size
         until = allowance.spent + max(allowance.budget * size // (BLOCK_VISITS * movable.size), 3 * size)
     basis = setting.domain.directions(x, typical, variables)
     region = Region.around(x, basis, typical, variables, setting.options.initial_radius)
@@ -90,11 +99,14 @@ def begin_regression(
         holdout=Holdout(sampler.fresh(size), sampler.fresh(size), size, x) if travel else None,
         kernel=np.array(KERNEL_PRIOR),
         until=until,
+        next_block=first,
     )
     return Regression(setting, x, state)
 
 
-def _with_fair_scales(state: RegressionState, setting: Setting, points: Array, values: Array) -> RegressionState:
+def _with_fair_scales(
+    state: RegressionState, setting: Setting, points: Array, values: Array
+) -> RegressionState:
     """Widen the first region along any axis whose probe changed the objective far less than the others did."""
     region = state.region
     effects = np.abs(values[1 : 1 + region.dimension] - values[0])
@@ -103,9 +115,17 @@ def _with_fair_scales(state: RegressionState, setting: Setting, points: Array, v
     idle = (effects > 0) & (effects < IDLE_SHARE * np.quantile(effects, 0.75))
     factors = np.where(idle, 10 * IDLE_SHARE * np.quantile(effects, 0.75) / (effects + TINY), 1.0)
     widest = np.minimum(state.typical.max(), setting.problem.upper - setting.problem.lower)
-    factors = np.clip(factors, 1.0, np.maximum(1 / (abs(region.basis).T / np.maximum(widest, TINY)).max(axis=1).toarray(), 1.0))
+    factors = np.clip(
+        factors,
+        1.0,
+        np.maximum(1 / (abs(region.basis).T / np.maximum(widest, TINY)).max(axis=1).toarray(), 1.0),
+    )
     region = replace(region, axes=factors[:, None] * region.axes)
-    return replace(state, region=region, typical=np.maximum(state.typical, (abs(region.basis) * factors).max(axis=1).toarray()))
+    return replace(
+        state,
+        region=region,
+        typical=np.maximum(state.typical, (abs(region.basis) * factors).max(axis=1).toarray()),
+    )
 
 
 class Regression:
@@ -229,7 +249,9 @@ class Regression:
             batches.append(Batch("fun", points[:repeated], sampler.fresh(1), 1))
         answers = yield batches
         values = self._checked(answers[0].mean, sampler)
-        rows = [(answer.mean, batch.first, batch.size) for answer, batch in zip(answers, batches, strict=True)]
+        rows = [
+            (answer.mean, batch.first, batch.size) for answer, batch in zip(answers, batches, strict=True)
+        ]
         state = self._absorbed(probes, rows[::-1], noise)
         if size > 1 or repeated:
             gaps = answers[-1].mean - values[: answers[-1].mean.size]
@@ -238,16 +260,18 @@ class Regression:
             if size == 1:
                 barred |= state.archive.barred[-values.size - gaps.size : -values.size]
             if (kept := np.flatnonzero(~barred)).size:
-                noise = self._noise_with(points[kept], values[kept], covariance[np.ix_(kept, kept)], max(size, 2))
+                noise = self._noise_with(
+                    points[kept], values[kept], covariance[np.ix_(kept, kept)], max(size, 2)
+                )
         return self._moved(replace(state, archive=replace(state.archive, noise=noise)), probes, values)
 
     def _noise_with(self, points: Array, values: Array, covariance: Array, samples: int) -> Noise:
         """Return the measured noise after a round that showed this covariance among the points."""
-        rise, growths = 0.0, np.ones(len(points))
+        rises, growths = np.zeros(len(points)), np.ones(len(points))
         if self.surface is not None and self.prediction is not None:
-            rise = float(values[0]) - self.prediction.fun
+            rises = values - self.prediction.fun
             growths = np.exp(np.clip(self.surface.heights(self._region.coordinates(points)), 0.0, 50.0))
-        return self.state.archive.noise.after_round(covariance, samples, rise, growths)
+        return self.state.archive.noise.after_round(covariance, samples, rises, growths)
 
     def _checked(self, values: Array, sampler: Sampler) -> Array:
         if self.surface is None and not np.isfinite(values).any():
@@ -323,7 +347,15 @@ class Regression:
         return np.asarray(values + [self.setting.problem.constraints.values(x) @ multipliers for x in points])
 
     def _afresh(self, allowance: Allowance, sampler: Sampler, x: Array | None = None) -> "Regression":
-        return begin_regression(self.setting, self.here.x if x is None else x, self.state.typical, False, allowance, sampler)
+        return begin_regression(
+            self.setting,
+            self.here.x if x is None else x,
+            self.state.typical,
+            False,
+            allowance,
+            sampler,
+            self.state.next_block,
+        )
 
     def _look_for_noise(self, holdout: Holdout, allowance: Allowance, sampler: Sampler) -> Rounds[Move]:
         """Draw many samples where travel has ended, to see if they differ."""
@@ -337,7 +369,9 @@ class Regression:
     def _after_rare_event(self, noise: Noise, allowance: Allowance, sampler: Sampler) -> "Regression":
         """Begin again: the region has shrunk as for an exact oracle, which is far too much."""
         fresh = self._afresh(allowance, sampler).state
-        return Regression(self.setting, self.here.x, replace(fresh, archive=replace(fresh.archive, noise=noise)))
+        return Regression(
+            self.setting, self.here.x, replace(fresh, archive=replace(fresh.archive, noise=noise))
+        )
 
     def trial(self) -> Trial:
         """Return the trust-region step, shortened while it leads where the oracle has failed or jumped."""
@@ -392,7 +426,10 @@ class Regression:
             return np.inf
         curvature, gradient = self.expansion.curvature(), self.expansion.assessment.gradient
         levels = np.abs((curvature.directions * curvature.images).sum(axis=0))
-        slopes = np.hypot(gradient.mean @ curvature.directions, np.sqrt(quadratic_forms(curvature.directions.T, gradient.covariance)))
+        slopes = np.hypot(
+            gradient.mean @ curvature.directions,
+            np.sqrt(quadratic_forms(curvature.directions.T, gradient.covariance)),
+        )
         return float((slopes**2 / (2 * np.maximum(levels, slopes / TRUST_RADIUS) + TINY)).sum())
 
     def describe(self) -> str:

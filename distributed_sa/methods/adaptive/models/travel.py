@@ -33,6 +33,7 @@ from ..estimates import Estimate, Spread, variances
 from ..steps.linearization import Linearization
 from ..steps.trust_region import Trial
 from .base import Move
+from .carrying import carry
 from .gradients import Request, draw_each, is_finite, part
 from .scaling import raise_idle, shrunk_to, typical_scale
 from .secants import remember, remember_all
@@ -110,9 +111,14 @@ def travel(model: "QuasiNewton", allowance: Allowance, sampler: Sampler) -> Roun
     common, cost = state.common, model.source.calls + model.with_values
     least = min(allowance.least, allowance.left)
     due = common.unchecked + 1 >= CHECK_PERIOD or prediction.signal_to_noise < 2 * SIGNIFICANT
+    if prediction.exact:
+        return (yield from carry(model.changed(common=None), allowance, sampler))
     points = min(max(least // (cost * common.size) - due, 1), _most_points(model))
-    lengths = STEP_LENGTHS[: min((points - 1) // 3, 2)]
-    trials = [model.trial(length) for length in (1.0, *lengths)]
+    lengths = STEP_LENGTHS[: max((points - 1) // 3, points - 1 - model.setting.domain.movable.size)]
+    # The fresh samples are at the full step, so they are lost whenever another length wins.
+    trials = [
+        model.trial(length) for length in (1.0, *lengths[: len(lengths) * (common.unchecked < CHECK_PERIOD)])
+    ]
     target = trials[0].point.x
     beside = _beside(model, target, points - len(trials), sampler)
     places = [*(trial.point.x for trial in trials), *beside]
@@ -198,8 +204,8 @@ def _is_noise(model: "QuasiNewton", moves: Array, changes: Array) -> bool:
 
 
 def _most_points(model: "QuasiNewton") -> int:
-    """Three step lengths and a whole Hessian are all that a round can use."""
-    return 3 + min(model.setting.domain.movable.size, SECANT_MEMORY[1])
+    """The step lengths and a whole Hessian are all that a round can use."""
+    return 1 + len(STEP_LENGTHS) + min(model.setting.domain.movable.size, SECANT_MEMORY[1])
 
 
 def _beside(model: "QuasiNewton", x: Array, count: int, sampler: Sampler) -> Array:
@@ -239,7 +245,13 @@ def _after_check(model: "QuasiNewton", own: _Reading, other: _Reading, fresh: in
     state, prediction = model.state, model.prediction
     assert state.spread is not None and prediction is not None  # noqa: PT018
     noise = abs(other.value - own.value)
-    if state.common is not None and prediction.signal_to_noise >= SIGNIFICANT and not prediction.exact:
+    # The spread recalls earlier points, and noise may have fallen as fast as the gradient has.
+    seen = prediction.assessment.frame.power(_spread(own, state.samples, other, fresh).covariance)
+    clear = (
+        prediction.signal_to_noise >= SIGNIFICANT
+        or prediction.floor < sqrt(seen) < prediction.assessment.signal / SIGNIFICANT
+    )
+    if state.common is not None and clear and not prediction.exact:
         return model.changed(common=replace(state.common, unchecked=0, value_noise=noise), fun_stderr=noise)
     samples = state.samples + fresh
     mean = (state.samples * own.gradient + fresh * other.gradient) / samples
