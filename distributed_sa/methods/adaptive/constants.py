@@ -119,9 +119,9 @@ NOISE_MEMORY, NOISE_SLACK = 0.6, (1.7, 6.0)
 plus the second over its degrees of freedom, and exceed it by the square of that, as noise is skewed."""
 NOISE_RANGE = 3.0
 """A probe whose noise is this many times the best point's says little about the noise there."""
-NOISE_FALL = 3.0, 1.3
-"""The most that the measured noise falls at one measurement, in travel and after it. Two samples often
-agree."""
+NOISE_FALL = 3.0, 1.3, 1.05
+"""The most that the measured noise falls at one measurement: in travel, after it, and where all samples were
+equal, as those of a discrete output often are."""
 AT_REST, RESTING_ROUNDS = 0.03, 3
 """Steps this short, in radii, in this many rounds have found the common sample's minimum."""
 TRAVEL_CALLS, TRAVEL_SAMPLES = 600, 32

@@ -138,9 +138,6 @@ class GaussianProcess:
         inverse = lapack.dpotri(self._factor, lower=1)[0]
         inverse += np.tril(inverse, -1).T
         decay = self._matern / self.length**2 * self._decay
-        decay[self._pairs] += (
-            self._variation / self._reach**2 * self._shared[1] / self.design.counts[self._pairs[0]]
-        )
         pulls = (weights @ weights.T - weights.shape[1] * inverse) * decay
         slope = (points.T * pulls.sum(axis=1)) @ points - points.T @ pulls @ points
         image = (decay * self._squares) @ weights

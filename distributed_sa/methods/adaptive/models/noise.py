@@ -42,7 +42,8 @@ class Noise:
         at = middle if variances[0] > NOISE_RANGE**2 * variances[middle] > 0 else 0
         deviation, seen = self.deviation, sqrt(variances[at])
         if rises[at] <= SIGNIFICANT * max(deviation, seen / sqrt(samples)):
-            deviation = float(np.fmax(seen, deviation / NOISE_FALL[1] ** sqrt(samples - 1)))
+            fall = NOISE_FALL[1] ** sqrt(samples - 1) if seen else NOISE_FALL[2]
+            deviation = float(np.fmax(seen, deviation / fall))
         growths = np.maximum(growths, np.sqrt(variances) / (NOISE_RANGE * max(deviation, seen) or np.inf))
         halves = (variances + variances[at] - 2 * covariance[at]) / 2
         halves = np.delete(halves / np.maximum(growths, growths[at]) ** 2, at)

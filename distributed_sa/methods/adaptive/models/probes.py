@@ -123,14 +123,14 @@ def _around_step(model: "Regression", allowance: Allowance, rng: Generator) -> P
         stretch = _stretch_in_noise(ahead, shape, bend, stretch) ** NOISY_RESIZE
     if surface.misfits or open_ground.mean() < 0.5:
         stretch = PROBE_RADII[0]
-    if refining and surface.archive.tied:
-        stretch = PROBE_RADII[-1]
+    if surface.archive.tied:
+        stretch = PROBE_RADII[-1] if refining else max(stretch, 1.0)
     came = surface.contrasts(np.array([0 * local.u, local.u]), np.array([[1.0, -1.0]]))
     if moving := not refining or came.mean[0] > RISING * np.sqrt(abs(came.variances[0])):
         stretch = max(stretch, float(np.linalg.norm(local.u)))
     news = NOISY_RESHAPE * count * size / surface.samples if refining else 1.0
     adapted = region.adapted(model.here.x, shape, stretch, count, news)
-    if refining or surface.process.length < LEAST_LENGTH:
+    if surface.process.length < LEAST_LENGTH:
         adapted = adapted.deformed(surface.stretches())
     adapted = adapted.resized(1.0, _most_reach(model, *(TRAVEL_REACH if moving else NOISY_REACH)))
     return Probes(points[picks], size, adapted, float(np.linalg.norm(ahead.u - local.u)), stretch < 1)

@@ -120,7 +120,8 @@ def travel(model: "QuasiNewton", allowance: Allowance, sampler: Sampler) -> Roun
         model.trial(length) for length in (1.0, *lengths[: len(lengths) * (common.unchecked < CHECK_PERIOD)])
     ]
     target = trials[0].point.x
-    beside = _beside(model, target, points - len(trials), sampler)
+    width = SECANT_WIDTH if model.source.gives_values else np.clip(trials[0].length, SECANT_WIDTH**2, SECANT_WIDTH)
+    beside = _beside(model, target, points - len(trials), float(width), sampler)
     places = [*(trial.point.x for trial in trials), *beside]
     if len(places) * common.size * cost > allowance.left:
         return Move(model.changed(common=None))
@@ -208,13 +209,13 @@ def _most_points(model: "QuasiNewton") -> int:
     return 1 + len(STEP_LENGTHS) + min(model.setting.domain.movable.size, SECANT_MEMORY[1])
 
 
-def _beside(model: "QuasiNewton", x: Array, count: int, sampler: Sampler) -> Array:
-    """Return up to `count` points close to x, for secants in further directions."""
+def _beside(model: "QuasiNewton", x: Array, count: int, width: float, sampler: Sampler) -> Array:
+    """Return up to `count` points `width` from x, for secants in further directions."""
     domain, scale = model.setting.domain, model.here.scale
     if (count := min(count, domain.movable.size)) < 1:
         return np.zeros((0, x.size))
     rng = sampler.generator()
-    return domain.clip(x + np.array([domain.line(x, SECANT_WIDTH * scale, rng) for _ in range(count)]))
+    return domain.clip(x + np.array([domain.line(x, width * scale, rng) for _ in range(count)]))
 
 
 def _read(model: "QuasiNewton", asked: list[tuple[Array, int, int]]) -> Rounds[list[_Reading | None]]:
