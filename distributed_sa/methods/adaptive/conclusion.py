@@ -85,6 +85,7 @@ def conclude(
     if axes is not None and found.looked_far and not overfitted:
         remaining = GAIN_MARGIN * axes.gain_bound(found.wide, sampler.generator())
         remaining = remaining if prediction.exact or not axes.levels.size else max(remaining, recent)
+        remaining = remaining if remaining < inf else None
     made = (
         state.gain_since(0)
         if values.gain is None

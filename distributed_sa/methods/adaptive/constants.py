@@ -59,7 +59,7 @@ FULL_RESIZE, FULL_RESHAPE = 2.0, 1.0
 Changing the size faster lets the region outrun the calls that the fit rests on."""
 RESIZE_LIMIT, ASPECT_LIMIT = 3.0, 4.0
 """The most by which one round changes the region's size, and an axis beside the others."""
-STRETCH_PRIOR, STRETCH_LIMIT, STRETCH_ROWS = 4.0, 0.4, 15
+STRETCH_PRIOR, STRETCH_LIMIT, STRETCH_ROWS = 1.0, 0.4, 15
 """The likelihood also reshapes the region, toward equal roughness in all directions: the precision of the prior
 on a step in the lengths' logarithms, the longest step, and the rows that it needs for each of its n² entries."""
 ASPECT_FLOOR = 0.15
@@ -133,7 +133,8 @@ STALLED_CHECKS, COLLAPSED = 4, 1e-7
 """Travel on an exact oracle ends after this many checks without gain, or once a round's values differ by this
 share of the gain so far."""
 UPHILL = 2.0
-"""Travel never moves to a point whose value is higher by this many times the noise."""
+"""No move goes to a point whose value is higher by this many times the noise, or on fresh samples by
+`SIGNIFICANT` times that."""
 CAUTION = 0.5
 """Standard errors by which a point must look better to become the current one. The best of many noisy
 estimates is otherwise just the luckiest."""
@@ -223,6 +224,8 @@ SMALL_GAIN = 0.05
 """Success leaves at most this share of the gain made, or of one sample's noise."""
 RISING = 2.0
 """Standard errors by which the objective must rise along a direction for it to count as determined."""
+BEYOND_ROUNDING = 100.0
+"""A difference that exceeds its modelled error this many times is real, though the metric is only a guide."""
 FLAT_REACH = 0.25
 """Probes must reach this far to show that a direction is flat."""
 CURVATURE_GROUPS, CURVATURE_REACH = 8, 0.3

@@ -12,6 +12,7 @@ from numpy.random import Generator
 
 from ...arrays import Array, Mask
 from .constants import (
+    BEYOND_ROUNDING,
     COVARIANCE_VARIABLES,
     GAIN_DRAWS,
     GAIN_LEVEL,
@@ -68,10 +69,19 @@ class PrincipalAxes:
     def gain_bound(self, wide: WideRises | None, rng: Generator) -> float:
         """Return the upper quantile of the gain left, over draws of the slopes and curvatures.
 
-        Along an undetermined axis the gain counts as far out as probes have looked.
+        Along an undetermined axis the gain counts as far out as probes have looked. If exact
+        differences show a slope there, nothing limits it.
         """
         if not self.levels.size:
             return 0.0
+        loose = self.axes[:, ~self.determined]
+        blur = np.abs(loose).T @ (self._prediction.systematic + 1e-9 * np.abs(self._assessment.gradient.mean))
+        if (
+            self._prediction.exact
+            and self._prediction.systematic.any()
+            and (np.abs(self._residual @ loose) > BEYOND_ROUNDING * blur).any()
+        ):
+            return np.inf
         levels, mixing = np.linalg.eigh(self.axes.T @ self._covariance @ self.axes)
         dof = max(self._prediction.samples - 1, 3.0)
         noise = rng.standard_normal((GAIN_DRAWS, levels.size)) * np.sqrt(np.abs(levels)) @ mixing.T

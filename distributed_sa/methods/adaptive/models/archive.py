@@ -72,10 +72,14 @@ class Archive:
         return max(self.noise.deviation, self.rounding)
 
     @property
-    def tied(self) -> bool:
-        """Whether most probes of the last round gave one and the same value, and none a lower one."""
+    def ties(self) -> tuple[bool, bool]:
+        """Whether most probes of the last round tie at its lowest value, and whether they do at its highest."""
         values = self.values[self.groups == self.groups[-1], 0][-2 * self.offsets.shape[1] - 4 :]
-        return bool(2 * (values == np.fmin.reduce(values)).sum() > max(values.size, 2))
+        low, high = (
+            2 * (values == end.reduce(values)).sum() > max(values.size, 2) for end in (np.fmin, np.fmax)
+        )
+        # One sample that fails at most probes says little about the mean there.
+        return bool(low), bool(high and self.counts[-1] >= LEAST_SAMPLES)
 
     @property
     def barred(self) -> Mask:

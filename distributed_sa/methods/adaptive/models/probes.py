@@ -123,8 +123,11 @@ def _around_step(model: "Regression", allowance: Allowance, rng: Generator) -> P
         stretch = _stretch_in_noise(ahead, shape, bend, stretch) ** NOISY_RESIZE
     if surface.misfits or open_ground.mean() < 0.5:
         stretch = PROBE_RADII[0]
-    if surface.archive.tied:
+    within_floor, beyond_basin = surface.archive.ties
+    if within_floor:
         stretch = PROBE_RADII[-1] if refining else max(stretch, 1.0)
+    elif beyond_basin:
+        stretch = PROBE_RADII[0]
     came = surface.contrasts(np.array([0 * local.u, local.u]), np.array([[1.0, -1.0]]))
     if moving := not refining or came.mean[0] > RISING * np.sqrt(abs(came.variances[0])):
         stretch = max(stretch, float(np.linalg.norm(local.u)))

@@ -131,6 +131,10 @@ class QuasiNewton:
         """About the largest curvature in the metric, or 0 while none has been measured."""
         return 0.0 if self.state.secants is None else float(self.metric.diagonal().max())
 
+    @property
+    def _relative_curvatures(self) -> Array | float:
+        return 1.0 if self.state.secants is None else self.metric.diagonal() / self.curvature_level
+
     @cached_property
     def prediction(self) -> Prediction | None:
         state, scale = self.state, self.here.scale
@@ -155,7 +159,7 @@ class QuasiNewton:
             samples=samples,
             signal_to_noise=signal_to_noise,
             floor=floor,
-            systematic=resolution / scale,
+            systematic=(self.rounding + (resolution - self.rounding) * self._relative_curvatures) / scale,
             exact=max(assessment.signal, assessment.noise, sqrt(frame.power(spread)) / 10) <= floor,
             flat=differenced
             and state.secants is None

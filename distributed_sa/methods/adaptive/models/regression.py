@@ -13,7 +13,7 @@ from math import ceil, sqrt
 import numpy as np
 from numpy.typing import NDArray
 
-from ....arrays import Array
+from ....arrays import Array, Mask
 from ....sampling.batch import Batch
 from ....sampling.sampler import Sampler
 from ...base import Rounds
@@ -25,8 +25,10 @@ from ..constants import (
     IDLE_SHARE,
     KERNEL_PRIOR,
     LAST_STEP,
+    LEAST_LENGTH,
     MOST_POINTS,
     RISING,
+    SIGNIFICANT,
     TINY,
     TRAVEL_CALLS,
     TRAVEL_SAMPLES,
@@ -64,6 +66,7 @@ class RegressionState:
     notch: float = 0.0
     until: int | None = None
     next_block: int = 0
+    restarted: bool = False
 
     def fitted(self) -> Surface | None:
         if self.archive.failed.all():
@@ -230,6 +233,8 @@ class Regression:
             return Move(
                 Regression(self.setting, self.here.x, replace(self.state, holdout=onward)), samples=size
             )
+        if onward is not None and onward.finished and self._is_wedged(onward):
+            return Move(self._restarted(allowance, sampler), samples=size)
         state = self._absorbed(probes, [(values, first, size)], noise)
         if self.surface is None:
             state = _with_fair_scales(state, self.setting, probes.points, values)
@@ -306,16 +311,7 @@ class Regression:
                 rises.mean + CAUTION * np.sign(list(rivals)) * np.sqrt(np.abs(rises.variances)),
                 np.inf,
             )
-            if (holdout := state.holdout) is not None:
-                # The fit may smooth over what the common samples plainly show.
-                merits = self._merits(
-                    np.vstack([holdout.best, points[list(rivals)]]),
-                    np.append(holdout.value, values[list(rivals)]),
-                )
-                uphill = merits[1:] - merits[0] > UPHILL * state.archive.noise.deviation / sqrt(
-                    holdout.size
-                ) + 1e-9 * abs(merits[0])
-                bounds[uphill & self.here.feasible] = np.inf
+            bounds[self._plainly_uphill(state, probes, values)[list(rivals)] & self.here.feasible] = np.inf
             if bounds.min() < (0 if promising[0] and self.here.feasible else np.inf):
                 index = list(rivals)[best := int(bounds.argmin())]
                 before, after = surface.link.back(surface.heights(places[[0, best + 1]]))
@@ -327,6 +323,15 @@ class Regression:
         return Move(
             Regression(self.setting, x, state, surface), gain, probes.size, not np.isfinite(values).all()
         )
+
+    def _plainly_uphill(self, state: RegressionState, probes: Probes, values: Array) -> Mask:
+        """Mark the probes that their samples show to be far above the best, whatever the fit smooths over."""
+        merits, error = self._merits(probes.points, values), state.archive.noise.deviation / sqrt(probes.size)
+        if (holdout := state.holdout) is None:
+            best, error = np.fmin.reduce(merits), SIGNIFICANT * error
+        else:
+            best = self._merits(holdout.best[None], np.array([holdout.value]))[0]
+        return np.asarray(merits - best > UPHILL * error + 1e-9 * abs(best))
 
     def _rivals(self, surface: Surface, points: Array, answered: NDArray[np.intp]) -> dict[int, Array]:
         """Return the trial point and the probe with the least Lagrangian, moved onto the constraints."""
@@ -356,6 +361,24 @@ class Regression:
             sampler,
             self.state.next_block,
         )
+
+    def _is_wedged(self, holdout: Holdout) -> bool:
+        """Tell whether an exact oracle's first travel has ended where no quadratic fits, as at a kink or pole."""
+        rough = (
+            self.surface is not None and not self.surface.flat and self.surface.process.length < LEAST_LENGTH
+        )
+        return rough and not (holdout.noisy or self.state.restarted or self.state.archive.barred.any())
+
+    def _restarted(self, allowance: Allowance, sampler: Sampler) -> "Regression":
+        """Travel again from a new region, which keeps its distance from the bounds."""
+        problem, x = self.setting.problem, self.here.x
+        scale, gaps = (
+            scale_at(problem, self.state.typical, x),
+            np.minimum(x - problem.lower, problem.upper - x),
+        )
+        typical = np.where(gaps > 1e-9 * scale, np.minimum(scale, gaps), scale)
+        fresh = begin_regression(self.setting, x, typical, True, allowance, sampler, self.state.next_block)
+        return Regression(self.setting, x, replace(fresh.state, restarted=True))
 
     def _look_for_noise(self, holdout: Holdout, allowance: Allowance, sampler: Sampler) -> Rounds[Move]:
         """Draw many samples where travel has ended, to see if they differ."""

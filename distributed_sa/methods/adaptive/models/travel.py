@@ -120,7 +120,11 @@ def travel(model: "QuasiNewton", allowance: Allowance, sampler: Sampler) -> Roun
         model.trial(length) for length in (1.0, *lengths[: len(lengths) * (common.unchecked < CHECK_PERIOD)])
     ]
     target = trials[0].point.x
-    width = SECANT_WIDTH if model.source.gives_values else np.clip(trials[0].length, SECANT_WIDTH**2, SECANT_WIDTH)
+    width = (
+        SECANT_WIDTH
+        if model.source.gives_values
+        else np.clip(trials[0].length, SECANT_WIDTH**2, SECANT_WIDTH)
+    )
     beside = _beside(model, target, points - len(trials), float(width), sampler)
     places = [*(trial.point.x for trial in trials), *beside]
     if len(places) * common.size * cost > allowance.left:
