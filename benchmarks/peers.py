@@ -70,7 +70,7 @@ class Slsqp:
 
 @dataclass(frozen=True)
 class Cobyqa:
-    """With `restored`, its last point is moved onto the constraints for free, as a small budget may end off them."""
+    """With `restored`, its last point is moved onto the constraints for free."""
 
     samples: int
     restored: bool = False

@@ -156,7 +156,9 @@ def claim_of(outcome: Outcome) -> Claim:
         )
         feasible = score(problem, found.x, sigma=1, budget=1, gradients=True).violation <= FEASIBLE
     least = min(float(found.fun), float(problem.f(x))) if feasible else float(problem.f(x))
-    return Claim.of(outcome.answer, float(problem.f(x)) - least, float(problem.f(problem.x0)) - least)
+    # SLSQP gains about this much by using the constraints' tolerance.
+    left = float(problem.f(x)) - least - 1e-9 * max(abs(least), 1.0)
+    return Claim.of(outcome.answer, left, float(problem.f(problem.x0)) - least)
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,6 @@ from .closing import SampleMean, Values, measure_values, measure_wide_rises, sho
 from .constants import (
     FEW_VARIABLES,
     GAIN_LEVEL,
-    GAIN_MARGIN,
     LEAST_VALUES,
     RECENT_SHARE,
     RISING,
@@ -83,7 +82,7 @@ def conclude(
         and (values.at_x is None or values.at_x.deviation > 1e-12 * abs(values.at_x.mean))
     )
     if axes is not None and found.looked_far and not overfitted:
-        remaining = GAIN_MARGIN * axes.gain_bound(found.wide, sampler.generator())
+        remaining = prediction.gain_margin * axes.gain_bound(found.wide, sampler.generator())
         remaining = remaining if prediction.exact or not axes.levels.size else max(remaining, recent)
         remaining = remaining if remaining < inf else None
     made = (
@@ -94,7 +93,7 @@ def conclude(
     estimated = axes is None and here.x.size > FEW_VARIABLES and model.likely_gain() < inf
     case = Case(
         prediction=judged,
-        remaining=GAIN_MARGIN * model.likely_gain() if estimated else remaining,
+        remaining=prediction.gain_margin * model.likely_gain() if estimated else remaining,
         made=made,
         recent=recent,
         recent_calls=recent_calls,

@@ -60,8 +60,9 @@ Changing the size faster lets the region outrun the calls that the fit rests on.
 RESIZE_LIMIT, ASPECT_LIMIT = 3.0, 4.0
 """The most by which one round changes the region's size, and an axis beside the others."""
 STRETCH_PRIOR, STRETCH_LIMIT, STRETCH_ROWS = 1.0, 0.4, 15
-"""The likelihood also reshapes the region, toward equal roughness in all directions: the precision of the prior
-on a step in the lengths' logarithms, the longest step, and the rows that it needs for each of its n² entries."""
+"""Where the fit is rough, the likelihood reshapes the region toward equal roughness in all directions: the
+prior precision of a step in the lengths' logarithms, the longest step, and the rows needed for each of its n²
+entries."""
 ASPECT_FLOOR = 0.15
 """A curvature below this share of the mean can't be told from zero."""
 NOISY_RESIZE, NOISY_RESHAPE = 0.7, 1.3
@@ -215,9 +216,11 @@ COVARIANCE_VARIABLES = 100
 """Up to here a covariance is a matrix; beyond, it is its diagonal."""
 
 # The verdict
-GAIN_LEVEL, GAIN_MARGIN, GAIN_DRAWS = 0.95, 3.0, 1000
-"""The confidence of `remaining_gain`; a factor for what a quadratic misses; and the draws behind the
-quantile."""
+GAIN_LEVEL, GAIN_DRAWS = 0.95, 1000
+"""The confidence of `remaining_gain`, and the draws behind that quantile."""
+MEASURED_MARGIN, FITTED_MARGIN = 1.5, 4.0
+"""Factors for what a quadratic misses of the gain left: where gradients and curvature were measured at the
+point, and where a regression smoothed them over its region."""
 RECENT_SHARE = 0.5
 """A run is supposed able to gain again what it gained over this last share of its calls."""
 SMALL_GAIN = 0.05

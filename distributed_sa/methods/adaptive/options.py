@@ -13,7 +13,7 @@ class AdaptiveOptions:
 
     Attributes:
         estimator: How gradients are had from values. "auto" chooses from the samples. "narrow" takes forward
-            differences for a smooth simulator, "wide" fits a quadratic to widely spaced points, and
+            differences for a smooth simulator, "wide" keeps to the regression on the stored calls, and
             "gaussian" is the smoothing estimator of Wang, Ma and Yuan.
         min_round_calls: The fewest oracle calls in a step's round, so that many workers have work early on.
             "workers": one for each worker of the pool on which the run first starts.

@@ -143,7 +143,8 @@ def _by_tol(case: Case, tol: float, failure: Status) -> Verdict | None:
     calls = _rounded(case.budget * max(shortfall(tol, prediction) ** prediction.cost_exponent, 1.5))
     return Verdict(
         failure,
-        f"The point is stationary to within the noise, but tol = {tol:g} is below what these calls can resolve.",
+        f"The point is stationary to within the noise, but tol = {tol:g} is below what these calls "
+        "can resolve.",
         f"That would take about {calls:.2g} calls; raise the budget or tol.",
         calls,
     )

@@ -73,7 +73,7 @@ class Archive:
 
     @property
     def ties(self) -> tuple[bool, bool]:
-        """Whether most probes of the last round tie at its lowest value, and whether they do at its highest."""
+        """Whether most probes of the last round tie at its lowest value, and whether at its highest."""
         values = self.values[self.groups == self.groups[-1], 0][-2 * self.offsets.shape[1] - 4 :]
         low, high = (
             2 * (values == end.reduce(values)).sum() > max(values.size, 2) for end in (np.fmin, np.fmax)

@@ -12,6 +12,7 @@ from ....sampling.sampler import Sampler
 from ...base import Rounds
 from ..allocation import Allowance
 from ..assessment import Assessment, Optimality
+from ..constants import MEASURED_MARGIN
 from ..domain import Domain
 from ..options import AdaptiveOptions
 from ..steps.linearization import Linearization
@@ -41,6 +42,7 @@ class Prediction:
         flat: No probe differed from another.
         obstacle: "edge" if the oracle fails where the next step leads, "cliff" if its value jumps nearby.
         cost_exponent: Dividing the gradient's error by k takes k to this power times the calls.
+        gain_margin: The factor for what a quadratic misses of the gain left.
         fun, fun_stderr: The objective, or NaN.
     """
 
@@ -54,6 +56,7 @@ class Prediction:
     flat: bool = False
     obstacle: str | None = None
     cost_exponent: float = 2.0
+    gain_margin: float = MEASURED_MARGIN
     fun: float = nan
     fun_stderr: float = nan
 

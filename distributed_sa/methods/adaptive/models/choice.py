@@ -131,7 +131,7 @@ def reconsider(
 
 
 def _misses_a_variable(model: QuasiNewton) -> bool:
-    """Tell whether differences show no effect of some variable at all, as between the steps of a staircase."""
+    """Tell whether differences show no effect at all of some variable, as on the step of a staircase."""
     gradient, movable = model.assessment.gradient, model.setting.domain.movable
     constrained = abs(model.here.matrix).sum(axis=0) > 0
     return bool(

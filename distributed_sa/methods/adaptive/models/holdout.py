@@ -67,7 +67,7 @@ class Holdout:
         )
 
     def has_strayed(self, on_second: float) -> bool:
-        """Tell whether the second samples have lost, since they last agreed, far more than all travel gained."""
+        """Tell whether the second samples have lost far more since `vouched` than all travel has gained."""
         known = max(self.first_value - self.value, abs(self.checked[0] - self.checked[1]))
         return on_second - self.checked[1] > SIGNIFICANT * known > 0
 

@@ -1,49 +1,37 @@
 """The model for values alone: a regression on the stored calls, within a region that adapts to it.
 
 Each round evaluates the trust-region step of the fitted surface, and probes around it. The point then moves
-to whichever of these the new fit likes best. A run first travels with one call a point, all on one common
-sample. Once that sample's own error shows, it refines: each round takes fresh samples, and more of them as
-noise comes to dominate.
+to whichever of these the new fit likes best.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from math import ceil, sqrt
 
 import numpy as np
-from numpy.typing import NDArray
 
-from ....arrays import Array, Mask
-from ....sampling.batch import Batch
+from ....arrays import Array
 from ....sampling.sampler import Sampler
 from ...base import Rounds
 from ..allocation import Allowance
 from ..constants import (
     BLOCK_VARIABLES,
     BLOCK_VISITS,
-    CAUTION,
-    IDLE_SHARE,
+    FITTED_MARGIN,
     KERNEL_PRIOR,
     LAST_STEP,
-    LEAST_LENGTH,
     MOST_POINTS,
     RISING,
-    SIGNIFICANT,
     TINY,
-    TRAVEL_CALLS,
-    TRAVEL_SAMPLES,
     TRUST_RADIUS,
-    UPHILL,
 )
 from ..estimates import quadratic_forms
 from ..steps.linearization import Linearization
-from ..steps.restoration import project
 from ..steps.trust_region import Trial, propose, stay
 from .archive import Archive
 from .base import Curvature, Move, Prediction, Setting, Unsupported
-from .holdout import Holdout, agree
-from .noise import Noise
-from .probes import Probes, design_round
+from .holdout import Holdout
+from .phases import look_for_noise, refine, travel
 from .region import Region
 from .scaling import scale_at
 from .surface import Expansion, Surface
@@ -56,6 +44,7 @@ class RegressionState:
     Attributes:
         kernel, notch: Where the next fit begins its search for the parameters of the process and the link.
         until: The calls spent at which the region moves on to the variables from `next_block` on.
+        restarted: Whether travel has already begun a second time.
     """
 
     typical: Array
@@ -78,7 +67,7 @@ def begin_regression(
     setting: Setting,
     x: Array,
     typical: Array,
-    travel: bool,
+    travelling: bool,
     allowance: Allowance,
     sampler: Sampler,
     first: int = 0,
@@ -99,36 +88,12 @@ def begin_regression(
         typical=typical,
         region=region,
         archive=Archive.empty(region.dimension, 1),
-        holdout=Holdout(sampler.fresh(size), sampler.fresh(size), size, x) if travel else None,
+        holdout=Holdout(sampler.fresh(size), sampler.fresh(size), size, x) if travelling else None,
         kernel=np.array(KERNEL_PRIOR),
         until=until,
         next_block=first,
     )
     return Regression(setting, x, state)
-
-
-def _with_fair_scales(
-    state: RegressionState, setting: Setting, points: Array, values: Array
-) -> RegressionState:
-    """Widen the first region along any axis whose probe changed the objective far less than the others did."""
-    region = state.region
-    effects = np.abs(values[1 : 1 + region.dimension] - values[0])
-    if setting.problem.scale is not None or effects.size < region.dimension or not np.isfinite(effects).all():
-        return state
-    idle = (effects > 0) & (effects < IDLE_SHARE * np.quantile(effects, 0.75))
-    factors = np.where(idle, 10 * IDLE_SHARE * np.quantile(effects, 0.75) / (effects + TINY), 1.0)
-    widest = np.minimum(state.typical.max(), setting.problem.upper - setting.problem.lower)
-    factors = np.clip(
-        factors,
-        1.0,
-        np.maximum(1 / (abs(region.basis).T / np.maximum(widest, TINY)).max(axis=1).toarray(), 1.0),
-    )
-    region = replace(region, axes=factors[:, None] * region.axes)
-    return replace(
-        state,
-        region=region,
-        typical=np.maximum(state.typical, (abs(region.basis) * factors).max(axis=1).toarray()),
-    )
 
 
 class Regression:
@@ -167,6 +132,7 @@ class Regression:
             flat=surface.flat,
             obstacle=self._obstacle,
             cost_exponent=3.0,
+            gain_margin=FITTED_MARGIN,
             fun=float(surface.link.back(np.array(local.height))),
             fun_stderr=local.rate * sqrt(max(variance, 0.0)),
         )
@@ -195,205 +161,23 @@ class Regression:
     def advance(self, allowance: Allowance, sampler: Sampler) -> Rounds[Move]:
         state, holdout, dimension = self.state, self.state.holdout, self._region.dimension
         if state.until is not None and allowance.spent >= state.until and allowance.left > 2 * dimension:
-            return (yield from self._afresh(allowance, sampler).advance(allowance, sampler))
+            return (yield from self.afresh(allowance, sampler).advance(allowance, sampler))
         if holdout is not None and holdout.finished:
-            return (yield from self._look_for_noise(holdout, allowance, sampler))
+            return (yield from look_for_noise(self, holdout, allowance, sampler))
         if holdout is None:
-            return (yield from self._refine(allowance, sampler))
-        return (yield from self._travel(holdout, allowance, sampler))
+            return (yield from refine(self, allowance, sampler))
+        return (yield from travel(self, holdout, allowance, sampler))
 
-    def _travel(self, holdout: Holdout, allowance: Allowance, sampler: Sampler) -> Rounds[Move]:
-        """Spend a round on the common samples, and now and then check the best point on the second ones."""
-        size, dimension, noise = holdout.size, self._region.dimension, self.state.archive.noise
-        checking = holdout.is_due(allowance.spent, dimension)
-        probes = design_round(
-            self, replace(allowance, left=allowance.left - size * checking), sampler.generator()
-        )
-        if flat := self.surface is not None and self.surface.flat:
-            holdout = holdout.on_plateau(sampler.fresh(size), probes.swept)
-        if checking and not holdout.noisy:
-            holdout = replace(holdout, second=sampler.fresh(size))
-        check = Batch("fun", holdout.best[None], holdout.second, size)
-        answers = yield [Batch("fun", probes.points, holdout.common, size), *[check] * checking]
-        values, first = self._checked(answers[0].mean, sampler), holdout.common
-        going = holdout.after_round(values, probes.step, restart=flat or self.surface is None)
-        onward: Holdout | None = going
-        if checking:
-            again = float(answers[1].mean[0])
-            if going.vouched is not None and going.has_strayed(again):
-                back = project(Linearization(self.setting.problem, going.vouched, self.here.scale))
-                return Move(self._afresh(allowance, sampler, back.x if back.feasible else None), samples=size)
-            noise = noise.after_check((again - going.value) * sqrt(size), going.value, going.checked[0])
-            onward = going.after_check(again, allowance.spent, probes.shrinking)
-        if holdout.at_rest and not holdout.noisy and (onward is None or onward.noisy):
-            return Move(self._after_rare_event(noise, allowance, sampler), samples=size)
-        more = min(allowance.budget // (TRAVEL_CALLS * (dimension + 1)), TRAVEL_SAMPLES)
-        if self.surface is None and onward is not None and onward.noisy and more > size:
-            onward = Holdout(sampler.fresh(more), sampler.fresh(more), more, self.here.x)
-            return Move(
-                Regression(self.setting, self.here.x, replace(self.state, holdout=onward)), samples=size
-            )
-        if onward is not None and onward.finished and self._is_wedged(onward):
-            return Move(self._restarted(allowance, sampler), samples=size)
-        state = self._absorbed(probes, [(values, first, size)], noise)
-        if self.surface is None:
-            state = _with_fair_scales(state, self.setting, probes.points, values)
-        if onward is None or (onward.noisy and onward.at_rest):
-            # What the fit has taken for the function's own roughness may be the common sample's.
-            kernel = np.append(max(state.kernel[0], KERNEL_PRIOR[0]), state.kernel[1:])
-            return self._moved(replace(state, holdout=None, kernel=kernel), probes, values)
-        return self._moved(replace(state, holdout=onward), probes, values)
+    def changed(self, x: Array, state: RegressionState, surface: Surface | None = None) -> "Regression":
+        return Regression(self.setting, x, state, surface)
 
-    def _refine(self, allowance: Allowance, sampler: Sampler) -> Rounds[Move]:
-        """Spend a round on fresh samples. If it has only one, two points get another, to show the noise."""
-        repeated = 2 * (allowance.left > 4)
-        probes = design_round(self, replace(allowance, left=allowance.left - repeated), sampler.generator())
-        points, size, noise = probes.points, probes.size, self.state.archive.noise
-        batches = [Batch("fun", points, sampler.fresh(size), size, covariance=size > 1)]
-        if size == 1 and repeated:
-            batches.append(Batch("fun", points[:repeated], sampler.fresh(1), 1))
-        answers = yield batches
-        values = self._checked(answers[0].mean, sampler)
-        rows = [
-            (answer.mean, batch.first, batch.size) for answer, batch in zip(answers, batches, strict=True)
-        ]
-        state = self._absorbed(probes, rows[::-1], noise)
-        if size > 1 or repeated:
-            gaps = answers[-1].mean - values[: answers[-1].mean.size]
-            covariance = answers[0].spread if size > 1 else np.outer(gaps, gaps) / 2
-            barred = state.archive.barred[-values.size :][: gaps.size]
-            if size == 1:
-                barred |= state.archive.barred[-values.size - gaps.size : -values.size]
-            if (kept := np.flatnonzero(~barred)).size:
-                noise = self._noise_with(
-                    points[kept], values[kept], covariance[np.ix_(kept, kept)], max(size, 2)
-                )
-        return self._moved(replace(state, archive=replace(state.archive, noise=noise)), probes, values)
-
-    def _noise_with(self, points: Array, values: Array, covariance: Array, samples: int) -> Noise:
-        """Return the measured noise after a round that showed this covariance among the points."""
-        rises, growths = np.zeros(len(points)), np.ones(len(points))
-        if self.surface is not None and self.prediction is not None:
-            rises = values - self.prediction.fun
-            growths = np.exp(np.clip(self.surface.heights(self._region.coordinates(points)), 0.0, 50.0))
-        return self.state.archive.noise.after_round(covariance, samples, rises, growths)
-
-    def _checked(self, values: Array, sampler: Sampler) -> Array:
-        if self.surface is None and not np.isfinite(values).any():
-            raise sampler.no_shorter_step()
-        return values
-
-    def _absorbed(self, probes: Probes, rows: list[tuple[Array, int, int]], noise: Noise) -> RegressionState:
-        """Return the state with each (values, first sample, count) as rows at the first few probes."""
-        state, region = self.state, probes.region
-        archive = replace(
-            state.archive.shifted((region.center - state.region.center) @ region.dual), noise=noise
-        )
-        offsets = (probes.points - region.center) @ region.dual
-        for values, first, count in rows:
-            archive = archive.extended(offsets[: values.size], values[:, None], first, count)
-        if self.surface is not None:
-            state = replace(state, kernel=self.surface.process.parameters, notch=self.surface.link.notch)
-        return replace(state, region=region, archive=archive)
-
-    def _moved(self, state: RegressionState, probes: Probes, values: Array) -> Move:
-        """Refit, and move to the trial point or the best probe if the fit prefers it to the current point."""
-        surface, points, x, gain = state.fitted(), probes.points, self.here.x, 0.0
-        assert surface is not None
-        if not surface.flat and (
-            rivals := self._rivals(surface, points, np.flatnonzero(np.isfinite(values)))
-        ):
-            places = state.region.coordinates(np.array([x, *rivals.values()]))
-            rises = surface.contrasts(places, np.hstack([-np.ones((len(rivals), 1)), np.eye(len(rivals))]))
-            promising = surface.promising(places)
-            bounds = np.where(
-                promising[1:],
-                rises.mean + CAUTION * np.sign(list(rivals)) * np.sqrt(np.abs(rises.variances)),
-                np.inf,
-            )
-            bounds[self._plainly_uphill(state, probes, values)[list(rivals)] & self.here.feasible] = np.inf
-            if bounds.min() < (0 if promising[0] and self.here.feasible else np.inf):
-                index = list(rivals)[best := int(bounds.argmin())]
-                before, after = surface.link.back(surface.heights(places[[0, best + 1]]))
-                x, gain = rivals[index], float(before - after)
-                if state.holdout is not None:
-                    state = replace(
-                        state, holdout=replace(state.holdout, best=points[index], value=float(values[index]))
-                    )
-        return Move(
-            Regression(self.setting, x, state, surface), gain, probes.size, not np.isfinite(values).all()
-        )
-
-    def _plainly_uphill(self, state: RegressionState, probes: Probes, values: Array) -> Mask:
-        """Mark the probes that their samples show to be far above the best, whatever the fit smooths over."""
-        merits, error = self._merits(probes.points, values), state.archive.noise.deviation / sqrt(probes.size)
-        if (holdout := state.holdout) is None:
-            best, error = np.fmin.reduce(merits), SIGNIFICANT * error
-        else:
-            best = self._merits(holdout.best[None], np.array([holdout.value]))[0]
-        return np.asarray(merits - best > UPHILL * error + 1e-9 * abs(best))
-
-    def _rivals(self, surface: Surface, points: Array, answered: NDArray[np.intp]) -> dict[int, Array]:
-        """Return the trial point and the probe with the least Lagrangian, moved onto the constraints."""
-        problem, rivals = self.setting.problem, {}
-        merits = self._merits(
-            points[answered], surface.link.back(surface.heights(surface.region.coordinates(points[answered])))
-        )
-        for index in dict.fromkeys([*answered[np.argsort(merits)[:1]], *answered[answered == 0]]):
-            point = Linearization(problem, points[index], self.here.scale)
-            if point.defined and (point := project(point)).feasible:
-                rivals[int(index)] = point.x
-        return rivals
-
-    def _merits(self, points: Array, values: Array) -> Array:
-        """Return the Lagrangian at points where the objective has these values."""
-        if self.surface is None or not (multipliers := self.expansion.assessment.split.multipliers).any():
-            return values
-        return np.asarray(values + [self.setting.problem.constraints.values(x) @ multipliers for x in points])
-
-    def _afresh(self, allowance: Allowance, sampler: Sampler, x: Array | None = None) -> "Regression":
+    def afresh(
+        self, allowance: Allowance, sampler: Sampler, x: Array | None = None, typical: Array | None = None
+    ) -> "Regression":
+        """Return a model with a new region and no calls. It travels if it is given new `typical` scales."""
+        x, scale = self.here.x if x is None else x, self.state.typical if typical is None else typical
         return begin_regression(
-            self.setting,
-            self.here.x if x is None else x,
-            self.state.typical,
-            False,
-            allowance,
-            sampler,
-            self.state.next_block,
-        )
-
-    def _is_wedged(self, holdout: Holdout) -> bool:
-        """Tell whether an exact oracle's first travel has ended where no quadratic fits, as at a kink or pole."""
-        rough = (
-            self.surface is not None and not self.surface.flat and self.surface.process.length < LEAST_LENGTH
-        )
-        return rough and not (holdout.noisy or self.state.restarted or self.state.archive.barred.any())
-
-    def _restarted(self, allowance: Allowance, sampler: Sampler) -> "Regression":
-        """Travel again from a new region, which keeps its distance from the bounds."""
-        problem, x = self.setting.problem, self.here.x
-        scale, gaps = (
-            scale_at(problem, self.state.typical, x),
-            np.minimum(x - problem.lower, problem.upper - x),
-        )
-        typical = np.where(gaps > 1e-9 * scale, np.minimum(scale, gaps), scale)
-        fresh = begin_regression(self.setting, x, typical, True, allowance, sampler, self.state.next_block)
-        return Regression(self.setting, x, replace(fresh.state, restarted=True))
-
-    def _look_for_noise(self, holdout: Holdout, allowance: Allowance, sampler: Sampler) -> Rounds[Move]:
-        """Draw many samples where travel has ended, to see if they differ."""
-        size = min(max(allowance.confirming, 2), allowance.left)
-        (moments,) = yield [Batch("fun", holdout.best[None], sampler.fresh(size), size)]
-        if agree(moments.mean[0] + moments.stderr[0], holdout.value):
-            return Move(self, samples=size)
-        noise = Noise(float(np.nan_to_num(np.sqrt(moments.variance[0]))))
-        return Move(self._after_rare_event(noise, allowance, sampler), samples=size)
-
-    def _after_rare_event(self, noise: Noise, allowance: Allowance, sampler: Sampler) -> "Regression":
-        """Begin again: the region has shrunk as for an exact oracle, which is far too much."""
-        fresh = self._afresh(allowance, sampler).state
-        return Regression(
-            self.setting, self.here.x, replace(fresh, archive=replace(fresh.archive, noise=noise))
+            self.setting, x, scale, typical is not None, allowance, sampler, self.state.next_block
         )
 
     def trial(self) -> Trial:

@@ -70,7 +70,7 @@ class Surface:
         self.variance = float(self._posterior.variances[0])
 
     def stretches(self) -> Array:
-        """Return the change of the region's shape that the likelihood asks for, as far as the rows support it."""
+        """Return the change of the region's shape that the likelihood asks for and the rows support."""
         support = min(1.0, len(self._z) / (STRETCH_ROWS * self.region.dimension**2)) ** 2
         return support * self.process.stretches(self._z)
 

@@ -1,0 +1,196 @@
+"""The rounds of the regression.
+
+A run first travels with one call a point, all on one common sample. Once that sample's own error shows, it
+refines: each round takes fresh samples, and more of them as noise comes to dominate.
+"""
+
+from dataclasses import replace
+from math import sqrt
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ....arrays import Array
+from ....sampling.batch import Batch
+from ....sampling.sampler import Sampler
+from ...base import Rounds
+from ..allocation import Allowance
+from ..constants import (
+    IDLE_SHARE,
+    KERNEL_PRIOR,
+    LEAST_LENGTH,
+    TINY,
+    TRAVEL_CALLS,
+    TRAVEL_SAMPLES,
+)
+from ..steps.linearization import Linearization
+from ..steps.restoration import project
+from .base import Move, Setting
+from .holdout import Holdout, agree
+from .incumbent import move_after
+from .noise import Noise
+from .probes import Probes, design_round
+from .scaling import scale_at
+
+if TYPE_CHECKING:
+    from .regression import Regression, RegressionState
+
+
+def travel(model: "Regression", holdout: Holdout, allowance: Allowance, sampler: Sampler) -> Rounds[Move]:
+    """Spend a round on the common samples, and now and then check the best point on the second ones."""
+    size, dimension, noise = holdout.size, model.state.region.dimension, model.state.archive.noise
+    checking = holdout.is_due(allowance.spent, dimension)
+    probes = design_round(
+        model, replace(allowance, left=allowance.left - size * checking), sampler.generator()
+    )
+    if flat := model.surface is not None and model.surface.flat:
+        holdout = holdout.on_plateau(sampler.fresh(size), probes.swept)
+    if checking and not holdout.noisy:
+        holdout = replace(holdout, second=sampler.fresh(size))
+    check = Batch("fun", holdout.best[None], holdout.second, size)
+    answers = yield [Batch("fun", probes.points, holdout.common, size), *[check] * checking]
+    values, first = _checked(model, answers[0].mean, sampler), holdout.common
+    going = holdout.after_round(values, probes.step, restart=flat or model.surface is None)
+    onward: Holdout | None = going
+    if checking:
+        again = float(answers[1].mean[0])
+        if going.vouched is not None and going.has_strayed(again):
+            back = project(Linearization(model.setting.problem, going.vouched, model.here.scale))
+            return Move(model.afresh(allowance, sampler, back.x if back.feasible else None), samples=size)
+        noise = noise.after_check((again - going.value) * sqrt(size), going.value, going.checked[0])
+        onward = going.after_check(again, allowance.spent, probes.shrinking)
+    if holdout.at_rest and not holdout.noisy and (onward is None or onward.noisy):
+        return Move(_after_rare_event(model, noise, allowance, sampler), samples=size)
+    more = min(allowance.budget // (TRAVEL_CALLS * (dimension + 1)), TRAVEL_SAMPLES)
+    if model.surface is None and onward is not None and onward.noisy and more > size:
+        onward = Holdout(sampler.fresh(more), sampler.fresh(more), more, model.here.x)
+        return Move(model.changed(model.here.x, replace(model.state, holdout=onward)), samples=size)
+    if onward is not None and onward.finished and _is_wedged(model, onward):
+        return Move(_restarted(model, allowance, sampler), samples=size)
+    state = _absorbed(model, probes, [(values, first, size)], noise)
+    if model.surface is None:
+        state = _with_fair_scales(state, model.setting, probes.points, values)
+    if onward is None or (onward.noisy and onward.at_rest):
+        # What the fit has taken for the function's own roughness may be the common sample's.
+        kernel = np.append(max(state.kernel[0], KERNEL_PRIOR[0]), state.kernel[1:])
+        return move_after(model, replace(state, holdout=None, kernel=kernel), probes, values)
+    return move_after(model, replace(state, holdout=onward), probes, values)
+
+
+def refine(model: "Regression", allowance: Allowance, sampler: Sampler) -> Rounds[Move]:
+    """Spend a round on fresh samples. If it has only one, two points get another, to show the noise."""
+    repeated = 2 * (allowance.left > 4)
+    probes = design_round(model, replace(allowance, left=allowance.left - repeated), sampler.generator())
+    points, size, noise = probes.points, probes.size, model.state.archive.noise
+    batches = [Batch("fun", points, sampler.fresh(size), size, covariance=size > 1)]
+    if size == 1 and repeated:
+        batches.append(Batch("fun", points[:repeated], sampler.fresh(1), 1))
+    answers = yield batches
+    values = _checked(model, answers[0].mean, sampler)
+    rows = [(answer.mean, batch.first, batch.size) for answer, batch in zip(answers, batches, strict=True)]
+    state = _absorbed(model, probes, rows[::-1], noise)
+    if size > 1 or repeated:
+        gaps = answers[-1].mean - values[: answers[-1].mean.size]
+        covariance = answers[0].spread if size > 1 else np.outer(gaps, gaps) / 2
+        barred = state.archive.barred[-values.size :][: gaps.size]
+        if size == 1:
+            barred |= state.archive.barred[-values.size - gaps.size : -values.size]
+        if (kept := np.flatnonzero(~barred)).size:
+            noise = _noise_with(
+                model, points[kept], values[kept], covariance[np.ix_(kept, kept)], max(size, 2)
+            )
+    return move_after(model, replace(state, archive=replace(state.archive, noise=noise)), probes, values)
+
+
+def _noise_with(model: "Regression", points: Array, values: Array, covariance: Array, samples: int) -> Noise:
+    """Return the measured noise after a round that showed this covariance among the points."""
+    rises: Array = np.zeros(len(points))
+    growths = np.ones(len(points))
+    if model.surface is not None and model.prediction is not None:
+        rises = values - model.prediction.fun
+        growths = np.exp(np.clip(model.surface.heights(model.state.region.coordinates(points)), 0.0, 50.0))
+    return model.state.archive.noise.after_round(covariance, samples, rises, growths)
+
+
+def _checked(model: "Regression", values: Array, sampler: Sampler) -> Array:
+    if model.surface is None and not np.isfinite(values).any():
+        raise sampler.no_shorter_step()
+    return values
+
+
+def _absorbed(
+    model: "Regression", probes: Probes, rows: list[tuple[Array, int, int]], noise: Noise
+) -> "RegressionState":
+    """Return the state with each (values, first sample, count) as rows at the first few probes."""
+    state, region = model.state, probes.region
+    archive = replace(state.archive.shifted((region.center - state.region.center) @ region.dual), noise=noise)
+    offsets = (probes.points - region.center) @ region.dual
+    for values, first, count in rows:
+        archive = archive.extended(offsets[: values.size], values[:, None], first, count)
+    if model.surface is not None:
+        state = replace(state, kernel=model.surface.process.parameters, notch=model.surface.link.notch)
+    return replace(state, region=region, archive=archive)
+
+
+def _is_wedged(model: "Regression", holdout: Holdout) -> bool:
+    """Tell whether an exact oracle's first travel has ended where no quadratic fits, as at a kink."""
+    rough = (
+        model.surface is not None and not model.surface.flat and model.surface.process.length < LEAST_LENGTH
+    )
+    return rough and not (holdout.noisy or model.state.restarted or model.state.archive.barred.any())
+
+
+def _restarted(model: "Regression", allowance: Allowance, sampler: Sampler) -> "Regression":
+    """Travel again from a new region, which keeps its distance from the bounds."""
+    problem, x = model.setting.problem, model.here.x
+    scale, gaps = (
+        scale_at(problem, model.state.typical, x),
+        np.minimum(x - problem.lower, problem.upper - x),
+    )
+    typical = np.where(gaps > 1e-9 * scale, np.minimum(scale, gaps), scale)
+    fresh = model.afresh(allowance, sampler, typical=typical)
+    return model.changed(x, replace(fresh.state, restarted=True))
+
+
+def look_for_noise(
+    model: "Regression", holdout: Holdout, allowance: Allowance, sampler: Sampler
+) -> Rounds[Move]:
+    """Draw many samples where travel has ended, to see if they differ."""
+    size = min(max(allowance.confirming, 2), allowance.left)
+    (moments,) = yield [Batch("fun", holdout.best[None], sampler.fresh(size), size)]
+    if agree(moments.mean[0] + moments.stderr[0], holdout.value):
+        return Move(model, samples=size)
+    noise = Noise(float(np.nan_to_num(np.sqrt(moments.variance[0]))))
+    return Move(_after_rare_event(model, noise, allowance, sampler), samples=size)
+
+
+def _after_rare_event(
+    model: "Regression", noise: Noise, allowance: Allowance, sampler: Sampler
+) -> "Regression":
+    """Begin again: the region has shrunk as for an exact oracle, which is far too much."""
+    fresh = model.afresh(allowance, sampler).state
+    return model.changed(model.here.x, replace(fresh, archive=replace(fresh.archive, noise=noise)))
+
+
+def _with_fair_scales(
+    state: "RegressionState", setting: Setting, points: Array, values: Array
+) -> "RegressionState":
+    """Widen the first region along any axis whose probe had far less effect than the others."""
+    region = state.region
+    effects = np.abs(values[1 : 1 + region.dimension] - values[0])
+    if setting.problem.scale is not None or effects.size < region.dimension or not np.isfinite(effects).all():
+        return state
+    idle = (effects > 0) & (effects < IDLE_SHARE * np.quantile(effects, 0.75))
+    factors = np.where(idle, 10 * IDLE_SHARE * np.quantile(effects, 0.75) / (effects + TINY), 1.0)
+    widest = np.minimum(state.typical.max(), setting.problem.upper - setting.problem.lower)
+    factors = np.clip(
+        factors,
+        1.0,
+        np.maximum(1 / (abs(region.basis).T / np.maximum(widest, TINY)).max(axis=1).toarray(), 1.0),
+    )
+    region = replace(region, axes=factors[:, None] * region.axes)
+    return replace(
+        state,
+        region=region,
+        typical=np.maximum(state.typical, (abs(region.basis) * factors).max(axis=1).toarray()),
+    )
