@@ -75,6 +75,9 @@ def conclude(
     ):
         return _back_at_start(setting, state, Linearization(problem, start, here.scale), values, ending)
 
+    if values.gain is not None and (total := state.gain_since(0)) > 0:
+        # Each step's own estimate flatters it, since the step was chosen for that estimate.
+        recent *= min(max(values.gain.mean + RISING * (values.gain.stderr or 0.0), 0.0) / total, 1.0)
     remaining = None
     overfitted = (
         judged.one_sample
@@ -97,10 +100,7 @@ def conclude(
         made=made,
         recent=recent,
         recent_calls=recent_calls,
-        noise=max(
-            0.0 if values.at_x is None else values.at_x.deviation,
-            0.0 if axes is None else axes.one_sample_gain,
-        ),
+        noise=_noise(setting, values, axes),
         obstacle=prediction.obstacle or ("edge" if state.failed_lately else None),
         no_effect=prediction.flat and made == 0,
         confirmed=state.confirmed,
@@ -122,6 +122,9 @@ def conclude(
         return outcome
     if axes is None:
         return replace(outcome, stderr_note=found.reason)
+    partial = problem.oracle.grad is None and not axes.determined.all()
+    if verdict.status is not Status.CONVERGED and (case.improving or partial):
+        return replace(outcome, stderr_note="The run has not shown that it is near a minimum.")
     outcome = replace(outcome, notes=(*outcome.notes, *_undetermined(setting, axes, found)))
     try:
         x_stderr, on_multipliers = axes.standard_errors()
@@ -134,6 +137,16 @@ def conclude(
         multipliers_stderr=identified(setting, on_multipliers),
         dof=dof,
         stderr_note=None,
+    )
+
+
+def _noise(setting: Setting, values: Values, axes: PrincipalAxes | None) -> float:
+    """Return one sample's noise in the objective. A gradient's counts by the loss that it would cause."""
+    in_values = 0.0 if values.at_x is None else values.at_x.deviation
+    return (
+        in_values
+        if axes is None or setting.problem.oracle.grad is None
+        else max(in_values, axes.one_sample_gain)
     )
 
 
@@ -198,11 +211,15 @@ def _undetermined(setting: Setting, axes: PrincipalAxes, found: _Findings) -> li
         return ", ".join(names[index] for index in np.flatnonzero(chosen))
 
     notes = [f"These had no measurable effect on the objective: {listed(idle)}."] if idle.any() else []
-    if (loose & ~idle).any():
-        notes.append(
-            "The objective hardly changes along a direction that moves these, so they are not determined: "
-            f"{listed(loose & ~idle)}."
-        )
+    level = (axes.shares(flat) > UNDETERMINED_SHARE) & ~idle
+    for chosen, finding in (
+        (level, "The objective hardly changes"),
+        (loose & ~idle & ~level, "The calls did not resolve the curvature"),
+    ):
+        if chosen.any():
+            notes.append(
+                f"{finding} along a direction that moves these, so they are not determined: {listed(chosen)}."
+            )
     return notes
 
 

@@ -69,6 +69,16 @@ class Case:
         return SMALL_GAIN * max(self.made, self.noise)
 
     @property
+    def noiseless(self) -> bool:
+        return self.prediction.one_sample and self.noise <= 1e-9 * self.made
+
+    @property
+    def improving(self) -> bool:
+        if self.noiseless:
+            return self.recent > NEGLIGIBLE_GAIN * self.made
+        return self.recent > 0 and (not self.in_noise or self.recent > 2 * self.allowed > 0)
+
+    @property
     def in_noise(self) -> bool:
         """Whether noise and rounding alone could account for the gradient."""
         prediction = self.prediction
@@ -151,12 +161,20 @@ def _by_tol(case: Case, tol: float, failure: Status) -> Verdict | None:
 
 
 def _unfinished(case: Case) -> Verdict:
-    if case.recent > 0 and (not case.in_noise or case.recent > 2 * case.allowed > 0):
+    if case.improving:
         calls = _rounded(case.budget * (2 if case.recent <= case.allowed else 4))
         return Verdict(
             Status.BUDGET_SPENT,
             f"The run was still improving, by about {case.recent:.2g} over its last {case.recent_calls:,} "
             "calls.",
+            f"A budget of about {calls:,} would likely do.",
+            calls,
+        )
+    if case.noiseless:
+        calls = _rounded(2 * case.budget)
+        return Verdict(
+            Status.BUDGET_SPENT,
+            "The run has stopped improving, but the calls were too few to confirm a minimum.",
             f"A budget of about {calls:,} would likely do.",
             calls,
         )

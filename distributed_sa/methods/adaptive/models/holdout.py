@@ -6,7 +6,7 @@ gain since the last check by as much as that gain, further steps would only fit 
 """
 
 from dataclasses import dataclass, replace
-from math import isnan, nan
+from math import isnan, nan, sqrt
 
 import numpy as np
 
@@ -65,6 +65,12 @@ class Holdout:
         return (
             isnan(self.checked[0]) or spent >= self.checked_at + HOLDOUT_PERIOD * (dimension + 1) * self.size
         )
+
+    def may_be_luck(self, deviation: float) -> bool:
+        """Tell whether travel has gained no more than noise of this deviation could account for."""
+        # The best point was chosen on the common samples, and so looks too good on them.
+        fair = self.value + np.fmax(self.checked[1] - self.checked[0], 0.0)
+        return bool(self.first_value - fair < SIGNIFICANT * deviation / sqrt(self.size))
 
     def has_strayed(self, on_second: float) -> bool:
         """Tell whether the second samples have lost far more since `vouched` than all travel has gained."""

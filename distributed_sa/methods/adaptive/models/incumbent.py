@@ -42,6 +42,12 @@ def move_after(model: "Regression", state: "RegressionState", probes: Probes, va
             before, after = surface.link.back(surface.heights(places[[0, best + 1]]))
             x, gain = rivals[index], float(before - after)
             if state.holdout is not None:
+                # On the common samples the gain is known, and the fit may be far off.
+                ends = (
+                    np.array([state.holdout.best, points[index]]),
+                    np.array([state.holdout.value, values[index]]),
+                )
+                gain = float(np.nan_to_num(-np.diff(_merits(model, *ends))[0], nan=gain))
                 state = replace(
                     state, holdout=replace(state.holdout, best=points[index], value=float(values[index]))
                 )

@@ -70,7 +70,9 @@ def travel(model: "Regression", holdout: Holdout, allowance: Allowance, sampler:
     state = _absorbed(model, probes, [(values, first, size)], noise)
     if model.surface is None:
         state = _with_fair_scales(state, model.setting, probes.points, values)
-    if onward is None or (onward.noisy and onward.at_rest):
+    if lost := _is_lost_in_noise(model, going, noise):
+        state = replace(state, region=state.region.reset(model.setting.options.initial_radius))
+    if lost or onward is None or (onward.noisy and onward.at_rest):
         # What the fit has taken for the function's own roughness may be the common sample's.
         kernel = np.append(max(state.kernel[0], KERNEL_PRIOR[0]), state.kernel[1:])
         return move_after(model, replace(state, holdout=None, kernel=kernel), probes, values)
@@ -132,12 +134,22 @@ def _absorbed(
     return replace(state, region=region, archive=archive)
 
 
-def _is_wedged(model: "Regression", holdout: Holdout) -> bool:
-    """Tell whether an exact oracle's first travel has ended where no quadratic fits, as at a kink."""
-    rough = (
+def _is_rough(model: "Regression") -> bool:
+    return (
         model.surface is not None and not model.surface.flat and model.surface.process.length < LEAST_LENGTH
     )
-    return rough and not (holdout.noisy or model.state.restarted or model.state.archive.barred.any())
+
+
+def _is_lost_in_noise(model: "Regression", holdout: Holdout, noise: Noise) -> bool:
+    """Tell whether travel has stopped at a value that is only lucky."""
+    return holdout.stalled > 0 and _is_rough(model) and holdout.may_be_luck(noise.deviation)
+
+
+def _is_wedged(model: "Regression", holdout: Holdout) -> bool:
+    """Tell whether an exact oracle's first travel has ended where no quadratic fits, as at a kink."""
+    return _is_rough(model) and not (
+        holdout.noisy or model.state.restarted or model.state.archive.barred.any()
+    )
 
 
 def _restarted(model: "Regression", allowance: Allowance, sampler: Sampler) -> "Regression":

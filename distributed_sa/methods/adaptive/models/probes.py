@@ -97,7 +97,7 @@ def _around_step(model: "Regression", allowance: Allowance, rng: Generator) -> P
         surface.hessian(ahead.u) + bend, *ahead.subspaces(ahead.assessment.frame.face), ahead.curvature_errors
     )
 
-    refining = model.state.holdout is None
+    refining = (holdout := model.state.holdout) is None
     clear = trial.length and (not refining or local.signal_to_noise >= RISING)
     lengths = np.array(STEP_LENGTHS[: allowance.least // (2 * dimension + 2)] if clear else ())
     fixed = np.outer(np.append(0.0, lengths - 1), ahead.u - local.u)
@@ -133,7 +133,9 @@ def _around_step(model: "Regression", allowance: Allowance, rng: Generator) -> P
         stretch = max(stretch, float(np.linalg.norm(local.u)))
     news = NOISY_RESHAPE * count * size / surface.samples if refining else 1.0
     adapted = region.adapted(model.here.x, shape, stretch, count, news)
-    if surface.process.length < LEAST_LENGTH:
+    # On one common sample, noise that no two points share would pass for roughness.
+    lucky = holdout is not None and holdout.may_be_luck(surface.archive.noise.deviation)
+    if surface.process.length < LEAST_LENGTH and not lucky:
         adapted = adapted.deformed(surface.stretches())
     adapted = adapted.resized(1.0, _most_reach(model, *(TRAVEL_REACH if moving else NOISY_REACH)))
     return Probes(points[picks], size, adapted, float(np.linalg.norm(ahead.u - local.u)), stretch < 1)

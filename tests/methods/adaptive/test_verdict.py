@@ -1,0 +1,62 @@
+"""Success rests on evidence, and a run without it says which case it is."""
+
+import numpy as np
+import pytest
+
+from tests.methods.adaptive.problems import ROSENBROCK, solve, unshared
+
+CENTER = np.array([3.0, 4.0])
+
+
+def bowl(x, rng):
+    return np.sum((x - rng.normal(CENTER, 1)) ** 2)
+
+
+def excess(x):
+    return np.sum((x - CENTER) ** 2)
+
+
+@pytest.mark.parametrize(("shared", "budget"), [(True, 400), (False, 1500)])
+def test_the_bound_holds_what_is_left_and_the_gain_what_was_made(shared, budget):
+    def fun(x, rng):
+        return bowl(x, rng if shared else unshared(x, rng))
+
+    results = [solve(fun, [0, 0], budget=budget, seed=seed) for seed in range(6)]
+    # Two misses of a 95% bound in six runs have a chance of 3%.
+    assert sum(result.remaining_gain < excess(result.x) for result in results) <= 1
+    for result in results:
+        assert result.success
+        assert result.remaining_gain < 25 / 10
+        # Eight pairs or more give Student's t with at least seven degrees of freedom: over 5.4 once in 1,000.
+        assert result.gain == pytest.approx(25 - excess(result.x), abs=5.4 * result.gain_stderr)
+
+
+def test_a_run_that_is_still_improving_says_so_and_names_a_budget():
+    result = ROSENBROCK.solve("fun", sigma=0, budget=30)
+    assert not result.success
+    assert "still improving" in result.message
+    assert result.calls_needed > 30
+
+
+def test_a_sentinel_for_failure_is_called_a_cliff():
+    for seed in range(2):
+        result = solve(lambda x, rng: 1e10 if x[0] > 2 else bowl(x, rng), [0, 0], budget=600, seed=seed)
+        assert not result.success
+        assert "cliff" in result.message
+        assert 1.5 < result.x[0] <= 2
+
+
+def test_a_gradient_of_the_wrong_sign_leaves_the_start():
+    result = solve(
+        bowl, [0, 0], grad=lambda x, rng: -2 * (x - rng.normal(CENTER, 1)), bounds=[(-5, 5)] * 2, budget=600
+    )
+    assert not result.success
+    assert excess(result.x) <= 25 * 1.01
+
+
+def test_a_hidden_integer_is_not_taken_for_a_variable_without_effect():
+    def fun(x, rng):
+        return (int(x[0]) - 7 - rng.normal()) ** 2 + (x[1] - rng.normal(2)) ** 2
+
+    for seed in (0, 2):
+        assert 7 <= solve(fun, [3, 1], bounds=[(1, 20), (0, 5)], budget=3000, seed=seed).x[0] < 8
