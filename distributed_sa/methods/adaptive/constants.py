@@ -99,9 +99,11 @@ KERNEL_PRIOR = (1.4, 2.0, -4.0, -2.0, 0.0, 0.0, 1.0)
 KERNEL_PRIOR_SPREAD = (1.0, 3.0, 5.0, 2.0, 5.0, 5.0, 1.2)
 """Means and deviations of the logarithms of `GaussianProcess.parameters`. A function is supposed smooth over
 some four radii; almost nothing is supposed of the noise."""
+QUADRATIC_KERNEL = (3.0, -4.0)
+"""The first two of those for a converted run, whose stored fit was a quadratic with no Matérn part."""
 KERNEL_STEP = (0.75, 1.5, 1.5, 1.5, 1.5, 1.5, 0.75)
 KERNEL_LIMITS = ((-1.0, *[-20.0] * 5, -1.0), (4.0, *[25.0] * 5, 4.0))
-"""The most that those change in one fit, and the range in which a Cholesky factor stays accurate."""
+"""The most that the parameters change in one fit, and the range in which a Cholesky factor stays true."""
 ROUGH_SCATTER, ROUGH_LENGTH = 1.5, 0.3
 """Scatter of this many times the measured noise may be the function's own. A Matérn process with this
 logarithm of its length is then tried as its explanation."""

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ...arrays import Array
-from .constants import BLOCK_VARIABLES, DIFFERENCED_VARIABLES, KERNEL_PRIOR, TINY
+from .constants import BLOCK_VARIABLES, DIFFERENCED_VARIABLES, KERNEL_PRIOR, QUADRATIC_KERNEL, TINY
 from .estimates import Estimate, Spread, variances
 from .models.archive import Archive
 from .models.base import Setting
@@ -118,6 +118,6 @@ def _as_calls(stored: dict[str, Any], setting: Setting) -> RegressionState:
             archive, noise=Noise(float(np.nan_to_num(stored["fun_stderr"]) * np.sqrt(stored["batch_size"])))
         ),
         holdout=None,
-        kernel=np.array(KERNEL_PRIOR),
+        kernel=np.array(QUADRATIC_KERNEL + KERNEL_PRIOR[2:]),
         until=None if variables is None else stored["diagnosis"]["calls"] + count * len(moves),
     )
