@@ -40,6 +40,7 @@ from ..constants import (
     SPAN_EXCESS,
     SPAN_TO_NOISE,
     TINY,
+    VARIANCE_RANGE,
     WALL,
 )
 from ..estimates import Estimate, Frame, Spread
@@ -306,7 +307,10 @@ def _learn(model: "QuasiNewton", plan: _Plan, change: Estimate, spread: Spread) 
     # A smooth gradient's change has the same noise per unit of length over any span. Where shorter spans have
     # had more, stretch them by as much as brings it back.
     seen = frame.power(change.covariance) * pairs / length**2
-    least = min(seen, state.least_pair_noise * (1 if state.span else 2))
+    # Where both ends share their noise, it differs from place to place, so the least fades with distance.
+    shared = seen * (plan.stretch * length) ** 2 < frame.power(spread.covariance) / 2
+    fading = (1 if state.span else 2) * float(np.exp(min(shared * length / VARIANCE_RANGE, 50.0)))
+    least = min(seen, state.least_pair_noise * fading)
     stretch = min(sqrt(pair_need / 4), sqrt(seen / (SPAN_EXCESS * least + TINY))) if square else 4.0
     modelled = float(np.linalg.norm(expected * here.scale)) / length
     longest = min(
