@@ -1,7 +1,7 @@
 """The end of a run: the last measurements, and the outcome that they support."""
 
 from dataclasses import dataclass, replace
-from math import inf
+from math import inf, sqrt
 
 import numpy as np
 
@@ -9,6 +9,7 @@ from ...arrays import Array, Mask
 from ...sampling.sampler import Sampler
 from ..base import Outcome, Rounds, Status
 from .allocation import spare_calls, value_calls
+from .assessment import chance_factor
 from .closing import SampleMean, Values, measure_values, measure_wide_rises, short_axes
 from .constants import (
     FEW_VARIABLES,
@@ -84,8 +85,15 @@ def conclude(
         and not judged.exact
         and (values.at_x is None or values.at_x.deviation > 1e-12 * abs(values.at_x.mean))
     )
-    if axes is not None and found.looked_far and not overfitted:
+    if (
+        axes is not None
+        and found.looked_far
+        and not (overfitted and (values.at_x is None or values.at_x.count < 2))
+    ):
         remaining = prediction.gain_margin * axes.gain_bound(found.wide, sampler.generator())
+        if overfitted and values.at_x is not None:
+            # Fitting one sample loses about √n / 2 times what other samples differ by at its minimum.
+            remaining += sqrt(axes.levels.size) * values.at_x.deviation * chance_factor(1, 1 - GAIN_LEVEL)
         remaining = remaining if prediction.exact or not axes.levels.size else max(remaining, recent)
         remaining = remaining if remaining < inf else None
     made = (
@@ -130,7 +138,7 @@ def conclude(
         x_stderr, on_multipliers = axes.standard_errors()
     except Unsupported as reason:
         return replace(outcome, stderr_note=str(reason))
-    dof = min(outcome.dof, inf if prediction.exact else prediction.samples - 1)
+    dof = min(outcome.dof, inf if prediction.exact else min(prediction.samples - 1, prediction.dof))
     return replace(
         outcome,
         x_stderr=x_stderr,

@@ -19,6 +19,8 @@ VALUE_SHARE, LEAST_VALUES = 0.02, 30
 `SMALL_SHARE`."""
 SMALL_SHARE = 0.05
 """The most of the budget that goes to any check of the oracle or of the answer."""
+CHECKED_BUDGET = 100
+"""From this budget on, a call or two test whether the oracle repeats, and whether close points share noise."""
 CURVATURE_SHARE = 0.125
 """The most of the budget for measuring the curvature at the solution from gradients."""
 CONFIRMING_SAMPLES = 300
@@ -89,6 +91,9 @@ BLOCK_VARIABLES, BLOCK_VISITS = 100, 3
 WINDOW, WINDOW_PER_VARIABLE, ARCHIVE = 240, 6, 2000
 """Rows in one fit, in all and for each variable if that is more; and rows kept to choose them from. A fit
 costs the cube of its rows."""
+ERROR_DRAWS = 24
+"""Kept for each row, in place of its round's whole covariance. Some ten rounds count in a fit, so a variance
+from them is good to a tenth."""
 NEAR = 2.0
 """In radii. Rows within this are equally useful, so the newest are fitted first."""
 MOST_POINTS = 128
@@ -193,6 +198,9 @@ POOL_GROWTH, GROW_BELOW = 2.5, 1.6
 """The pool grows by this factor once the gradient is within this many standard errors of zero."""
 PAIR_SHARE = 0.01
 """Of a round's samples, the least that is seen at both ends of the step."""
+CONTROL_GAIN, CONTROL_DOF = 3.0, 3
+"""Control variates are used where they divide the variance by this much, which chance seldom does; and so many
+pairs beyond their number are drawn for them."""
 NOISY_HESSIAN, NOISY_HESSIAN_STEPS = 30, 16
 """While the pool has fewer than this many times the samples that resolve a secant, the budget is spread over
 this many steps at least, since the metric needs them."""

@@ -53,9 +53,9 @@ class Spread:
         The prior follows noise that falls with the distance to the solution, and yields to samples that agree
         down to the rounding of `gradient`.
         """
-        weight = max(min(self.dof, VARIANCE_PRIOR) * exp(-length / VARIANCE_RANGE), 0.5)
         old, fresh = variances(self.covariance), variances(new.covariance)
         ratio = float((fresh / (old + fresh + TINY)).sum() / max((old / (old + fresh + TINY)).sum(), TINY))
+        weight = max(min(self.dof, VARIANCE_PRIOR) * exp(-length / VARIANCE_RANGE), 0.5)
         agreed = ratio <= 1e-8 and (fresh <= 1e-10 * np.max(gradient**2)).all()
         prior = self.covariance * (1.0 if agreed else min(1.0, VARIANCE_FALL * ratio))
         return Spread((weight * prior + new.dof * new.covariance) / (weight + new.dof), weight + new.dof)
@@ -135,6 +135,20 @@ class Frame:
                 error = np.outer(part, part) if covariance.ndim == 2 else part * part
                 covariance = covariance + error * (1 - max(expected, 0.0) / square)
         return Estimate(prior.mean, covariance)
+
+    def worth_at_most(self, pool: Estimate, fresh: Estimate, on_face: float, across: float) -> Estimate:
+        """Widen a pool that claims to be worth more than so many times `fresh`, as its samples number.
+
+        An early batch that was quiet by chance would otherwise keep too much weight for good.
+        """
+        old, new = pool.covariance, fresh.covariance
+        parts = [(old, new, on_face)]
+        if old.ndim == 2:
+            sides = (self.projector, on_face), (np.eye(len(old)) - self.projector, across)
+            parts = [(side @ old @ side.T, side @ new @ side.T, worth) for side, worth in sides]
+        for own, other, worth in parts:
+            old = old + other * max(1 / worth - self.total(own) / (self.total(other) + TINY), 0.0)
+        return Estimate(pool.mean, old)
 
     def blend(self, prior: Estimate, fresh: Estimate, *, face_only: bool = False) -> Estimate:
         """Average two independent estimates by their precision. `fresh` may cover the face alone.

@@ -14,6 +14,7 @@ from ...validation import settings_from
 from ..base import Outcome, Report, Rounds, Status, alongside
 from .allocation import Allowance, confirming_samples, spare_calls, steady_calls, value_calls
 from .conclusion import conclude
+from .constants import CHECKED_BUDGET
 from .domain import Domain
 from .models.base import Model, Move, Setting
 from .models.choice import first_model, open_model, reconsider, refuse_unfit
@@ -83,7 +84,7 @@ class AdaptiveMethod:
         state, allowance = replace(state, smoothness=tested), self._allowance(state, model, sampler)
         if allowance.left < model.least_calls:
             return state, None
-        if state.model is None and allowance.left >= 100:
+        if state.model is None and allowance.left >= CHECKED_BUDGET:
             oracle: Any = "fun" if self._problem.oracle.grad is None else "grad"
             twice = [Batch(oracle, state.x[None], sampler.fresh(1), 1)] * 2
             move, answers = yield from alongside(

@@ -170,7 +170,9 @@ def _unfinished(case: Case) -> Verdict:
             f"A budget of about {calls:,} would likely do.",
             calls,
         )
-    if case.noiseless:
+    if case.noiseless or (
+        case.remaining is None and max(case.noise, case.recent) <= NEGLIGIBLE_GAIN * case.made
+    ):
         calls = _rounded(2 * case.budget)
         return Verdict(
             Status.BUDGET_SPENT,

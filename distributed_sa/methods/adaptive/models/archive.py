@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from scipy.spatial.distance import cdist
 
 from ....arrays import Array, Mask
-from ..constants import ARCHIVE, LEAST_SAMPLES, NEAR, WALL_GAP
+from ..constants import ARCHIVE, ERROR_DRAWS, LEAST_SAMPLES, NEAR, WALL_GAP
 from .noise import Noise
 from .region import Region
 
@@ -23,6 +23,8 @@ class Archive:
         values: The mean of each output there, or NaN where a call failed.
         counts: The samples in that mean.
         groups: The number of the first of them. Rows that have the same one share their random numbers.
+        errors: Draws of the objective's error in that mean, from the covariance that its round showed. Rows
+            of one round belong together. NaN where there was a single sample.
         noise: What repeated calls have shown.
     """
 
@@ -30,11 +32,13 @@ class Archive:
     values: Array
     counts: Array
     groups: Array
+    errors: Array
     noise: Noise = Noise()  # noqa: RUF009
 
     @classmethod
     def empty(cls, dimension: int, outputs: int) -> "Archive":
-        return cls(np.zeros((0, dimension)), np.zeros((0, outputs)), np.zeros(0), np.zeros(0))
+        offsets, values, errors = (np.zeros((0, width)) for width in (dimension, outputs, ERROR_DRAWS))
+        return cls(offsets, values, np.zeros(0), np.zeros(0), errors)
 
     @property
     def failed(self) -> Mask:
@@ -86,14 +90,18 @@ class Archive:
         """The rows that no fit takes, and that steps and probes keep away from."""
         return self.failed | self.cliffs
 
-    def extended(self, offsets: Array, values: Array, first: int, count: int) -> "Archive":
+    def extended(
+        self, offsets: Array, values: Array, first: int, count: int, errors: Array | None = None
+    ) -> "Archive":
         """Add a round on the samples `first` to `first + count - 1`."""
-        new = (offsets, values, np.full(len(offsets), float(count)), np.full(len(offsets), float(first)))
-        old = (self.offsets, self.values, self.counts, self.groups)
-        offsets, values, counts, groups = (
+        each = np.ones(len(offsets))
+        errors = np.full((each.size, ERROR_DRAWS), np.nan) if errors is None else errors
+        new = (offsets, values, count * each, first * each, errors)
+        old = (self.offsets, self.values, self.counts, self.groups, self.errors)
+        offsets, values, counts, groups, errors = (
             np.concatenate(pair)[-ARCHIVE:] for pair in zip(old, new, strict=True)
         )
-        return Archive(offsets, values, counts, groups, self.noise)
+        return Archive(offsets, values, counts, groups, errors, self.noise)
 
     def shifted(self, offset: Array) -> "Archive":
         """Return the archive as seen from a center that has moved by `offset`."""

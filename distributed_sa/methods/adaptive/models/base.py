@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from math import nan
+from math import inf, nan
 from typing import Any, Protocol
 
 from ....arrays import Array
@@ -34,6 +34,7 @@ class Prediction:
     Attributes:
         assessment: The gradient with its covariance, split by the constraints.
         samples: About the number of samples that the gradient is worth.
+        dof: The degrees of freedom of its covariance, where they are fewer than `samples` suggests.
         signal_to_noise: The gradient along the constraints, in standard errors.
         floor: The norm below which rounding hides that gradient.
         systematic: The error in each partial derivative that no number of samples removes.
@@ -52,6 +53,7 @@ class Prediction:
     floor: float
     systematic: Array
     exact: bool
+    dof: float = inf
     one_sample: bool = False
     flat: bool = False
     obstacle: str | None = None

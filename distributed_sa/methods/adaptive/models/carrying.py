@@ -26,7 +26,9 @@ from ..allocation import Allowance
 from ..assessment import Assessment
 from ..constants import (
     CLOSING_SHARE,
+    CONTROL_DOF,
     COVARIANCE_VARIABLES,
+    FEW_VARIABLES,
     GROW_BELOW,
     LONG_STEP,
     LONGEST_SPAN,
@@ -46,6 +48,7 @@ from ..constants import (
 from ..estimates import Estimate, Frame, Spread
 from ..steps.trust_region import Trial
 from .base import Move, Prediction
+from .controls import Control, controlled_pairs
 from .gradients import ForwardDifferences, Request, draw, estimate, part
 from .secants import remember
 
@@ -80,7 +83,8 @@ def carry(model: "QuasiNewton", allowance: Allowance, sampler: Sampler) -> Round
 
     seen, spread = _fresh_estimate(model, plan, answers)
     size, n = plan.pairs + plan.fresh, here.x.size
-    changes: dict[str, Any] = {"samples": state.samples + size}
+    on_face = plan.fresh * (plan.along is not None)
+    changes: dict[str, Any] = {"samples": state.samples + size, "on_face": state.on_face + on_face}
     level = answers[-1] if plan.values else answers[0] if model.source.gives_values else None
     at = 0 if plan.values else n * (1 + bool(trial.length))
     value: dict[str, Any] = (
@@ -91,7 +95,9 @@ def carry(model: "QuasiNewton", allowance: Allowance, sampler: Sampler) -> Round
 
     def pooled_with(carried: Estimate) -> Estimate:
         deviations = 1 + SIGNIFICANT + log2(max(before.samples / size, 1.0))
-        return frame.blend(frame.widened(spread.bounding(carried, state.samples), seen, deviations), seen)
+        worth = state.samples / size, (state.samples - state.on_face) / (size - on_face)
+        bounded = frame.worth_at_most(spread.bounding(carried, state.samples), seen, *worth)
+        return frame.blend(frame.widened(bounded, seen, deviations), seen)
 
     if not trial.length:
         stuck = before.signal_to_noise > 10 and not before.exact
@@ -103,13 +109,21 @@ def carry(model: "QuasiNewton", allowance: Allowance, sampler: Sampler) -> Round
             samples=size,
         )
 
-    change = _change(model, plan, answers[0], spread)
+    control, unexplained = None, state.unexplained
+    if plan.stretch == 1:
+        answers[0], control = controlled_pairs(answers[0], prior.mean, here.scale)
+    if control is not None or plan.pairs > n + CONTROL_DOF:
+        unexplained = 1.0 if control is None else control.unexplained
+    change = _change(model, plan, answers[0], spread, control)
     evidence = _evidence(model, before, plan, answers, change)
-    changes |= _learn(model, plan, change, spread)
+    changes |= _learn(model, plan, change, spread, control) | {"unexplained": unexplained}
     known = max(model.curvature_level, before.assessment.error / trial.length)
     if evidence.fall < 0 and trial.length > LONG_STEP and changes["bend"] > WALL * known > 0:
         return Move(model.changed(radius=trial.length / 4), samples=size)
     carried = prior + change
+    if control is not None:
+        passed = np.eye(n) + control.response[:n]
+        carried = Estimate(carried.mean, passed @ prior.covariance @ passed.T + change.covariance)
     there, back = pooled_with(carried), frame.blend(prior, seen - change)
     changes["leak"] = frame.power(change.covariance) / max(frame.power(carried.covariance), TINY)
     move = trial.point.x - here.x
@@ -185,6 +199,9 @@ def _plan(model: "QuasiNewton", prediction: Prediction, allowance: Allowance) ->
         needed = prediction.samples * (10 / max(prediction.signal_to_noise, 10)) ** 2
         carrying = needed * sqrt(ratio * fresh_cost / pair_cost)
         wanted = max(wanted, min(max(carrying, state.pair_need), max(prediction.samples, 8) / 2))
+        enough = frame.scale.size + 1 + CONTROL_DOF
+        if state.unexplained < 1 and model.noisy_hessian and enough <= min(state.samples, FEW_VARIABLES):
+            wanted = max(wanted, enough)
     pairs = max(source.least_size, min(ceil(wanted), calls // (2 * pair_cost)))
     least = allowance.asked if prediction.exact else allowance.least
     fresh = max(size - pairs, ceil((least - pairs * pair_cost) / fresh_cost))
@@ -249,12 +266,18 @@ def _fresh_estimate(model: "QuasiNewton", plan: _Plan, answers: list[Moments]) -
     return seen, spread
 
 
-def _change(model: "QuasiNewton", plan: _Plan, pairs: Moments, spread: Spread) -> Estimate:
+def _change(
+    model: "QuasiNewton", plan: _Plan, pairs: Moments, spread: Spread, control: Control | None
+) -> Estimate:
     """Return the change of the gradient over the step."""
     n, frame = model.here.x.size, plan.frame
     change = estimate(pairs, slice(n, 2 * n))
     covariance, usual = change.covariance, model.state.pair_noise * plan.trial.length**2 / plan.pairs
-    if frame.power(covariance) < 1e-10 * usual and (unit := frame.power(spread.covariance)):
+    if (
+        control is None
+        and frame.power(covariance) < 1e-10 * usual
+        and (unit := frame.power(spread.covariance))
+    ):
         # A gradient that changes by jumps often shows none in a few samples.
         covariance = spread.covariance * (usual / unit)
     bias = SPAN_BIAS * (1 - 1 / plan.stretch) * change.mean
@@ -285,7 +308,9 @@ def _evidence(
     return Evidence(trial, rise, sqrt(variance), prediction.floor * trial.length)
 
 
-def _learn(model: "QuasiNewton", plan: _Plan, change: Estimate, spread: Spread) -> dict[str, Any]:
+def _learn(
+    model: "QuasiNewton", plan: _Plan, change: Estimate, spread: Spread, control: Control | None
+) -> dict[str, Any]:
     """Return what the step's secant tells of the curvature, and of the noise in secants."""
     state, here, trial, frame, pairs = model.state, model.here, plan.trial, plan.frame, plan.pairs
     move, length = trial.point.x - here.x, trial.length

@@ -17,9 +17,11 @@ from ..constants import (
     FLAT_MINIMUM,
     SECANT_WIDTH,
     SIGNIFICANT,
+    TINY,
 )
 from ..estimates import quadratic_forms
 from .base import Curvature, Unsupported
+from .controls import fit_control
 from .gradients import Request, draw
 
 if TYPE_CHECKING:
@@ -38,7 +40,7 @@ def measure_curvature(model: "QuasiNewton", calls: int, sampler: Sampler) -> Rou
     outer_cost, inner_cost = (2 * count + 1) * source.calls, (count + 1) * source.calls
     outer_size = max(least, calls // (10 * outer_cost))
     size = (calls - outer_size * outer_cost) // inner_cost
-    if (groups := min(CURVATURE_GROUPS, size // least)) < 3:
+    if (groups := min(max(CURVATURE_GROUPS, 4 * min(here.x.size, CURVATURE_GROUPS)), size // least)) < 3:
         raise Unsupported("The budget is too small to measure the curvature at the solution.")
     # Gradients that jump or share no noise need their span here too.
     lengths = np.abs(reach / here.scale[:, None]).max(axis=0)
@@ -50,7 +52,8 @@ def measure_curvature(model: "QuasiNewton", calls: int, sampler: Sampler) -> Rou
         return source.request(points, combinations, model.widths, sampler.fresh(size), size)
 
     one, base = np.eye(count), np.ones((count, 1))
-    requests = [ask(directions.T, np.hstack([-base, one]), size // groups) for _ in range(groups)]
+    changes = np.vstack([np.hstack([-base, one]), np.eye(1, count + 1)])
+    requests = [ask(directions.T, changes, size // groups) for _ in range(groups)]
     requests.append(ask(np.vstack([reach.T, -reach.T]), np.hstack([-2 * base, one, one]), outer_size))
     if (answers := (yield from draw(requests))) is None:
         raise Unsupported("The oracle failed at points beside the solution.")
@@ -60,10 +63,17 @@ def measure_curvature(model: "QuasiNewton", calls: int, sampler: Sampler) -> Rou
 
     growth = lengths / np.abs(directions / here.scale[:, None]).max(axis=0)
     by_group = np.array([columns(each.mean) for each in answers[:-1]]) * growth
+    scatter = (reach * by_group).sum(axis=1).std(axis=0, ddof=1) * np.sqrt(size // groups)
+    if center is here.x:
+        gradients = np.array([each.mean[reach.size :][: center.size] for each in answers[:-1]])
+        by_group = _controlled(by_group, gradients - model.assessment.gradient.mean, reach)
     images = by_group.mean(axis=0) + here.hessian_times(model.assessment.split.multipliers, reach)
     turn = np.abs((reach * columns(answers[-1].mean)).sum(axis=0))
     own_noise = np.linalg.norm(reach * columns(answers[-1].stderr), axis=0)
-    turn -= (1 + SIGNIFICANT) * own_noise if outer_size > 1 else np.inf if model.state.span else 0.0
+    # One sample's third derivative is supposed to be as far from the mean's as its second is.
+    levels = (reach * images).sum(axis=0)
+    own_noise = np.maximum(own_noise, turn * scatter / (np.abs(levels) + TINY) / np.sqrt(outer_size))
+    turn -= (1 + SIGNIFICANT) * own_noise
 
     def stderr(mixtures: Array) -> Array:
         levels = ((reach @ mixtures) * (by_group @ mixtures)).sum(axis=1)
@@ -74,8 +84,24 @@ def measure_curvature(model: "QuasiNewton", calls: int, sampler: Sampler) -> Rou
         errors = (reduced + reduced.transpose(0, 2, 1)).var(axis=0, ddof=1) / (4 * groups)
         return float(errors.sum() - errors.trace()) / len(errors)
 
-    constant = bool((turn <= FLAT_MINIMUM * np.abs((reach * images).sum(axis=0))).all())
+    # The metric only guessed how far two standard errors reach.
+    spread = np.sqrt(quadratic_forms(reach.T, model.assessment.gradient.covariance))
+    constant = bool((2 * spread * turn <= FLAT_MINIMUM * levels**2).all())
     return Curvature(reach, images, stderr, coupling_noise, constant)
+
+
+def _controlled(by_group: Array, errors: Array, reach: Array) -> Array:
+    """Take from each group's images what the `errors` of its gradient explain."""
+    flat, reduced = by_group.reshape(len(errors), -1), reach.T @ by_group
+    sizes = (reduced**2).mean(axis=0).diagonal() ** 0.25
+    if not sizes.all():
+        return by_group
+    centred = np.hstack([(reduced - reduced.mean(axis=0)).reshape(len(errors), -1), flat - flat.mean(axis=0)])
+    weights = np.pad(1 / np.outer(sizes, sizes).ravel(), (0, reach.size))
+    if (control := fit_control(errors - errors.mean(axis=0), centred, len(errors), weights)) is None:
+        return by_group
+    mean = flat.mean(axis=0) - control.response[-reach.size :] @ errors.mean(axis=0)
+    return np.asarray((mean + control.residuals[:, -reach.size :]).reshape(by_group.shape))
 
 
 def _uncertain_axes(model: "QuasiNewton") -> tuple[Array, Array]:

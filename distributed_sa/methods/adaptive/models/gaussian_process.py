@@ -71,11 +71,8 @@ class GaussianProcess:
         groups = np.arange(design.counts.size) if design.groups is None else design.groups
         self._pairs = np.nonzero(groups[:, None] == groups)
         self._shared = _matern(self._squares[self._pairs] / self._reach**2)
-        whole = self.signal.copy()
-        whole[self._pairs] += (self._level + self._variation * self._shared[0]) / design.counts[
-            self._pairs[0]
-        ]
-        diagonal, jitter = whole.diagonal() + self.unshared / (design.counts * design.trust), _JITTER
+        whole = self.signal + self.noise
+        diagonal, jitter = whole.diagonal().copy(), _JITTER
         while True:
             np.fill_diagonal(whole, diagonal * (1 + jitter))
             self._factor, failed = lapack.dpotrf(whole, lower=1, clean=1)
@@ -154,10 +151,7 @@ class GaussianProcess:
     def with_noise(self, factor: float) -> "GaussianProcess":
         """Return the process with `difference_noise` multiplied by `factor`, relative to all else."""
         parameters = self.parameters.copy()
-        if factor < 1:
-            parameters[[2, 5]] += np.log(factor)
-        else:
-            parameters[2] += np.log1p((factor - 1) * self.difference_noise / self.unshared)
+        parameters[[2, 5]] += np.log(factor)
         return GaussianProcess(self.design, _limited(parameters))
 
     def _cost(self, values: Array) -> float:
@@ -200,6 +194,15 @@ class GaussianProcess:
         levels, axes = np.linalg.eigh(prior - explained.T @ explained)
         return np.asarray((axes * np.abs(levels)) @ axes.T)
 
+    @cached_property
+    def noise(self) -> Array:
+        """The covariance of d + e among the rows."""
+        noise = np.diag(self.unshared / (self.design.counts * self.design.trust))
+        noise[self._pairs] += (self._level + self._variation * self._shared[0]) / self.design.counts[
+            self._pairs[0]
+        ]
+        return noise
+
     def shared_noise(self, points: Array) -> Array:
         """Return the covariance of d at the points, for one new sample."""
         return np.asarray(
@@ -209,7 +212,11 @@ class GaussianProcess:
     @property
     def difference_noise(self) -> float:
         """Half the variance of one sample's difference between two points a radius apart."""
-        return float(self.unshared + self._variation * (1 - _matern(np.array(self._reach**-2.0))[0]))
+        return self.variogram(1.0)
+
+    def variogram(self, square: float) -> float:
+        """Return half the variance of one sample's difference between points at this squared distance."""
+        return float(self.unshared + self._variation * (1 - _matern(np.array(square / self._reach**2))[0]))
 
     def hessian(self, u: Array, weights: Array) -> Array:
         """Return the Hessian at u of the combination of the rows' kernels with these weights."""

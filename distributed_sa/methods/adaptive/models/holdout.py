@@ -61,6 +61,14 @@ class Holdout:
         """Whether no further step on the common samples would gain anything."""
         return self.stalled >= 1
 
+    @property
+    def accelerating(self) -> bool:
+        """Whether travel has gained more since the last check than in all before it.
+
+        Two samples may by chance both fall without limit, so the check then takes a new one.
+        """
+        return self.noisy and self.checked[0] - self.value > self.first_value - self.checked[0] > 0
+
     def is_due(self, spent: int, dimension: int) -> bool:
         return (
             isnan(self.checked[0]) or spent >= self.checked_at + HOLDOUT_PERIOD * (dimension + 1) * self.size

@@ -20,18 +20,22 @@ class Noise:
     Attributes:
         deviation: The standard deviation of a value.
         difference: Half the variance of the difference between two probes, and `dof` its degrees of freedom.
+        square: The squared distance between those probes, in radii.
     """
 
     deviation: float = 0.0
     difference: float = 0.0
     dof: float = 0.0
+    square: float = 1.0
 
     def after_check(self, gap: float, value: float, last_value: float) -> "Noise":
         """Take in the `gap` between two samples at the best point. Noise may have fallen with the value."""
         fall = np.fmin(1 / NOISE_FALL[0], abs(value) / (abs(last_value) + TINY))
         return replace(self, deviation=float(np.fmax(abs(gap) / sqrt(2), self.deviation * fall)))
 
-    def after_round(self, covariance: Array, samples: int, rises: Array, growths: Array) -> "Noise":
+    def after_round(
+        self, covariance: Array, samples: int, rises: Array, growths: Array, places: Array
+    ) -> "Noise":
         """Take in the covariance among a round's points, which lie `rises` above the best.
 
         `growths` are the factors by which the noise at each is supposed to exceed that at the best point.
@@ -51,7 +55,8 @@ class Noise:
             return replace(self, deviation=deviation)
         old, new = NOISE_MEMORY * self.dof, (samples - 1) * sqrt(halves.size)
         difference = (old * self.difference + new * max(float(halves.mean()), 0.0)) / (old + new)
-        return Noise(deviation, difference, old + new)
+        square = float(((places - places[at]) ** 2).sum()) / (len(places) - 1)
+        return Noise(deviation, difference, old + new, (old * self.square + new * square) / (old + new))
 
     def mismatch(self, fitted: float) -> float:
         """Return the factor that brings a fit's variance of differences within chance of the measured one."""

@@ -25,11 +25,13 @@ from ..constants import (
 )
 from ..steps.linearization import Linearization
 from ..steps.restoration import project
+from .archive import Archive
 from .base import Move, Setting
 from .holdout import Holdout, agree
 from .incumbent import move_after
 from .noise import Noise
 from .probes import Probes, design_round
+from .sandwich import error_draws
 from .scaling import scale_at
 
 if TYPE_CHECKING:
@@ -40,15 +42,17 @@ def travel(model: "Regression", holdout: Holdout, allowance: Allowance, sampler:
     """Spend a round on the common samples, and now and then check the best point on the second ones."""
     size, dimension, noise = holdout.size, model.state.region.dimension, model.state.archive.noise
     checking = holdout.is_due(allowance.spent, dimension)
-    probes = design_round(
-        model, replace(allowance, left=allowance.left - size * checking), sampler.generator()
-    )
+    renewing = checking and holdout.accelerating and allowance.left >= 4 * size
+    left = allowance.left - size * (checking + renewing)
+    probes = design_round(model, replace(allowance, left=left), sampler.generator())
     if flat := model.surface is not None and model.surface.flat:
         holdout = holdout.on_plateau(sampler.fresh(size), probes.swept)
-    if checking and not holdout.noisy:
+    if renewing or (checking and not holdout.noisy):
         holdout = replace(holdout, second=sampler.fresh(size))
-    check = Batch("fun", holdout.best[None], holdout.second, size)
+    check = Batch("fun", np.array([holdout.best, holdout.vouched][: 1 + renewing]), holdout.second, size)
     answers = yield [Batch("fun", probes.points, holdout.common, size), *[check] * checking]
+    if renewing:
+        holdout = replace(holdout, checked=(holdout.checked[0], float(answers[1].mean[1])))
     values, first = _checked(model, answers[0].mean, sampler), holdout.common
     going = holdout.after_round(values, probes.step, restart=flat or model.surface is None)
     onward: Holdout | None = going
@@ -62,9 +66,10 @@ def travel(model: "Regression", holdout: Holdout, allowance: Allowance, sampler:
     if holdout.at_rest and not holdout.noisy and (onward is None or onward.noisy):
         return Move(_after_rare_event(model, noise, allowance, sampler), samples=size)
     more = min(allowance.budget // (TRAVEL_CALLS * (dimension + 1)), TRAVEL_SAMPLES)
-    if model.surface is None and onward is not None and onward.noisy and more > size:
+    if not holdout.noisy and onward is not None and onward.noisy and more > size:
         onward = Holdout(sampler.fresh(more), sampler.fresh(more), more, model.here.x)
-        return Move(model.changed(model.here.x, replace(model.state, holdout=onward)), samples=size)
+        state = replace(model.state, holdout=onward, archive=Archive.empty(dimension, 1))
+        return Move(model.changed(model.here.x, state), samples=size)
     if onward is not None and onward.finished and _is_wedged(model, onward):
         return Move(_restarted(model, allowance, sampler), samples=size)
     state = _absorbed(model, probes, [(values, first, size)], noise)
@@ -81,8 +86,8 @@ def travel(model: "Regression", holdout: Holdout, allowance: Allowance, sampler:
 
 def refine(model: "Regression", allowance: Allowance, sampler: Sampler) -> Rounds[Move]:
     """Spend a round on fresh samples. If it has only one, two points get another, to show the noise."""
-    repeated = 2 * (allowance.left > 4)
-    probes = design_round(model, replace(allowance, left=allowance.left - repeated), sampler.generator())
+    repeated, rng = 2 * (allowance.left > 4), sampler.generator()
+    probes = design_round(model, replace(allowance, left=allowance.left - repeated), rng)
     points, size, noise = probes.points, probes.size, model.state.archive.noise
     batches = [Batch("fun", points, sampler.fresh(size), size, covariance=size > 1)]
     if size == 1 and repeated:
@@ -90,7 +95,8 @@ def refine(model: "Regression", allowance: Allowance, sampler: Sampler) -> Round
     answers = yield batches
     values = _checked(model, answers[0].mean, sampler)
     rows = [(answer.mean, batch.first, batch.size) for answer, batch in zip(answers, batches, strict=True)]
-    state = _absorbed(model, probes, rows[::-1], noise)
+    errors = error_draws(answers[0], rng) if size > 1 else None
+    state = _absorbed(model, probes, rows[::-1], noise, errors)
     if size > 1 or repeated:
         gaps = answers[-1].mean - values[: answers[-1].mean.size]
         covariance = answers[0].spread if size > 1 else np.outer(gaps, gaps) / 2
@@ -111,7 +117,9 @@ def _noise_with(model: "Regression", points: Array, values: Array, covariance: A
     if model.surface is not None and model.prediction is not None:
         rises = values - model.prediction.fun
         growths = np.exp(np.clip(model.surface.heights(model.state.region.coordinates(points)), 0.0, 50.0))
-    return model.state.archive.noise.after_round(covariance, samples, rises, growths)
+    return model.state.archive.noise.after_round(
+        covariance, samples, rises, growths, model.state.region.coordinates(points)
+    )
 
 
 def _checked(model: "Regression", values: Array, sampler: Sampler) -> Array:
@@ -121,14 +129,18 @@ def _checked(model: "Regression", values: Array, sampler: Sampler) -> Array:
 
 
 def _absorbed(
-    model: "Regression", probes: Probes, rows: list[tuple[Array, int, int]], noise: Noise
+    model: "Regression",
+    probes: Probes,
+    rows: list[tuple[Array, int, int]],
+    noise: Noise,
+    errors: Array | None = None,
 ) -> "RegressionState":
     """Return the state with each (values, first sample, count) as rows at the first few probes."""
     state, region = model.state, probes.region
     archive = replace(state.archive.shifted((region.center - state.region.center) @ region.dual), noise=noise)
     offsets = (probes.points - region.center) @ region.dual
     for values, first, count in rows:
-        archive = archive.extended(offsets[: values.size], values[:, None], first, count)
+        archive = archive.extended(offsets[: values.size], values[:, None], first, count, errors)
     if model.surface is not None:
         state = replace(state, kernel=model.surface.process.parameters, notch=model.surface.link.notch)
     return replace(state, region=region, archive=archive)

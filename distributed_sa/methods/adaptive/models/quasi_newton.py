@@ -16,7 +16,7 @@ from ....sampling.sampler import Sampler
 from ...base import Rounds
 from ..allocation import Allowance
 from ..assessment import Assessment
-from ..constants import COVARIANCE_VARIABLES, CURVATURE_SHARE, SECANT_WIDTH, STEADY_SAMPLES
+from ..constants import CONTROL_DOF, COVARIANCE_VARIABLES, CURVATURE_SHARE, SECANT_WIDTH, STEADY_SAMPLES
 from ..estimates import Estimate, Spread
 from ..steps.linearization import Linearization
 from ..steps.quadratic import is_small
@@ -39,6 +39,7 @@ class QuasiNewtonState:
         smoothness: How exact a value is, where gradients are differences.
         gradient: The estimate at x, and `spread` the covariance of one sample's.
         samples: All that went into the estimate, however much of them it has lost since.
+        on_face: Those of them that were differenced along the binding constraints alone.
         common: The samples that travel uses; None once the run pools.
         stride: The length of recent steps.
         bend: The curvature that the last step met. The metric's may stem from far away.
@@ -46,6 +47,7 @@ class QuasiNewtonState:
         pair_noise: The power of the noise in one sample's change of gradient, over a unit of length.
         least_pair_noise: About the least that has been.
         pair_need: The samples that make such a change twice its standard error.
+        unexplained: The share of that noise that control variates left, when there last were pairs enough.
         leak: The share of the pool's precision that the last step lost.
     """
 
@@ -56,6 +58,7 @@ class QuasiNewtonState:
     gradient: Estimate | None = None
     spread: Spread | None = None
     samples: int = 0
+    on_face: int = 0
     common: CommonSamples | None = None
     secants: Secants | None = None
     stride: float = 0.0
@@ -64,6 +67,7 @@ class QuasiNewtonState:
     pair_noise: float = 0.0
     least_pair_noise: float = inf
     pair_need: float = 0.0
+    unexplained: float = 0.0
     leak: float = 0.0
     fun: float = nan
     fun_stderr: float = nan
@@ -169,6 +173,11 @@ class QuasiNewton:
         )
 
     @property
+    def noisy_hessian(self) -> bool:
+        """Whether secants differ between samples by more than rounding."""
+        return self.state.pair_need > 1e-6
+
+    @property
     def stuck(self) -> bool:
         return self.state.radius < NO_MOVE
 
@@ -231,6 +240,7 @@ class QuasiNewton:
         cost, least = (dimension + 1) * self.source.calls, 2 * self.source.least_size + 1
         needed = max(least, ceil(dimension * min(need, 2.0)))
         wanted = max(needed, ceil(10 * max(need, dimension * min(need, 4.0))))
+        wanted = max(wanted, 2 * (self.here.x.size + 1 + CONTROL_DOF) * self.noisy_hessian)
         most = max(int(CURVATURE_SHARE * budget), min(cost * least, budget // 4))
         return min(max(cost * wanted, budget // 200), most) if cost * needed <= most else 0
 

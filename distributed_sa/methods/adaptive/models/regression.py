@@ -113,10 +113,19 @@ class Regression:
         return Expansion(self.surface, self.here)
 
     @cached_property
+    def _measured(self) -> Expansion:
+        assert self.surface is not None
+        return (
+            Expansion(self.surface, self.here, measured=True)
+            if self.state.holdout is None
+            else self.expansion
+        )
+
+    @cached_property
     def prediction(self) -> Prediction | None:
         if self.surface is None:
             return None
-        local, surface = self.expansion, self.surface
+        local, surface = self._measured, self.surface
         at_vertex = self.state.holdout is None and local.assessment.frame.face.dimension == 0
         variance = surface.variance * float(surface.process.covariance(local.u[None])[0, 0])
         return Prediction(
@@ -124,6 +133,7 @@ class Regression:
             samples=surface.samples / (self._region.dimension + 1)
             if self.state.holdout is None
             else self.state.holdout.size,
+            dof=local.dof,
             one_sample=self.state.holdout is not None,
             signal_to_noise=local.signal_to_noise,
             floor=0.0,
@@ -199,7 +209,7 @@ class Regression:
         return bool(self.expansion.surface.promising(self._region.coordinates(trial.point.x)[None])[0])
 
     def after_last_step(self) -> "Regression":
-        if self.surface is None or self.surface.flat:
+        if self.surface is None or self.surface.flat or self._obstacle is not None:
             return self
         trial = self.trial()
         places = np.array([self.expansion.u, self._region.coordinates(trial.point.x)])
@@ -216,7 +226,7 @@ class Regression:
         yield from ()
         if self._region.variables is not None:
             raise Unsupported(f"Only {self._region.variables.size} variables were modelled at a time.")
-        return self.expansion.curvature()
+        return self._measured.curvature()
 
     def surrounds_minimum(self) -> bool:
         """Tell whether the fit clearly rises in every free direction, and is least within the region."""

@@ -30,6 +30,7 @@ from .base import Curvature
 from .gaussian_process import Design, GaussianProcess, Posterior
 from .link import choose_link, fit_mean
 from .region import Region
+from .sandwich import sandwich
 
 
 class Surface:
@@ -41,6 +42,7 @@ class Surface:
         newest = int((archive.groups == archive.groups[-1]).sum()) if grouped else 0
         self.window = max(WINDOW, WINDOW_PER_VARIABLE * region.dimension, 3 * newest)
         rows = archive.window(self.coordinates, self.window)
+        self._rows = rows
         values, groups = archive.values[rows, 0], archive.groups[rows]
         design = Design(self.coordinates[rows], archive.counts[rows], groups if grouped else None)
         self.samples = float(design.counts.sum())
@@ -59,10 +61,8 @@ class Surface:
             process = GaussianProcess(replace(design, trust=trust), kernel)
         if not self.flat:
             process = process.improved(z[:, None], scatter > (ROUGH_SCATTER * noise / link.offset) ** 2)
-            fitted = (
-                float(Posterior(process, z[:, None]).variances[0]) * process.difference_noise * link.offset**2
-            )
-            if (factor := archive.noise.mismatch(fitted)) != 1:
+            variance = float(Posterior(process, z[:, None]).variances[0]) * link.offset**2
+            if (factor := archive.noise.mismatch(variance * process.variogram(archive.noise.square))) != 1:
                 process = process.with_noise(factor)
         self.process, self.link = process, choose_link(process, values, link.notch, row_noise)
         self._z = self.link.forward(values)[:, None]
@@ -87,6 +87,15 @@ class Surface:
         mean = self._posterior.slopes(u)[:, 0] * (not self.flat)
         return Estimate(mean, self.variance * self.process.slope_covariance(u))
 
+    def measured(self, priors: Array, covariance: Array) -> tuple[Array, float]:
+        """Return the `sandwich` for estimates that have these prior covariances with the rows."""
+        process = self.process
+        rates = self.link.offset * np.exp(np.clip(self._posterior.fitted, -50.0, 50.0))
+        errors = self.archive.errors[self._rows] / rates
+        return sandwich(
+            process.solve(priors), covariance, process.design, self.variance * process.noise, errors
+        )
+
     def hessian(self, u: Array) -> Array:
         return self.process.hessian(u, self._posterior.weights[:, 0] * (not self.flat))
 
@@ -95,14 +104,23 @@ class Surface:
 
 
 class Expansion:
-    """The surface to second order at a point. `rate` is dy/dz there."""
+    """The surface to second order at a point. `rate` is dy/dz there.
 
-    def __init__(self, surface: Surface, point: Linearization) -> None:
+    With `measured`, the slopes' covariance rests on the noise that the samples showed, with `dof` degrees of
+    freedom. That is truer than the kernel's, but too erratic to design rounds by.
+    """
+
+    def __init__(self, surface: Surface, point: Linearization, measured: bool = False) -> None:
         self.surface, self.point, self.region = surface, point, surface.region
         self.u = self.region.coordinates(point.x)
         self.height = float(surface.heights(self.u[None])[0])
         self.rate = surface.link.slope(self.height)
         self.slopes = surface.slopes(self.u)
+        self.dof = np.inf
+        if measured:
+            priors = surface.process.prior_slope(self.u, surface.process.design.points)
+            covariance, self.dof = surface.measured(priors, self.slopes.covariance)
+            self.slopes = Estimate(self.slopes.mean, covariance)
         self._lift = lift = self.region.gradients(np.eye(self.u.size))
         spread = self.rate**2 * lift @ self.slopes.covariance
         covariance = spread @ lift.T if len(lift) <= COVARIANCE_VARIABLES else (spread * lift).sum(axis=1)

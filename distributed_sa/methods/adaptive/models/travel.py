@@ -20,6 +20,7 @@ from ..acceptance import Evidence
 from ..allocation import Allowance
 from ..constants import (
     CHECK_PERIOD,
+    CHECKED_BUDGET,
     JITTER,
     LONG_STEP,
     SECANT_MEMORY,
@@ -78,9 +79,11 @@ def open_pool(model: "QuasiNewton", allowance: Allowance, sampler: Sampler) -> R
     fresh = max(model.steady_samples(allowance.budget) - 1, ceil(allowance.asked / cost) - size)
     fresh = max(min(fresh, most // cost - size), source.least_size // 2)
     common = CommonSamples(sampler.fresh(size), size)
-    own, other = yield from _read(
-        model, [(here.x, common.first, size), (here.x, sampler.fresh(fresh), fresh)]
-    )
+    asked = [(here.x, common.first, size), (here.x, sampler.fresh(fresh), fresh)]
+    if not source.gives_values and allowance.budget >= CHECKED_BUDGET and (2 * size + fresh) * cost <= most:
+        move = setting.domain.line(here.x, JITTER**2 * here.scale, sampler.generator())
+        asked.append((setting.domain.clip(here.x + move), common.first, size))
+    own, other, *close = yield from _read(model, asked)
     if own is None or other is None:
         raise sampler.no_shorter_step()
     spread = _spread(own, size, other, fresh)
@@ -93,11 +96,16 @@ def open_pool(model: "QuasiNewton", allowance: Allowance, sampler: Sampler) -> R
     if source.gives_values and (scale > 10 * here.scale).any() and not model.state.samples:
         # Differences at so small a scale were all rounding, and so is what is known of the curvature.
         return Move(model.changed(here, secants=None, samples=size, **changes), samples=size + fresh)
+    changes["common"] = common
+    if close and close[0] is not None:
+        apart, noise = (np.linalg.norm((each.gradient - own.gradient) * scale) for each in (close[0], other))
+        if apart > UNSHARED_NOISE * noise > 0:
+            # Close points share no noise, so a common sample is of no use and a longer secant always better.
+            changes |= {"common": None, "least_pair_noise": 0.0}
     opened = model.changed(
         here,
         gradient=Estimate(own.gradient, spread.covariance / size),
         spread=spread,
-        common=common,
         samples=size,
         fun=own.value,
         **changes,
