@@ -31,7 +31,7 @@ ARGUMENTS = {
     "load_result": "run_dir *",
     "Factory": "build *",
     "Program": "command * names stdin templates files output label gradient parameters env seed_bits "
-    "max_output_bytes base_dir failed_calls_dir",
+    "max_output_bytes base_dir failed_calls_dir column pattern row decimal outputs dakota exit_codes",
     "Workers": "* count cpus gpus memory resources minimum wait",
     "AdaptiveOptions": "* estimator min_round_calls initial_radius",
     "CompositeOptions": f"* {CONSTANTS} outer_lipschitz step_size batch_size iterations",
@@ -65,7 +65,8 @@ KEYS = {
     "multistart",
     schema.MultistartTable: "starts repeats selection_share",
     schema.ProblemTable: "fun grad factory setup build vectorized maximize",
-    schema.ProgramTable: "command stdin templates files output label env seed_bits max_output_bytes",
+    schema.ProgramTable: "command stdin templates files output label env seed_bits max_output_bytes "
+    "column pattern row decimal outputs dakota exit_codes",
     schema.VariableTable: "start lower upper scale size",
     schema.ConstraintTable: "name fun jac coefficients equals lower upper keep_feasible",
     schema.RunTable: "method budget tol seed address timeout on_error retries run_dir callback progress "

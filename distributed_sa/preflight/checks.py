@@ -14,6 +14,7 @@ from ..problem.signatures import FOR_NOISY_CONSTRAINTS
 from ..results.summary import counted, variable_name
 from .check_result import CheckResult, Verdict
 from .derivatives import check_gradient, check_jacobians
+from .programs import check_formats, check_readings
 from .trial_calls import OracleName, TrialCalls, noise_in
 
 
@@ -26,8 +27,10 @@ def check(trial: TrialCalls, labels: Sequence[str]) -> Iterator[CheckResult]:
     yield CheckResult("problem", Verdict.OK, f"{size}; the start {start}")
     yield from _check_precision(problem, labels)
     yield from check_jacobians(problem, labels, rng)
+    yield from check_formats(problem)
     for oracle in trial.oracles:
         yield from _check_oracle(trial, oracle)
+        yield from check_readings(problem, oracle)
     if len(trial.oracles) == 2:
         yield check_gradient(trial, trial.mean_seconds("fun"), rng)
 

@@ -29,12 +29,17 @@ class _Stencil:
     steps: dict[str, Array]
 
 
-def _stencil(problem: Problem, width: float, shift: float, rng: np.random.Generator) -> _Stencil:
-    """Return steps of `width` times each variable's size, up to `shift` times that size away from x0."""
+def _stencil(
+    problem: Problem, width: float, shift: float, rng: np.random.Generator, spacing: Array | float = 0.0
+) -> _Stencil:
+    """Return steps of `width` times each variable's size, up to `shift` times that size away from x0.
+
+    They are longer where the variables are rounded to `spacing`, so that the rounding hardly counts.
+    """
     x0, constraints = problem.x0, problem.constraints
     size = np.where(x0 == 0, 1.0, np.abs(x0)) if problem.scale is None else problem.scale
     size = np.minimum(size, problem.upper - problem.lower)
-    reach: Array = width * size
+    reach: Array = np.maximum(width * size, np.minimum(1000 * spacing, 0.1 * size))
     inner = problem.lower + 2.5 * reach, problem.upper - 2.5 * reach
     centre: Array = np.clip(x0 + shift * size * rng.uniform(-1, 1, x0.size), *inner)
     if constraints.kept.any():
@@ -92,7 +97,8 @@ def check_jacobians(problem: Problem, labels: Sequence[str], rng: np.random.Gene
 
 def check_gradient(trial: TrialCalls, seconds_per_call: float, rng: np.random.Generator) -> CheckResult:
     """Test whether `grad` has the mean of the differences of `fun`. Single samples may differ."""
-    stencil = _stencil(trial.problem, 1e-3, 0.1, rng)
+    spacing = trial.problem.input_spacing(trial.problem.x0)
+    stencil = _stencil(trial.problem, 1e-3, 0.1, rng, spacing)
     steps = np.array(list(stencil.steps.values()))
     if not len(steps):
         return CheckResult(
@@ -115,7 +121,8 @@ def check_gradient(trial: TrialCalls, seconds_per_call: float, rng: np.random.Ge
     spread = (
         stdtrit(count - 1, 1 - _FALSE_ALARM / (2 * len(steps))) * gap.std(axis=0, ddof=1) / np.sqrt(count)
     )
-    allowed = spread + error.mean(axis=0) + 1e-3 * typical
+    rounding = np.linalg.norm((steps != 0) * spacing, axis=1) / np.linalg.norm(steps, axis=1)
+    allowed = spread + error.mean(axis=0) + (1e-3 + rounding) * typical
     for at, (direction, step) in enumerate(stencil.steps.items()):
         if abs(gap[:, at].mean()) > allowed[at]:
             text = _mismatch(direction, step, stated[:, at].mean(), found[:, at].mean())

@@ -44,6 +44,14 @@ class Problem:
     names: tuple[str, ...] | None
     maximize: bool
 
+    def input_spacing(self, x: Array) -> Array:
+        """Return the step to which a `Program`'s formats round each variable near x; 0 where none does."""
+        spacing = np.zeros(x.size)
+        for function in (self.oracle.fun, self.oracle.grad):
+            if hasattr(type(function), "_input_spacing"):
+                spacing = np.maximum(spacing, function._input_spacing(x, self.names))
+        return spacing
+
 
 def define_problem(
     fun: Any,

@@ -7,7 +7,7 @@ import shutil
 import signal
 import socket
 import tempfile
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from contextlib import suppress
 from pathlib import Path
 
@@ -16,7 +16,8 @@ from .text import decode
 from .workspace import Workspace
 
 _STDIN, _STDOUT, _STDERR, _COMMAND = "call.stdin", "call.stdout", "call.stderr", "call.command"
-_TAIL_BYTES = 1000
+_SHOWN_BYTES = 1000
+_FIRST_LINES, _LAST_LINES = 5, 10
 
 
 class CallFailed(OracleError):
@@ -26,15 +27,19 @@ class CallFailed(OracleError):
 class Invocation:
     """The program's streams are files in its folder, so no amount of output fills this process's memory."""
 
-    def __init__(self, workspace: Workspace, command: list[str], output: str | None, limit: int) -> None:
+    def __init__(
+        self, workspace: Workspace, command: list[str], outputs: Collection[str], limit: int
+    ) -> None:
         self.folder = Path(tempfile.mkdtemp(prefix="call-", dir=workspace.root))
         self._workspace = workspace
         self._command = command
-        self._answer = output or _STDOUT
+        self._outputs = outputs
         self._limit = limit
 
-    def run(self, stdin: str, env: Mapping[str, str], timeout: float | None) -> bytes:
-        """Return the output that holds the answer. An error's text completes "The program ..."."""
+    def run(
+        self, stdin: str, env: Mapping[str, str], timeout: float | None, exit_codes: Collection[int]
+    ) -> None:
+        """Run it to its end. An error's text completes "The program ..."."""
 
         def watch(seconds: float) -> None:
             self._check_sizes()
@@ -43,7 +48,8 @@ class Invocation:
 
         folder = self.folder
         (folder / _STDIN).write_bytes(stdin.encode())
-        (folder / self._answer).parent.mkdir(parents=True, exist_ok=True)
+        for name in self._outputs:
+            (folder / name).parent.mkdir(parents=True, exist_ok=True)
         with (
             (folder / _STDIN).open("rb") as source,
             (folder / _STDOUT).open("wb") as out,
@@ -57,23 +63,36 @@ class Invocation:
                 raise CallFailed(f"could not be started: {error.strerror}. {_start_advice(error)}") from None
         if status < 0:
             raise CallFailed(f"was ended by signal {-status} ({signal.strsignal(-status)})")
-        if status > 0:
-            raise CallFailed(f"exited with status {status}")
+        if status not in exit_codes:
+            raise CallFailed(f"exited with status {status}, which is not among its exit_codes")
         self._check_sizes()
-        if not (folder / self._answer).is_file():
-            raise CallFailed(f"didn't write its output file {self._answer}")
-        with (folder / self._answer).open("rb") as answer:
-            return answer.read(os.fstat(answer.fileno()).st_size)
+
+    def content(self, output: str | None) -> bytes:
+        """Return what it wrote to a file, or for None to standard output."""
+        path = self.folder / (output or _STDOUT)
+        if not path.is_file():
+            raise CallFailed(f"didn't write its output file {path.relative_to(self.folder)}")
+        with path.open("rb") as file:
+            return file.read(os.fstat(file.fileno()).st_size)
 
     def transcript(self) -> str:
-        """Return the command and the end of what it printed."""
+        """Return the command, the end of what it printed, and the cause that precedes a backtrace."""
         command = shlex.join(self._command)
-        lines = [f"Command: {command[:_TAIL_BYTES]}{'…' * (len(command) > _TAIL_BYTES)}"]
+        lines = [f"Command: {command[:_SHOWN_BYTES]}{'…' * (len(command) > _SHOWN_BYTES)}"]
         for title, name in (("standard output", _STDOUT), ("standard error", _STDERR)):
             with suppress(OSError), (self.folder / name).open("rb") as file:
-                file.seek(max(0, file.seek(0, os.SEEK_END) - _TAIL_BYTES))
-                if tail := decode(file.read(_TAIL_BYTES)).strip().splitlines()[-10:]:
-                    lines += [f"End of its {title}:", *(f"    {line}" for line in tail)]
+                first = decode(file.read(_SHOWN_BYTES)).strip().splitlines()
+                skipped = file.seek(max(0, file.seek(0, os.SEEK_END) - _SHOWN_BYTES))
+                last = decode(file.read(_SHOWN_BYTES)).strip().splitlines()
+                start = first[
+                    : _FIRST_LINES if skipped else min(_FIRST_LINES, max(0, len(last) - _LAST_LINES))
+                ]
+                for part, shown in (
+                    ("Start", start if name == _STDERR else []),
+                    ("End", last[-_LAST_LINES:]),
+                ):
+                    if shown:
+                        lines += [f"{part} of its {title}:", *(f"    {line}" for line in shown)]
         return "\n".join(lines)
 
     def keep(self, place: Path | None) -> str:
@@ -99,7 +118,7 @@ class Invocation:
         return f"Its folder is kept on {socket.gethostname()}: {kept}"
 
     def _check_sizes(self) -> None:
-        for name in {_STDOUT, _STDERR, self._answer}:
+        for name in {_STDOUT, _STDERR, *self._outputs}:
             with suppress(FileNotFoundError):
                 if (self.folder / name).stat().st_size > self._limit:
                     os.truncate(self.folder / name, self._limit)

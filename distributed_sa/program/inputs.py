@@ -2,13 +2,12 @@
 
 import os
 import shutil
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 from ..errors import InputError, did_you_mean
 from .bundle import Bundle, pack
-from .template import fill
 from .text import wide_encoding
 
 _LARGEST_COPY = 2**20
@@ -24,8 +23,8 @@ class Inputs:
     linked: dict[str, Path]
     templates: dict[str, tuple[str, str]]
 
-    def lay_out(self, folder: Path, unpacked: Path, values: Mapping[str, list[str]]) -> None:
-        """Fill a call's folder."""
+    def lay_out(self, folder: Path, unpacked: Path, fill: Callable[[str], str]) -> None:
+        """Set up a call's folder. `fill` replaces a template's placeholders."""
         for name in (*self.bundle, *self.linked, *self.templates):
             (folder / name).parent.mkdir(parents=True, exist_ok=True)
         for name, file in self.bundle.items():
@@ -36,7 +35,7 @@ class Inputs:
         for name, path in self.linked.items():
             (folder / name).symlink_to(path)
         for name, (text, encoding) in self.templates.items():
-            (folder / name).write_bytes(fill(text, values).encode(encoding, "surrogateescape"))
+            (folder / name).write_bytes(fill(text).encode(encoding, "surrogateescape"))
 
 
 def gather(
@@ -44,10 +43,10 @@ def gather(
     command: Sequence[str],
     files: Sequence[str],
     templates: Mapping[str, str],
-    output: str | None,
+    outputs: Collection[str],
 ) -> Inputs:
     """Find what a program needs. What is named relative to `folder` and lies in it goes into the bundle."""
-    written = {scratch_name("A key of templates", name) for name in templates} | {output}
+    written = {scratch_name("A key of templates", name) for name in templates} | {*outputs}
     arguments = [_executable(folder, command[0]), *command[1:]]
     travelling, linked = [], {}
     for index, argument in enumerate(arguments):

@@ -3,7 +3,8 @@
 import copy
 import os
 import shutil
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
 from hashlib import sha256
 from pathlib import Path
 from typing import Any, Self
@@ -16,12 +17,14 @@ from ..arrays import Array
 from ..errors import InputError
 from ..sampling.factory import Callables, Functions, SelfTimed
 from ..validation import whole_number
+from .answers import Answer, read_answers
 from .bundle import digest
 from .call import CallFailed, Invocation
+from .dakota import PARAMETERS, dakota_from, refuse_blanks
 from .inputs import gather, scratch_name
-from .output import UnreadableOutput, read_answer
+from .output.request import Request, requests_from
 from .seeds import program_seed
-from .template import fill, fill_arguments, locate, placeholders, words
+from .template import Form, Placeholder, braced, entries_of, form_of, parse, positions
 from .workspace import Workspace
 
 StrPath = str | os.PathLike[str]
@@ -33,7 +36,8 @@ class Program(SelfTimed):
     """An external simulator, to pass as `fun` or `grad`. It runs in a scratch folder, with no shell.
 
     In `command`, `stdin`, `env` and the templates, `{{seed}}` stands for the call's seed, `{{x}}` for all the
-    variables, `{{x[0]}}` or a name from `names` for one, and a key of `parameters` for its value.
+    variables, `{{x[0]}}` or a name from `names` for one, and a key of `parameters` for its value. A format
+    may follow, as in `{{radius:10.4f}}`.
 
     Args:
         command: The executable and its arguments. Files in `base_dir` that it names travel to the workers.
@@ -42,7 +46,15 @@ class Program(SelfTimed):
         templates: Input files to write for each call, as {name in the scratch folder: template's path}.
         files: Further files and folders that the program reads, placed in the scratch folder.
         output: The file in which the program leaves its answer. None: standard output.
-        label: The JSON key or the word before the answer. None: the answer ends the output.
+        label: The answer's name: a word beside it, a JSON key or a column. None: the answer ends the output.
+        column: In place of `label`, a table's column, by its name or its position from 0.
+        pattern: In place of `label`, a regular expression whose groups hold the answer.
+        row: Which of a column's rows, or of a pattern's matches: "only", "last", "mean" or "all".
+        decimal: "," if the program writes decimal commas.
+        outputs: Several answers, returned as a dict: their labels, or a mapping from each name to its label
+            or to a dict with any of `label`, `column`, `pattern`, `row`, `decimal`, `output` and `size`.
+        dakota: The program is a driver for Dakota's parameters and results files: True, or "aprepro".
+        exit_codes: The exit statuses of a call that succeeded.
         gradient: The answer is one number a variable, not a single value. As `grad`, it always is.
         parameters: Fixed values for further placeholders.
         env: Environment variables to add.
@@ -62,6 +74,13 @@ class Program(SelfTimed):
         files: Sequence[StrPath] = (),
         output: str | None = None,
         label: str | None = None,
+        column: str | int | None = None,
+        pattern: str | None = None,
+        row: str | None = None,
+        decimal: str | None = None,
+        outputs: Sequence[str] | Mapping[str, str | Mapping[str, Any]] | None = None,
+        dakota: bool | str = False,
+        exit_codes: Sequence[int] = (0,),
         gradient: bool = False,
         parameters: Mapping[str, Any] | None = None,
         env: Mapping[str, str] | None = None,
@@ -73,22 +92,27 @@ class Program(SelfTimed):
         arguments = _strings("command", command)
         if not arguments:
             raise InputError("command is empty. Give the executable and its arguments.")
-        for name, text in (("stdin", stdin), ("output", output), ("label", label)):
-            if text is not None and not (isinstance(text, str) and text.strip()):
-                raise InputError(f"{name} must be text or None; got {text!r}.")
-        self._output = None if output is None else scratch_name("output", output)
+        if stdin is not None and not (isinstance(stdin, str) and stdin.strip()):
+            raise InputError(f"stdin must be text or None; got {stdin!r}.")
+        reading = {"label": label, "column": column, "pattern": pattern, "row": row, "decimal": decimal}
+        self._requests = requests_from(reading | {"output": output}, outputs)
+        output = None if output is None else scratch_name("output", output)
+        self._dakota = dakota_from(dakota, self._requests, output)
+        self._outputs = {each.output for each in self._requests.values() if each.output is not None}
+        if self._dakota is not None:
+            self._outputs.add(self._dakota.results)
         self._inputs = gather(
             _folder("base_dir", base_dir) or Path.cwd(),
-            arguments,
+            arguments if self._dakota is None else [*arguments, PARAMETERS, self._dakota.results],
             _strings("files", files),
             _texts("templates", templates),
-            self._output,
+            self._outputs if self._dakota is None else {*self._outputs, PARAMETERS},
         )
+        self._exit_codes = _exit_codes(exit_codes)
         self._names = None if names is None else _strings("names", names)
         # A last line without its newline is lost on Fortran and on a shell's `read`.
         self._stdin = "" if stdin is None else stdin.removesuffix("\n") + "\n"
         self._env = _texts("env", env)
-        self._label = label
         self._gradient = gradient
         self._seed_bits = whole_number("seed_bits", seed_bits, 8)
         if self._seed_bits > 64:
@@ -98,46 +122,69 @@ class Program(SelfTimed):
         self._timeout: float | None = None
         self._workspace: Workspace | None = None
         self._kept = 0
+        self._whole: list[int] = []
+        self._accounts: dict[str | None, str] = {}
 
         template_texts = [text for text, _ in self._inputs.templates.values()]
-        self._placeholders = placeholders([*arguments, self._stdin, *self._env.values(), *template_texts])
-        self._fixed = {name: words(value) for name, value in _mapping("parameters", parameters).items()}
+        self._braced = braced([*arguments, self._stdin, *self._env.values(), *template_texts])
+        self._fixed = {name: entries_of(value) for name, value in _mapping("parameters", parameters).items()}
         self._refuse_two_meanings()
-        self._located: dict[int, dict[str, list[int]]] = {}
+        self._placeholders = self._check_formats()
+        self._forms: dict[int, Form] = {}
         if self._names is not None:
-            self._locate(len(self._names))
+            self._form(len(self._names))
 
-        used = sorted(item for item in self._fixed.items() if item[0] in self._placeholders)
-        settings = (self._names, self._stdin, self._env, self._output, label, gradient, self._seed_bits, used)
-        identity = (arguments, settings, self._inputs.templates, digest(self._inputs.bundle))
+        used = [
+            (name, Placeholder(name).words(self._fixed[name]))
+            for name in sorted(self._placeholders & {*self._fixed})
+        ]
+        settings = (self._names, self._stdin, self._env, output, label, gradient, self._seed_bits, used)
+        identity: tuple[Any, ...] = (arguments, settings, self._inputs.templates, digest(self._inputs.bundle))
+        # Further settings count only where they are used, so that stored runs still know their programs.
+        if self._requests != {None: Request(output, label, size=1)} or dakota or self._exit_codes != [0]:
+            asked = [(name, _given(request)) for name, request in self._requests.items()]
+            identity += (asked, dakota, self._exit_codes)
         self.fingerprint = sha256(ascii(identity).encode()).hexdigest()
         """A hash of the command and the files that travel, by which a resumed run knows its program."""
 
-    def __call__(self, x: ArrayLike, rng: Generator) -> float | Array:
+    def __call__(self, x: ArrayLike, rng: Generator) -> Answer | dict[str, Answer]:
         """Run the program at x, with a seed taken from `rng`."""
         point = np.asarray(x, dtype=float)
         if point.ndim != 1:
             raise InputError(
                 f"A Program takes one point a call, so it can't be vectorized; got {point.shape}."
             )
-        entries = [repr(entry) for entry in point.tolist()]
-        values = {name: [entries[at] for at in where] for name, where in self._locate(point.size).items()}
-        values |= self._fixed | {"seed": [str(program_seed(rng, self._seed_bits))]}
+        form, entries, seed = self._form(point.size), point.tolist(), program_seed(rng, self._seed_bits)
+        for at in self._whole:
+            entries[at] = int(entries[at]) if entries[at].is_integer() else entries[at]
+        values = {name: [entries[at] for at in where] for name, where in form.entries.items()}
+        values |= self._fixed | {"seed": [seed]}
+        fill = partial(form.fill, values=values)
+        for problem in filter(None, (each.problem(values[each.name]) for each in form.placeholders.values())):
+            raise CallFailed(f"The program was not run: {problem}. Change the format, or the bounds.")
         workspace = self._workspace = self._workspace or Workspace(self._inputs.bundle)
-        call = Invocation(workspace, fill_arguments(self._inputs.command, values), self._output, self._limit)
+        call = Invocation(
+            workspace, form.fill_arguments(self._inputs.command, values), self._outputs, self._limit
+        )
         try:
-            self._inputs.lay_out(call.folder, workspace.files, values)
-            env = {name: fill(text, values) for name, text in self._env.items()}
-            printed = call.run(fill(self._stdin, values), env, self._timeout)
-            answer = read_answer(printed, point.size if self._gradient else 1, self._label)
-        except UnreadableOutput as error:
-            source = self._output or "its output"
-            raise CallFailed(self._describe(call, f"gave no usable answer in {source}: {error}")) from None
+            env = {name: fill(text) for name, text in self._env.items()}
+            if self._dakota is not None:
+                env = self._dakota.environment() | env
+                text = self._dakota.parameters(self._names, entries, self._gradient, seed)
+                (call.folder / PARAMETERS).write_text(text, "utf-8")
+            self._inputs.lay_out(call.folder, workspace.files, fill)
+            call.run(fill(self._stdin), env, self._timeout, self._exit_codes)
+            variables = point.size if self._gradient else None
+            found = dict(read_answers(self._requests, call.content, variables, self._dakota))
         except (CallFailed, TimeoutError) as error:
             raise type(error)(self._describe(call, str(error))) from None
         finally:
             shutil.rmtree(call.folder, ignore_errors=True)
-        return np.array(answer) if self._gradient else answer[0]
+        # Updated in place, so that a copy with a timeout reports to the program that it was made from.
+        self._accounts.update({name: each.account for name, each in found.items()})
+        if None in found:
+            return found[None].answer
+        return {name: each.answer for name, each in found.items() if name is not None}
 
     def close(self) -> None:
         """Remove the scratch space, and kill whatever the calls left running. A later call starts afresh."""
@@ -156,19 +203,52 @@ class Program(SelfTimed):
         timed._timeout = seconds
         return timed
 
-    def _in_run(self, size: int, names: Sequence[str] | None, gradient: bool, failed: Path | None) -> Self:
+    def _in_run(
+        self,
+        size: int,
+        names: Sequence[str] | None,
+        gradient: bool,
+        failed: Path | None,
+        whole: ArrayLike | None = None,
+    ) -> Self:
         """Return a copy that takes from the run what it was not told, and check it before workers start."""
         bound = copy.copy(self)
-        bound._gradient, bound._located = self._gradient or gradient, {}
+        bound._gradient, bound._forms = self._gradient or gradient, {}
         bound._failed_calls_dir = self._failed_calls_dir or failed
-        if self._names is None and names is not None:
-            try:
-                bound._locate(size)
-            except InputError:
-                bound._names = list(names)
-                bound._refuse_two_meanings()
-        bound._locate(size)
+        if whole is not None:
+            bound._whole = np.flatnonzero(np.broadcast_to(whole, size)).tolist()
+        if self._names is None and names is not None and self._needs(names):
+            bound._names = list(names)
+            bound._refuse_two_meanings()
+        bound._form(size)
         return bound
+
+    def _input_spacing(self, x: Array, names: Sequence[str] | None) -> Array:
+        """Return, for each variable, the step to which a format rounds it near x; 0 where none does."""
+        spacing = np.zeros(x.size)
+        for placeholder, at in _formatted(self._in_run(x.size, names, False, None), x.size):
+            spacing[at] = max(spacing[at], placeholder.spacing(x[at]))
+        return spacing
+
+    def _needs(self, names: Sequence[str]) -> bool:
+        """Tell whether the program is incomplete without the run's names."""
+        try:
+            text = self._braced - self._form(len(names)).placeholders.keys()
+        except InputError:
+            return True
+        return self._dakota is not None or any(parse(body, positions(names)) for body in text)
+
+    def _check_formats(self) -> set[str]:
+        """Refuse a format that a parameter or the largest seed doesn't fit, and return the names in use."""
+        values = self._fixed | {"seed": [2**self._seed_bits - 2]}
+        known = {*values, *positions(self._names or ())}
+        parsed = [each for body in sorted(self._braced) if (each := parse(body, known))]
+        for each in parsed:
+            if problem := each.problem(values.get(each.name, [])):
+                raise InputError(
+                    f"{problem}. Change the format{', or lower seed_bits' * (each.name == 'seed')}."
+                )
+        return {each.name for each in parsed}
 
     def _refuse_two_meanings(self) -> None:
         taken = ["seed", *(self._names or ()), *self._fixed]
@@ -176,10 +256,13 @@ class Program(SelfTimed):
             name = next(name for name in taken if taken.count(name) > 1)
             raise InputError(f"{{{{{name}}}}} would have two meanings. Rename the variable or the parameter.")
 
-    def _locate(self, size: int) -> dict[str, list[int]]:
-        if size not in self._located:
-            self._located[size] = locate(self._placeholders, self._names, size, ["seed", *self._fixed])
-        return self._located[size]
+    def _form(self, size: int) -> Form:
+        if size not in self._forms:
+            if self._dakota is not None:
+                refuse_blanks(self._names or ())
+            covers = self._dakota is None or PARAMETERS in self._inputs.templates
+            self._forms[size] = form_of(self._braced, self._names, size, ["seed", *self._fixed], covers)
+        return self._forms[size]
 
     def _describe(self, call: Invocation, problem: str) -> str:
         self._kept += 1
@@ -190,16 +273,23 @@ class Program(SelfTimed):
 
 
 def fit_to_run(
-    oracle: Functions, size: int, names: Sequence[str] | None, failed_calls_dir: Path | None
+    oracle: Functions,
+    size: int,
+    names: Sequence[str] | None,
+    failed_calls_dir: Path | None,
+    whole: ArrayLike | None = None,
 ) -> Functions:
-    """Return the oracle with its programs, if any, told of the problem and the run's folder."""
+    """Return the oracle with its programs, if any, told of the problem and the run's folder.
+
+    `whole` has a boolean for each variable, true for those to write without a decimal point.
+    """
 
     def fit(function: Any, gradient: bool) -> Any:
         if not isinstance(function, Program):
             return function
         if oracle.vectorized:
             raise InputError("A Program takes one point a call. Leave out vectorized=True.")
-        return function._in_run(size, names, gradient, failed_calls_dir)
+        return function._in_run(size, names, gradient, failed_calls_dir, whole)
 
     return Callables(fit(oracle.fun, False), fit(oracle.grad, True), oracle.vectorized)
 
@@ -207,6 +297,39 @@ def fit_to_run(
 def placeholders_of(program: Program) -> set[str]:
     """Return the names that a program's command and input use."""
     return program._placeholders
+
+
+def last_readings(function: Any) -> dict[str | None, str]:
+    """Return each value of a program's last call beside its line; nothing for another oracle."""
+    return function._accounts if isinstance(function, Program) else {}
+
+
+def unwritable_at(function: Any, x: Array) -> Iterator[str]:
+    """Yield what is wrong with writing each finite entry of x in an oracle's formats."""
+    for placeholder, at in _formatted(function, x.size):
+        if np.isfinite(x[at]) and (problem := placeholder.problem([float(x[at])])):
+            yield problem
+
+
+def _formatted(function: Any, size: int) -> Iterator[tuple[Placeholder, int]]:
+    if isinstance(function, Program):
+        form = function._form(size)
+        for each in form.placeholders.values():
+            yield from ((each, at) for at in form.entries.get(each.name, ()) if each.format)
+
+
+def _given(request: Request) -> list[tuple[str, Any]]:
+    return sorted((key, value) for key, value in vars(request).items() if value is not None)
+
+
+def _exit_codes(given: Any) -> list[int]:
+    if (
+        isinstance(given, list | tuple)
+        and given
+        and all(type(each) is int and 0 <= each < 256 for each in given)
+    ):
+        return sorted(set(given))
+    raise InputError(f"exit_codes must be a list of numbers from 0 to 255, such as [0, 1]; got {given!r}.")
 
 
 def _strings(name: str, given: Any) -> list[str]:

@@ -3,7 +3,6 @@ import pickle
 import shutil
 import subprocess
 import sys
-import tempfile
 import time
 import tracemalloc
 from pathlib import Path
@@ -13,40 +12,9 @@ import psutil
 import pytest
 
 from distributed_sa import InputError, OracleError, Program, minimize
+from tests.program.support import X, call, script
 
-X = np.array([0.1 + 0.2, -1e-300 / 3])
 HANG = 'sleep 600 & echo $! >"$1"; setsid sleep 600 & echo $! >>"$1"; echo $$ >>"$1"; echo "$2"; wait'
-
-
-@pytest.fixture
-def scratch(tmp_path, monkeypatch):
-    """The system's temporary folder, for this test alone."""
-    folder = tmp_path / "scratch"
-    folder.mkdir()
-    monkeypatch.setenv("TMPDIR", str(folder))
-    monkeypatch.setattr(tempfile, "tempdir", None)
-    return folder
-
-
-@pytest.fixture
-def job(tmp_path, scratch, monkeypatch):
-    folder = tmp_path / "a job's folder"
-    folder.mkdir()
-    monkeypatch.chdir(folder)
-    return folder
-
-
-def script(text):
-    Path("sim").write_text(f"#!/bin/sh\n{text}\n")
-    Path("sim").chmod(0o755)
-    return "./sim"
-
-
-def call(program, x=X):
-    try:
-        return program(x, np.random.default_rng(0))
-    finally:
-        program.close()
 
 
 def eventually(condition):
@@ -236,6 +204,23 @@ def test_a_hang_and_a_killed_actor_change_no_bit_and_leave_nothing(shared_ray, j
         (["./sim", "{{x}}"], {"seed_bits": 65}, "at most 64"),
         (["./sim", "{{x}}"], {"parameters": [1]}, "parameters must be a dict"),
         (["./sim", "{{x}}"], {"base_dir": 1}, "base_dir must be a folder"),
+        (["./sim", "{{x}}"], {"exit_codes": 1}, "exit_codes must be a list"),
+        (["./sim", "{{x}}"], {"label": "a", "column": "a"}, "Keep one"),
+        (["./sim", "{{x}}"], {"column": "a", "row": "lats"}, "Did you mean 'last'"),
+        (["./sim", "{{x}}"], {"row": "last"}, "row needs a column"),
+        (["./sim", "{{x}}"], {"pattern": "(a"}, "not a valid regular expression"),
+        (["./sim", "{{x}}"], {"decimal": "comma"}, "decimal must be"),
+        (["./sim", "{{x}}"], {"outputs": "cost"}, "must be a list of names"),
+        (["./sim", "{{x}}"], {"outputs": ["a", "a"]}, "twice"),
+        (["./sim", "{{x}}"], {"outputs": ["a"], "label": "a"}, "for each output"),
+        (["./sim", "{{x}}"], {"outputs": {"a": {"colum": "a"}}}, "Did you mean 'column'"),
+        (["./sim", "{{x}}"], {"outputs": {"a": {"size": 0}}}, r"outputs\.a\.size"),
+        (["./sim"], {"dakota": "yes"}, "dakota must be"),
+        (["./sim"], {"dakota": True, "column": "a"}, "With dakota"),
+        (["./sim"], {"dakota": True, "names": ["a", "b c"]}, "without blanks"),
+        (["./sim", "{{x:F10.4}}"], {}, "unknown format"),
+        (["./sim", "{{x}}", "{{seed:8d}}"], {}, "lower seed_bits"),
+        (["./sim", "{{x}}", "{{n:5d}}"], {"parameters": {"n": "many"}}, "can't write 'many'"),
         (["./sim", "{{x}}", "huge"], {}, "limit of 256 MiB"),
     ],
 )
@@ -279,3 +264,33 @@ def test_failed_calls_go_to_the_run_folder(job):
 def test_a_program_that_does_not_fit_is_refused_before_workers_start(job, placeholder, arguments, words):
     with pytest.raises(InputError, match=words):
         minimize(Program(["echo", placeholder]), [1.0, 2.0], address="no address", **arguments)
+
+
+def test_a_program_keeps_the_fingerprint_of_its_stored_runs(job):
+    assert Program(["echo", "{{x}}"]).fingerprint.startswith("df2695a8d54b39dc")
+    settings = {
+        "stdin": "{{a}} {{b|commas}} {{on}} {{w}} {{1, 2}} {{seed}}",
+        "names": ["a", "b"],
+        "parameters": {"on": True, "w": [1, 0.5, "z"], "unused": 1},
+        "output": "./out/f",
+        "label": "cost",
+        "env": {"A": "1"},
+        "gradient": True,
+        "seed_bits": 20,
+    }
+    assert Program(["cat"], **settings).fingerprint.startswith("fd10878eff12cb73")
+    changes = [{}, {"row": "last"}, {"row": "mean"}, {"decimal": ","}, {"dakota": True}, {"exit_codes": [1]}]
+    assert len({Program(["cat"], **settings | change).fingerprint for change in changes}) == len(changes)
+
+
+def test_other_exit_codes_can_count_as_success(job):
+    command = [script("echo 7; exit 1"), "{{x}}"]
+    assert call(Program(command, exit_codes=[0, 1])) == 7
+    with pytest.raises(OracleError, match="status 1"):
+        call(Program(command, exit_codes=[0, 2]))
+
+
+@pytest.mark.parametrize("lines", [12, 5000])
+def test_an_error_shows_both_ends_of_standard_error(job, lines):
+    with pytest.raises(OracleError, match=rf"(?s)the cause\n.*\n    {lines}\n"):
+        call(Program([script(f"(echo the cause; seq {lines}) >&2; exit 2"), "{{x}}"]))

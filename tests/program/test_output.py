@@ -5,7 +5,11 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from distributed_sa.program.output import UnreadableOutput, read_answer
+from distributed_sa.program.output import Request, Screen, UnreadableOutput, read
+
+
+def read_answer(data, size, label):
+    return read(Screen(data), Request(label=label, size=size)).numbers
 
 
 @pytest.mark.parametrize(

@@ -7,14 +7,17 @@ from typing import Any
 from ...errors import InputError, did_you_mean
 from .schema import JobSpec, MultistartTable, ProblemTable, RunTable, WorkersTable
 
+_QUOTED = r"""\s*(?:"[^"]*"|'[^']*')\s*(?=[.=]|$)"""
+
 
 def key_of(override: str) -> tuple[str, ...]:
-    """Return the parts of an override's dotted key."""
-    return tuple(part.strip() for part in override.partition("=")[0].split("."))
+    """Return the parts of an override's dotted key. As in TOML, a part in quotes may hold any character."""
+    parts = re.findall(rf"(?:^|\.)(?:({_QUOTED})|([^.]*))", _split(override)[0])
+    return tuple(quoted.strip()[1:-1] if quoted else bare.strip() for quoted, bare in parts)
 
 
 def apply_override(override: str, document: dict[str, Any]) -> None:
-    key, (_, equals, text) = key_of(override), override.partition("=")
+    key, (_, equals, text) = _rejoined(key_of(override), document), _split(override)
     if not equals or not all(key):
         raise InputError(f"--set takes KEY=VALUE, such as parameters.rate=3; got {override!r}.")
     value = _parsed(text)
@@ -38,6 +41,25 @@ def apply_override(override: str, document: dict[str, Any]) -> None:
             "is not text. If you mean text, put it in double quotes."
         )
     holder[place] = text if value is None else value
+
+
+def _split(override: str) -> tuple[str, str, str]:
+    """Partition at the first = that is not within a quoted part of the key."""
+    masked = re.sub(rf"(?<![^.]){_QUOTED}", lambda part: "_" * len(part[0]), override)
+    end = len(masked.partition("=")[0])
+    return override[:end], override[end : end + 1], override[end + 1 :]
+
+
+def _rejoined(key: tuple[str, ...], holder: Any) -> tuple[str, ...]:
+    """Join the parts that together spell one of the file's names, such as a variable `a.b`."""
+    if not key or not isinstance(holder, dict):
+        return key
+    counts = [count for count in range(1, len(key) + 1) if ".".join(key[:count]) in holder] or [1]
+    # A table `a` keeps its own key `b`.
+    inner = holder.get(key[0])
+    count = 1 if isinstance(inner, dict) and key[1:2] and key[1] in inner else counts[-1]
+    name = ".".join(key[:count])
+    return (name, *_rejoined(key[count:], holder.get(name)))
 
 
 def _parsed(text: str) -> Any:

@@ -16,6 +16,7 @@ from pydantic import (
     PlainValidator,
     Tag,
     TypeAdapter,
+    field_validator,
     model_validator,
 )
 
@@ -124,6 +125,13 @@ class ProgramTable(Table):
     files: list[str] = []
     output: str | None = None
     label: str | None = None
+    column: Any = None
+    pattern: str | None = None
+    row: str | None = None
+    decimal: str | None = None
+    outputs: Any = None
+    dakota: Any = False
+    exit_codes: list[Whole] = [0]
     env: dict[str, str] = {}
     seed_bits: Whole | None = None
     max_output_bytes: Whole | None = None
@@ -246,6 +254,13 @@ class JobSpec(Table):
     multistart: MultistartTable | None = None
     workers: WorkersTable = WorkersTable()
     options: dict[str, Any] = {}
+
+    @field_validator("variables")
+    @classmethod
+    def _few_enough(cls, tables: dict[str, VariableTable]) -> dict[str, VariableTable]:
+        if (total := sum(table.length or 1 for table in tables.values())) > MAX_VARIABLES:
+            raise ValueError(f"has {total:,} entries in all, past the limit of {MAX_VARIABLES:,}.")
+        return tables
 
 
 _PLACES: dict[type[Table], str] = {

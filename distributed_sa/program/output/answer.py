@@ -1,0 +1,199 @@
+"""The answer that a request asks for: which of an output's values it is, and whether it can be used."""
+
+import math
+import re
+from collections.abc import Iterator
+from functools import cache, partial
+
+from ...errors import did_you_mean
+from .labels import LOGGED, known_labels, labelled, mentions
+from .reading import PLAIN, Candidate, Reading, SeveralRows, UnreadableOutput, shown
+from .request import Request
+from .screen import Screen
+from .tables import Table, known_columns, reduce_rows, table_by_position, table_under
+from .values import leading_value, whole_line
+
+_SEARCHED_LINES = 200
+"""How far from either end to look for names to suggest."""
+
+
+def read(screen: Screen, request: Request) -> Reading:
+    """Return as many finite numbers as the request asks for."""
+    if not screen.text:
+        raise UnreadableOutput("it is empty")
+    if request.pattern is not None:
+        reading = _by_pattern(screen, request.pattern, request)
+    elif request.column is not None:
+        reading = _by_column(screen, request.column, request)
+    elif request.label is not None:
+        reading = _by_label(screen, request.label, request)
+    else:
+        reading = _at_end(screen, request)
+    return usable(reading, request.size)
+
+
+def usable(reading: Reading, size: int | None) -> Reading:
+    """Return the reading if its numbers are finite, and `size` of them."""
+    numbers = reading.numbers
+    if size not in (None, len(numbers)):
+        found = f"{len(numbers)} number{'s' * (len(numbers) != 1)}"
+        raise UnreadableOutput(f"it gives {found}, {shown(numbers)}, where {size} should be")
+    if not all(map(math.isfinite, numbers)):
+        raise UnreadableOutput(f"the answer {shown(numbers)} is not finite")
+    return reading
+
+
+def _at_end(screen: Screen, request: Request) -> Reading:
+    for document in screen.documents[-1:]:
+        if document.ends_output and not document.prefix.strip():
+            return document.read(request)
+    lines, size = screen.lines, request.size or 1
+    at = len(lines) - 1
+    value = leading_value(lines[at], request)
+    if value.rest or not value.numbers:
+        found = ", ".join(map(repr, _names(screen)))
+        raise UnreadableOutput(
+            f"its last line, {shown(lines[at])}, is not just numbers. Print the answer alone at the end, or "
+            f"set label to its name{found and ': '}{found}"
+        )
+    rows = [value.numbers]
+    if len(value.numbers) == size and value.depth >= 0:
+        if at and len(whole_line(lines[at - 1], request)) == size:
+            raise UnreadableOutput(
+                f"its last two lines, {shown(lines[at - 1])} and {shown(lines[at])}, could each be the "
+                "answer. Print a word before the answer, and set label to it"
+            )
+    else:
+        while len(rows) <= min(at, size) and (row := whole_line(lines[at - len(rows)], request)):
+            rows.append(row)
+    return Reading([number for row in reversed(rows) for number in row], at + 1 - len(rows))
+
+
+def _by_pattern(screen: Screen, pattern: str, request: Request) -> Reading:
+    text, rows, line, counted = screen.text, [], 0, 0
+    for match in re.finditer(pattern, text, re.M):
+        line, counted = line + text.count("\n", counted, match.start()), match.start()
+        groups = [group for group in range(1, match.re.groups + 1) if match[group] is not None] or [0]
+        at = line + text.count("\n", counted, match.start(groups[0]))
+        loses_sign = match.start(groups[0]) == counted and text[counted - 1 : counted] == "-"
+        if loses_sign or re.compile(r"(?<=[\d.])(?:[eEdD][-+]?|\.)\d").match(text, match.end(groups[-1])):
+            raise UnreadableOutput(f"the pattern takes only part of a number in {screen.quote(at)}")
+        rows.append((at, " ".join(match[group] for group in groups)))
+    if not rows:
+        raise UnreadableOutput(f"nothing in it matches the pattern {pattern}")
+    return reduce_rows(screen, rows, request, "the pattern finds")
+
+
+def _by_column(screen: Screen, column: str | int, request: Request) -> Reading:
+    if isinstance(column, int):
+        return table_by_position(screen, column).read(request)
+    tables = _tables(screen, column)
+    candidates = list(_columns(screen, tables, column, request))
+    if not candidates:
+        raise UnreadableOutput(
+            f"it has no table with a column {column!r} and a row. {_advice(screen, column)}".rstrip(". ")
+        )
+    return _choose(screen, column, candidates)
+
+
+def _by_label(screen: Screen, label: str, request: Request) -> Reading:
+    # A single name above its numbers is a label, whose value may run over the lines in any way.
+    tables = {
+        at: table
+        for at, table in _tables(screen, label).items()
+        if len(table.cells) != 1 or table.cells[0][1] != screen.lines[table.first].strip().strip('"')
+    }
+    candidates = list(_keys(screen, label, request))
+    for at, match in mentions(screen, label):
+        if at not in tables:
+            candidates += labelled(screen, at, match, request)
+    columns = _columns(screen, tables, label, request)
+    candidates += [each for each in columns if not (candidates and _is_history(each, candidates))]
+    if not candidates:
+        advice = _advice(screen, label) or f"Print a line such as '{label} = 1.5'"
+        raise UnreadableOutput(f"it has no label {label!r}. {advice}".rstrip("."))
+    return _choose(screen, label, candidates)
+
+
+def _choose(screen: Screen, name: str, candidates: list[Candidate]) -> Reading:
+    """Take the last of the best matches. Unless it is written plainly, those of other forms must agree."""
+    ranks = {(each.exact, each.whole) for each in candidates}
+    if (True, True) in ranks:
+        best = [each for each in candidates if each.exact and (each.whole or each.counted)]
+    else:
+        best = [each for each in candidates if each.exact or each.whole] or candidates
+    latest = {(each.form, each.exact): each for each in sorted(best, key=lambda each: each.place)}
+    *others, last = sorted(latest.values(), key=lambda each: each.place)
+    reading = last.read()
+    for other in others:
+        if last.form == PLAIN and (last.exact or not other.exact):
+            continue
+        if (rival := other.read()).numbers != reading.numbers:
+            first, second = (
+                f"{shown(each.numbers)[1:-1]} ({screen.quote(each.line)})" for each in (rival, reading)
+            )
+            raise UnreadableOutput(
+                f"{name!r} may be {first} or {second}. Give the answer a label of its own, or set pattern"
+            )
+    return reading
+
+
+def _keys(screen: Screen, label: str, request: Request) -> Iterator[Candidate]:
+    for document in screen.documents:
+        alone = not document.prefix.strip()
+        if isinstance(document.value, UnreadableOutput):
+            # An earlier object must not stand in for one that was cut short or holds C's "nan".
+            wanted = label.partition(".")[0] in document.source or (
+                alone and (document.is_json or "}" not in document.source)
+            )
+        else:
+            wanted = bool(document.look_up(label))
+        if wanted:
+            form = PLAIN if alone and document.is_json else "literal"
+            whole = alone or bool(LOGGED.search(document.prefix))
+            place = document.last, len(screen.lines[document.last])
+            yield Candidate(
+                place, form if whole else document.prefix, partial(document.read, request), whole=whole
+            )
+
+
+def _tables(screen: Screen, name: str) -> dict[int, Table]:
+    """Return the tables with a column of that name, by the lines of their headers."""
+    lines = dict.fromkeys(at for at, _ in mentions(screen, name))
+    return {at: table for at in lines if (table := table_under(screen, at, name))}
+
+
+def _columns(screen: Screen, tables: dict[int, Table], name: str, request: Request) -> Iterator[Candidate]:
+    """Yield a candidate for each different header, as a table goes on below a repeat of its own."""
+    firsts = {screen.lines[at].strip(): at for at in reversed(tables)}
+    for header, at in reversed(firsts.items()):
+        exact = " ".join(name.split()) in " ".join(header.split())
+        reader = cache(partial(tables[at].read, request))
+        yield Candidate((at, 0), header, reader, exact, not tables[at].may_be_prose)
+
+
+def _is_history(column: Candidate, labels: list[Candidate]) -> bool:
+    """Tell whether a table only led up to a labelled value: it has several rows, or is damaged."""
+    try:
+        column.read()
+    except UnreadableOutput as error:
+        return isinstance(error, SeveralRows) or any(each.place > column.place for each in labels)
+    return False
+
+
+def _names(screen: Screen) -> list[str]:
+    ends = screen.lines[-_SEARCHED_LINES:]
+    keys = [
+        key
+        for each in screen.documents[-_SEARCHED_LINES:]
+        if isinstance(each.value, dict)
+        for key in each.value
+    ]
+    columns = known_columns([line[:1000] for line in screen.lines[:_SEARCHED_LINES]])
+    return list(dict.fromkeys(keys or [*columns, *known_labels(ends)]))[-20:]
+
+
+def _advice(screen: Screen, name: str) -> str:
+    known = [each for each in _names(screen) if each != name]
+    longer = [each for each in known if name.lower() in each.lower()]
+    return f"Did you mean {longer[-1]!r}?" if longer else did_you_mean(name, known) if known else ""
