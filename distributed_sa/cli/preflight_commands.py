@@ -19,6 +19,7 @@ from ..preflight.checks import check, check_shipping, check_start
 from ..preflight.trial_calls import TrialCalls
 from ..problem import Problem
 from ..problem.signatures import refuse_unfit_oracle
+from ..program.oracle import fit_to_run
 from ..results.summary import duration
 from ..runs.settings import RunSettings
 from ..sampling.failures import FailurePolicy
@@ -135,7 +136,8 @@ def _trial(problem: Problem, settings: RunSettings, seconds: float) -> Iterator[
     refuse_unfit_oracle("fun", problem.oracle.fun)
     refuse_unfit_oracle("grad", problem.oracle.grad)
     policy = FailurePolicy(retries=0, timeout=settings.policy.timeout)
-    with open_executor(problem.oracle, Workers(count=0), None, policy) as executor:
+    oracle = fit_to_run(problem.oracle, problem.x0.size, problem.names, None)
+    with open_executor(oracle, Workers(count=0), None, policy) as executor:
         yield TrialCalls(problem, executor, settings.seed, limit)
 
 

@@ -26,7 +26,7 @@ def check_formats(problem: Problem) -> Iterator[CheckResult]:
         text
         for function in (problem.oracle.fun, problem.oracle.grad)
         for bounds in (problem.lower, problem.upper)
-        for text in unwritable_at(function, bounds)
+        for text in unwritable_at(function, bounds, problem.names)
     ]
     if overflows:
         yield CheckResult("formats", Verdict.WARNING, f"a call at the bounds would fail: {overflows[0]}")

@@ -226,7 +226,7 @@ class Program(SelfTimed):
     def _input_spacing(self, x: Array, names: Sequence[str] | None) -> Array:
         """Return, for each variable, the step to which a format rounds it near x; 0 where none does."""
         spacing = np.zeros(x.size)
-        for placeholder, at in _formatted(self._in_run(x.size, names, False, None), x.size):
+        for placeholder, at in _formatted(self, x.size, names):
             spacing[at] = max(spacing[at], placeholder.spacing(x[at]))
         return spacing
 
@@ -304,16 +304,16 @@ def last_readings(function: Any) -> dict[str | None, str]:
     return function._accounts if isinstance(function, Program) else {}
 
 
-def unwritable_at(function: Any, x: Array) -> Iterator[str]:
+def unwritable_at(function: Any, x: Array, names: Sequence[str] | None) -> Iterator[str]:
     """Yield what is wrong with writing each finite entry of x in an oracle's formats."""
-    for placeholder, at in _formatted(function, x.size):
+    for placeholder, at in _formatted(function, x.size, names):
         if np.isfinite(x[at]) and (problem := placeholder.problem([float(x[at])])):
             yield problem
 
 
-def _formatted(function: Any, size: int) -> Iterator[tuple[Placeholder, int]]:
+def _formatted(function: Any, size: int, names: Sequence[str] | None) -> Iterator[tuple[Placeholder, int]]:
     if isinstance(function, Program):
-        form = function._form(size)
+        form = function._in_run(size, names, False, None)._form(size)
         for each in form.placeholders.values():
             yield from ((each, at) for at in form.entries.get(each.name, ()) if each.format)
 

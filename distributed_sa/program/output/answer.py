@@ -87,8 +87,8 @@ def _by_pattern(screen: Screen, pattern: str, request: Request) -> Reading:
 def _by_column(screen: Screen, column: str | int, request: Request) -> Reading:
     if isinstance(column, int):
         return table_by_position(screen, column).read(request)
-    tables = _tables(screen, column)
-    candidates = list(_columns(screen, tables, column, request))
+    tables = _tables(screen, mentions(screen, column), column)
+    candidates = list(_columns(tables, column, request))
     if not candidates:
         raise UnreadableOutput(
             f"it has no table with a column {column!r} and a row. {_advice(screen, column)}".rstrip(". ")
@@ -97,17 +97,16 @@ def _by_column(screen: Screen, column: str | int, request: Request) -> Reading:
 
 
 def _by_label(screen: Screen, label: str, request: Request) -> Reading:
+    lines = mentions(screen, label)
     # A single name above its numbers is a label, whose value may run over the lines in any way.
     tables = {
-        at: table
-        for at, table in _tables(screen, label).items()
-        if len(table.cells) != 1 or table.cells[0][1] != screen.lines[table.first].strip().strip('"')
+        header: table
+        for header, table in _tables(screen, lines, label).items()
+        if [cell for _, cell in table.cells] != [screen.lines[table.first].strip().strip('"')]
     }
-    candidates = list(_keys(screen, label, request))
-    for at, match in mentions(screen, label):
-        if at not in tables:
-            candidates += labelled(screen, at, match, request)
-    columns = _columns(screen, tables, label, request)
+    lines = [at for at in lines if screen.lines[at].strip() not in tables]
+    candidates = [*_keys(screen, label, request), *labelled(screen, lines, label, request)]
+    columns = _columns(tables, label, request)
     candidates += [each for each in columns if not (candidates and _is_history(each, candidates))]
     if not candidates:
         advice = _advice(screen, label) or f"Print a line such as '{label} = 1.5'"
@@ -119,7 +118,7 @@ def _choose(screen: Screen, name: str, candidates: list[Candidate]) -> Reading:
     """Take the last of the best matches. Unless it is written plainly, those of other forms must agree."""
     ranks = {(each.exact, each.whole) for each in candidates}
     if (True, True) in ranks:
-        best = [each for each in candidates if each.exact and (each.whole or each.counted)]
+        best = [each for each in candidates if each.exact and (each.whole or each.updates)]
     else:
         best = [each for each in candidates if each.exact or each.whole] or candidates
     latest = {(each.form, each.exact): each for each in sorted(best, key=lambda each: each.place)}
@@ -157,27 +156,32 @@ def _keys(screen: Screen, label: str, request: Request) -> Iterator[Candidate]:
             )
 
 
-def _tables(screen: Screen, name: str) -> dict[int, Table]:
-    """Return the tables with a column of that name, by the lines of their headers."""
-    lines = dict.fromkeys(at for at, _ in mentions(screen, name))
-    return {at: table for at in lines if (table := table_under(screen, at, name))}
+def _tables(screen: Screen, lines: list[int], name: str) -> dict[str, Table]:
+    """Return the tables that these lines head, by header. One goes on below a repeat of its header."""
+    tables: dict[str, Table] = {}
+    for at in lines:
+        header = screen.lines[at].strip()
+        if header not in tables and (table := table_under(screen, at, name)):
+            tables[header] = table
+    return tables
 
 
-def _columns(screen: Screen, tables: dict[int, Table], name: str, request: Request) -> Iterator[Candidate]:
-    """Yield a candidate for each different header, as a table goes on below a repeat of its own."""
-    firsts = {screen.lines[at].strip(): at for at in reversed(tables)}
-    for header, at in reversed(firsts.items()):
+def _columns(tables: dict[str, Table], name: str, request: Request) -> Iterator[Candidate]:
+    for header, table in tables.items():
         exact = " ".join(name.split()) in " ".join(header.split())
-        reader = cache(partial(tables[at].read, request))
-        yield Candidate((at, 0), header, reader, exact, not tables[at].may_be_prose)
+        reader = cache(partial(table.read, request))
+        yield Candidate((table.first, 0), header, reader, exact, not table.may_be_prose)
 
 
 def _is_history(column: Candidate, labels: list[Candidate]) -> bool:
-    """Tell whether a table only led up to a labelled value: it has several rows, or is damaged."""
+    """Tell whether a table is just the history of a labelled value, and so no rival to it."""
+    later = [each for each in labels if each.place > column.place]
+    if any(each.form == PLAIN and each.exact for each in later):
+        return True
     try:
         column.read()
     except UnreadableOutput as error:
-        return isinstance(error, SeveralRows) or any(each.place > column.place for each in labels)
+        return isinstance(error, SeveralRows) or bool(later)
     return False
 
 

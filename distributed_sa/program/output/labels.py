@@ -1,6 +1,7 @@
 """Labelled lines: `cost = 3.2`, a label above its value, and `3.2 cost`."""
 
 import re
+from collections import deque
 from collections.abc import Iterator
 from functools import partial
 
@@ -13,36 +14,66 @@ LOGGED = re.compile(r"\b(?:TRACE|DEBUG|INFO|NOTICE|WARN(?:ING)?|ERROR)\b(?:.*\s-
 """The end of what a logger puts before a message."""
 
 _LONGEST_PREFIX = 200
+_MOST_IN_A_LINE = 100
+_NO_DIGITS = str.maketrans("", "", "0123456789")
+# What precedes a label. After the first two it is a whole name; after the third it may end a longer one.
 _OPENS_FIELD = re.compile(
-    rf"(?:^|[,;|:]|[=:]\s*[\[(]?{NUMERAL}[\])]?\s|(?:^|;)[-\d\s:.,/TZ+]*(?:\[[^\]]*\]\s*)+)\s*$"
+    rf"""(?: ^ | [,;|:]
+    | [=:]\s*(?:{NUMERAL}\s | \[[^\]]*\] | \({NUMERAL}\)\s)    # another field's value, or a time
+    | (?:^|;)[-\d\s:.,/TZ+]*(?:\[[^\]]*\]\s*)+                 # a log's tags
+    )\s*$""",
+    re.X,
 )
 _AFTER_SETTING = re.compile(
-    r"(?:\w=[^\s=]+\s|[=:]\s*[-+.\d]\S* [^\s=:]+(?:\t|  )|^\s*\S+\s+\d+:\d\d:\d\d\S*\s)\s*$"
+    r"""(?: \w=[^\s=]+\s                                       # policy=fifo
+    | [=:]\s*[-+.\d]\S*\ [^\s=:]+(?:\t|\ \ )                   # a value, its unit and a gap
+    | ^\s*\S+\s+\d+:\d\d:\d\d\S*\s                             # a date and a time
+    )\s*$""",
+    re.X,
 )
 _MAY_OPEN_FIELD = re.compile(
-    r"""(?:(?:(?<![\w.])[-+]?\.?\d[\w.+-]*|[a-z]{3}\d+)\s|\t|  |[\](]|^[\s#%!*>"'•-]+|\{)\s*$"""
+    r"""(?: (?:(?<![\w.])[-+]?\.?\d[\w.+-]*|[a-z]{3}\d+)\s     # a number, or a numbered word
+    | \t | \ \  | [\]({] | ^[\s\#%!*>"'•-]+                    # a gap, a bracket, a comment or a bullet
+    )\s*$""",
+    re.X,
 )
-_COUNTER = re.compile(rf"\b(?:it|iter|iteration|step|epoch)\W*\d|^\s*{NUMERAL}\s+$", re.I)
+_PROGRESS = re.compile(
+    rf"\b(?:(?:it|iter|iteration|step|epoch|cycle|generation|rep|trial)\W*\d|final|result)|^\s*{NUMERAL}\s+$",
+    re.I,
+)
+# What follows a label.
 _ASSIGNS = re.compile(r"\s*(?:\.{2,}\s*)?(?::=|[:=]=?>?)")
 _PARTS = re.compile(r"\s*(?:[,;|]|->|\.{2,}(?!\.))|\s+is(?=\s)")
 _NAME_GOES_ON = re.compile(r"\s*[\[(]?[\d.]+[\])]?\s*[:=]")
-_PAIRS = re.compile(rf"\s*({NUMERAL}\s+[^\W\d]\S*\s+)*(?P<value>{NUMERAL})\s+")
+
+_PAIRS = re.compile(rf"\s*(?:{NUMERAL}\s+[^\W\d]\S*\s+)*(?P<value>{NUMERAL})\s+")
 _SUGGESTED = re.compile(
     r"([^\W\d][\w .()/-]{0,40}?)\s*[:=]\s*\[?\s*[-+.\d]|^\s*[-+.\d]\S*\s+([^\W\d]\S*)\s*$"
 )
 
 
-def mentions(screen: Screen, label: str) -> Iterator[tuple[int, re.Match[str]]]:
-    """Yield each line's number and match in which the label's words stand alone, in either letter case."""
-    words = label.rstrip(":= ").split() or [label]
-    name = r"\s+".join(map(re.escape, words))
-    pattern = re.compile(rf"""(?<![\w.])(?:\$|(["'`]))?(?P<name>{name})(?!(?<=\w)\w)(?(1)\1)""", re.I)
-    for at, line in enumerate(screen.lines):
-        for match in pattern.finditer(line):
-            yield at, match
+def _label_pattern(label: str) -> re.Pattern[str]:
+    """Return what matches where the label's words stand alone, in either letter case."""
+    name = r"\s+".join(map(re.escape, label.rstrip(":= ").split() or [label]))
+    return re.compile(rf"""(?<![\w.])(?:\$|(["'`]))?(?P<name>{name})(?!(?<=\w)\w)(?(1)\1)""", re.I)
 
 
-def labelled(screen: Screen, at: int, match: re.Match[str], request: Request) -> Iterator[Candidate]:
+def mentions(screen: Screen, label: str) -> list[int]:
+    """Return the numbers of the lines that hold the label."""
+    pattern, word = _label_pattern(label), label.split()[0].rstrip(":=").lower()
+    return [at for at, line in enumerate(screen.lines) if word in line.lower() and pattern.search(line)]
+
+
+def labelled(screen: Screen, lines: list[int], label: str, request: Request) -> Iterator[Candidate]:
+    """Yield the candidates in these lines. Of those that differ only in their digits, the last will do."""
+    pattern = _label_pattern(label)
+    shapes = {"\n".join(screen.lines[at : at + 2]).translate(_NO_DIGITS): at for at in lines}
+    for at in shapes.values():
+        for match in deque(pattern.finditer(screen.lines[at]), _MOST_IN_A_LINE):
+            yield from _candidates(screen, at, match, request)
+
+
+def _candidates(screen: Screen, at: int, match: re.Match[str], request: Request) -> Iterator[Candidate]:
     """Yield the ways in which a mention of the label can be said to have a value."""
     line = match.string
     before, after = line[max(0, match.start() - _LONGEST_PREFIX) : match.start()], line[match.end() :]
@@ -87,7 +118,7 @@ def labelled(screen: Screen, at: int, match: re.Match[str], request: Request) ->
         form,
         read,
         whole=whole,
-        counted=(first is not None and not after.strip()) or bool(_COUNTER.search(before)),
+        updates=(first is not None and not after.strip()) or bool(_PROGRESS.search(before)),
     )
 
 

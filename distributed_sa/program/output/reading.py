@@ -35,7 +35,7 @@ class Candidate:
         form: The way in which it is written. Only the last candidate of each form counts.
         exact: The label has the letter case that was asked for.
         whole: Nothing beside the label could be part of a longer name, as in `stage 2 cost`.
-        counted: It follows an iteration's number, so it may be a later value even if it is not `whole`.
+        updates: It follows a word such as `step 5`, so it may be a later value even if it is not `whole`.
     """
 
     place: tuple[int, int]
@@ -43,7 +43,7 @@ class Candidate:
     read: Callable[[], Reading]
     exact: bool = True
     whole: bool = True
-    counted: bool = False
+    updates: bool = False
 
 
 def shown(value: Any) -> str:

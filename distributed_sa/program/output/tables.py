@@ -14,10 +14,13 @@ from .values import FAILED, NUMERAL, STARTS_VALUE, leading_value
 
 _DELIMITERS = "\t;,|"
 _COMMENT = re.compile(r"^\s*(?:[#%!]+|//)")
+_NO_HEADER = re.compile(r"=|:(?:\s|$)|(?<!\S)-?\d+\.\d+(?:[eE][-+]?\d+)?(?!\S)")
 _WORDS = re.compile(r'"[^"]*"|\S+')
 _PHRASES = re.compile(r"\S+(?: \S+)*")
 _UNITS = re.compile(r"[\s,;|#]*(?:[\[(<][^\d\])>][^\])>]*[\])>][\s,;|]*)+")
 _REMARK = re.compile(r"[\W\d]*(?:warn(?:ing)?|note|info|debug)\b", re.I)
+_DOUBTFUL_CELL = re.compile(r"\([$€£]?[\d.,]+\)|[-+]?\d+(?:\s\d[\d.,]*)+")
+"""An accountant's negative number, or thousands grouped by blanks."""
 _DECIMAL_COMMA = re.compile(r"[-+]?(?![1-9]\d{0,2},\d{3}$)\d+,\d+(?:[eE][-+]?\d+)?")
 """A comma that can't be grouping thousands."""
 
@@ -58,6 +61,12 @@ class Table:
             sure = any(_DECIMAL_COMMA.fullmatch(cell) for _, cells in rows for _, cell in cells)
             request = replace(request, decimal="," if sure else None)
         texts = [(at, self._cell(cells) or "") for at, cells in rows]
+        for at, text in texts[-1:] if request.row == "last" else texts:
+            if _DOUBTFUL_CELL.fullmatch(text):
+                raise UnreadableOutput(
+                    f"{shown(text)} in {self.screen.quote(at)} is not one plain number. Write it with a minus "
+                    "sign if it is negative, and without grouping"
+                )
         return reduce_rows(self.screen, texts, request, f"the column {self.column!r} has")
 
     def _cell(self, cells: Cells) -> str | None:
@@ -126,8 +135,8 @@ class Table:
 
 def table_under(screen: Screen, at: int, name: str) -> Table | None:
     """Return the table with a column of that name, in either letter case, if the line is its header."""
-    header, first = screen.lines[at], _first_row(screen.lines, at)
-    if first is None or re.search(r"=|:(?:\s|$)", header.replace(name, "")):
+    header = screen.lines[at]
+    if _NO_HEADER.search(header.replace(name, "")) or (first := _first_row(screen.lines, at)) is None:
         return None
     row = screen.lines[first]
     for delimiter in (*(each for each in _DELIMITERS if each in header), None):
@@ -225,7 +234,15 @@ def _is_filler(line: str) -> bool:
 
 def _first_row(lines: list[str], header: int) -> int | None:
     later = range(header + 1, len(lines))
-    return next((at for at in later if not _is_filler(lines[at]) and not _UNITS.fullmatch(lines[at])), None)
+    return next((at for at in later if not _is_filler(lines[at]) and not _gives_units(lines, at)), None)
+
+
+def _gives_units(lines: list[str], at: int) -> bool:
+    """Tell whether a line holds units: in brackets, or as words alone where the rows start with a number."""
+    line, below, delimiter = lines[at], "".join(lines[at + 1 : at + 2]), _delimiter(lines[at])
+    if delimiter is None or line.count(delimiter) != below.count(delimiter) or not _is_number(below):
+        return bool(_UNITS.fullmatch(line))
+    return not any(_is_number(cell) or FAILED.fullmatch(cell) for cell in _split(line, delimiter))
 
 
 def _fits(header: str, row: str, delimiter: str | None) -> bool:

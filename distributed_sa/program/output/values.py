@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from .reading import UnreadableOutput, shown
 from .request import Request
 
-NUMERAL = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eEdDqQ][-+]?\d+)?"
+NUMERAL = r"[-+]?(?:\d+(?:\.\d*)?|\.\d+)(?:[eEdDqQ][-+]?\d+)?"
 MISSING = r"(?:NA(?:_real_)?|<NA>|None|null|NULL)"
 BOOLEAN = r"(?:\.?(?i:true|false)\.?|np\.(?:True|False)_)"
 WRAPPER = r"(?:\w+\.)?(?:(?:float|u?int)\d+|longdouble|[aA]rray|[tT]ensor|Decimal|c|Some)"
@@ -71,7 +71,9 @@ def leading_value(text: str, request: Request) -> Value:
             end = word.start() + used
             break
     rest = text[end:].strip()
-    if numbers and _CONTINUES.match(rest.lstrip("([")) and not text[:end].rstrip().endswith((",", ";")):
+    is_factor = rest == "*" and re.fullmatch(r"\s*(?:0\.0*1|10*(?:\.0*)?(?:[eE]\S+)?)\s*", text[:end])
+    goes_on = _CONTINUES.match(rest.lstrip("([")) and not text[:end].rstrip().endswith((",", ";"))
+    if numbers and (is_factor or goes_on):
         raise UnreadableOutput(
             f"{shown(text.strip())} goes on after its first number. Print one plain number, such as 1500 or "
             "1.5e3, or set pattern"
