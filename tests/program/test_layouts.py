@@ -137,6 +137,9 @@ def test_the_cost_is_read(printed):
         (" G= 2*1.5 , -3.0 ,\n 4.0 ,\n N= 3,", "g", [1.5, 1.5, -3, 4]),
         ("name,g\na,1.5\nb,2.5", "g", [1.5, 2.5]),
         ("g\n1.5\n2.5", "g", [1.5, 2.5]),
+        ("g [\n 1.5,\n 2.5\n]", "g", [1.5, 2.5]),
+        ("[rank0] g\n1 2\n3", "g", [1, 2, 3]),
+        ("5 *\n3.2", None, [3.2]),
         ("Index   v-sweep   v(a,b)  \n-------\n0\t1.0e+00\t7.5e-01\t", "v(a,b)", [0.75]),
         ("time [s]  cost [EUR]\n1  3.2", "cost [EUR]", [3.2]),
         ('{"runs": [{"cost": 9}, {"cost": 2}]}', "runs.-1.cost", [2]),
@@ -206,6 +209,8 @@ def test_a_part_of_a_value_is_never_the_answer(value):
         ("stage 2 cost = 9.9\nmax  cost = 3.2", "9.9 .* or 3.2"),
         ("Cost = 3.2\nstage 2 cost = 9.9", "3.2 .* or 9.9"),
         ("{'cost': 9.9}\n{'cost': 3.", "not valid"),
+        ('cost = 9.9\n{\n  "cost": nan\n}', "not valid"),
+        ('{"cost": 9.9}\n{"co', "not valid"),
         ("{'cost': __import__('os').getpid()}", "where numbers should be"),
         ("CO2 cost = 9.9", "Did you mean 'CO2 cost'"),
         ("   mean cost\n0        9.9", "Did you mean 'mean cost'"),
@@ -231,7 +236,8 @@ def test_the_end_of_a_longer_answer_is_not_a_value(printed):
         "run;cost\n1;9,500\n2;5,5\n3;3",
         "n   cost\n-------\n0\t9.5\n1\t5.5\n\f\nn   cost\n-------\n2\t3",
         "t cost\n1 9.5\nWarning: slow\n2 5.5\n3 3\ntotal 18\n\nt load\n1 7",
-        "policy,cost\nfifo,9.5\nlifo,5.5\nedd,3",
+        "policy,cost\nfifo,9.5\nmax,5.5\nedd,3\nTotal,18",
+        "run,cost\n1,9.5\n2,5.5\n3,3\nmean,6",
     ],
 )
 def test_a_column_gives_the_row_that_is_asked_for(printed):

@@ -138,16 +138,18 @@ def _choose(screen: Screen, name: str, candidates: list[Candidate]) -> Reading:
 
 
 def _keys(screen: Screen, label: str, request: Request) -> Iterator[Candidate]:
+    key, found = re.compile(rf"""["']{re.escape(label.partition(".")[0])}["'.]"""), False
     for document in screen.documents:
         alone = not document.prefix.strip()
         if isinstance(document.value, UnreadableOutput):
             # An earlier object must not stand in for one that was cut short or holds C's "nan".
-            wanted = label.partition(".")[0] in document.source or (
-                alone and (document.is_json or "}" not in document.source)
-            )
+            is_open = alone and "}" not in document.source
+            lines = screen.lines[document.first : document.first + (_SEARCHED_LINES if is_open else 1)]
+            wanted = any(map(key.search, lines)) or (found and is_open)
         else:
             wanted = bool(document.look_up(label))
         if wanted:
+            found = True
             form = PLAIN if alone and document.is_json else "literal"
             whole = alone or bool(LOGGED.search(document.prefix))
             place = document.last, len(screen.lines[document.last])

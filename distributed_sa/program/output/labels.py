@@ -130,7 +130,7 @@ def known_labels(lines: list[str]) -> list[str]:
 
 def _is_value(text: str, request: Request) -> bool:
     truth = request.booleans and re.match(rf"""[\s\["]*(?:{BOOLEAN}(?!\w)|[TF](?:\s+[TF])*\s*$)""", text)
-    return bool(STARTS_VALUE.match(text) or truth or FAILED.fullmatch(text))
+    return bool(STARTS_VALUE.match(text) or truth or text.strip() == "[" or FAILED.fullmatch(text))
 
 
 def _value_before(before: str, after: str, request: Request) -> str | None:

@@ -7,6 +7,7 @@ from functools import cached_property
 from ..text import decode
 from .documents import Document, find_documents
 from .reading import shown
+from .values import FACTOR
 
 RULE = re.compile(r"[\s|+:#]*[-=_─-╿][-=_─-╿\s|+:]*")
 """A line that only underlines or frames."""
@@ -16,7 +17,7 @@ _ESCAPES = re.compile(
 )
 _LOOKALIKES = re.compile("[\N{MINUS SIGN}│┃║]")
 _R_INDEX = re.compile(r'\s*\[(\d+),?\] +(?=[-\d"]|(?:NA|NaN|Inf|TRUE|FALSE)\b)')
-_FACTOR = re.compile(r"\s*(\d\.?\d*(?:[eE][-+]?\d{1,3})?) \*\s*")
+_FACTOR = re.compile(rf"\s*({FACTOR}) \*\s*")
 _COLUMNS = re.compile(r"\s*Columns? \d+(?: (?:through|and) \d+)?:?\s*")
 _SCALABLE = re.compile(r"-?\d+\.?\d*(?:[eE][-+]?\d{1,3})?", re.A)
 

@@ -14,11 +14,12 @@ from .values import FAILED, NUMERAL, STARTS_VALUE, leading_value
 
 _DELIMITERS = "\t;,|"
 _COMMENT = re.compile(r"^\s*(?:[#%!]+|//)")
-_NO_HEADER = re.compile(r"=|:(?:\s|$)|(?<!\S)-?\d+\.\d+(?:[eE][-+]?\d+)?(?!\S)")
+_NO_HEADER = re.compile(r"=|:(?:\s|$)|^\s*\[[^\]]*\]\s*$|(?<!\S)-?\d+\.\d+(?:[eE][-+]?\d+)?(?!\S)")
 _WORDS = re.compile(r'"[^"]*"|\S+')
 _PHRASES = re.compile(r"\S+(?: \S+)*")
 _UNITS = re.compile(r"[\s,;|#]*(?:[\[(<][^\d\])>][^\])>]*[\])>][\s,;|]*)+")
 _REMARK = re.compile(r"[\W\d]*(?:warn(?:ing)?|note|info|debug)\b", re.I)
+_SUMMARY = re.compile(r"(?:(?P<sum>(?:grand )?totals?|sum)|mean|average|avg|std|min|max):?", re.I)
 _DOUBTFUL_CELL = re.compile(r"\([$€£]?[\d.,]+\)|[-+]?\d+(?:\s\d[\d.,]*)+")
 """An accountant's negative number, or thousands grouped by blanks."""
 _DECIMAL_COMMA = re.compile(r"[-+]?(?![1-9]\d{0,2},\d{3}$)\d+,\d+(?:[eE][-+]?\d+)?")
@@ -64,8 +65,8 @@ class Table:
         for at, text in texts[-1:] if request.row == "last" else texts:
             if _DOUBTFUL_CELL.fullmatch(text):
                 raise UnreadableOutput(
-                    f"{shown(text)} in {self.screen.quote(at)} is not one plain number. Write it with a minus "
-                    "sign if it is negative, and without grouping"
+                    f"{shown(text)} in {self.screen.quote(at)} is not one plain number. Write it without "
+                    "grouping, and with a minus sign if it is negative"
                 )
         return reduce_rows(self.screen, texts, request, f"the column {self.column!r} has")
 
@@ -112,6 +113,9 @@ class Table:
             _split(lines[at], delimiter if delimiter and delimiter in lines[at] else None),
         )
         numbers = [_is_number(each) for each in cells]
+        summary = _SUMMARY.fullmatch(cells[0] if cells else "")
+        if summary and (summary["sum"] or _is_number(lines[self.first])):
+            return False
         if cell is None and (delimiter is None or delimiter not in line):
             follows_row = numbers[:1] == [True] and delimiter is None and _is_number(lines[at - 1])
             return (follows_row and "=" not in line) or (bool(numbers) and all(numbers))

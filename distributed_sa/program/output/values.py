@@ -8,6 +8,8 @@ from .reading import UnreadableOutput, shown
 from .request import Request
 
 NUMERAL = r"[-+]?(?:\d+(?:\.\d*)?|\.\d+)(?:[eEdDqQ][-+]?\d+)?"
+FACTOR = r"(?:0\.0*1|10*(?:\.0*)?(?:[eE][-+]?\d{1,3})?)"
+"""A power of ten, by which MATLAB scales the array below it."""
 MISSING = r"(?:NA(?:_real_)?|<NA>|None|null|NULL)"
 BOOLEAN = r"(?:\.?(?i:true|false)\.?|np\.(?:True|False)_)"
 WRAPPER = r"(?:\w+\.)?(?:(?:float|u?int)\d+|longdouble|[aA]rray|[tT]ensor|Decimal|c|Some)"
@@ -71,7 +73,7 @@ def leading_value(text: str, request: Request) -> Value:
             end = word.start() + used
             break
     rest = text[end:].strip()
-    is_factor = rest == "*" and re.fullmatch(r"\s*(?:0\.0*1|10*(?:\.0*)?(?:[eE]\S+)?)\s*", text[:end])
+    is_factor = rest == "*" and re.fullmatch(rf"\s*{FACTOR}\s*", text[:end])
     goes_on = _CONTINUES.match(rest.lstrip("([")) and not text[:end].rstrip().endswith((",", ";"))
     if numbers and (is_factor or goes_on):
         raise UnreadableOutput(
