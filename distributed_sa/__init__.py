@@ -22,6 +22,13 @@ if TYPE_CHECKING:
     from .methods.base import Status as Status
     from .methods.paper import CompositeOptions as CompositeOptions
     from .methods.paper import PenaltyOptions as PenaltyOptions
+    from .problem.statistics import CVaR as CVaR
+    from .problem.statistics import LeastSquares as LeastSquares
+    from .problem.statistics import Mean as Mean
+    from .problem.statistics import NoisyConstraint as NoisyConstraint
+    from .problem.statistics import OfMeans as OfMeans
+    from .problem.statistics import Probability as Probability
+    from .problem.statistics import Quantile as Quantile
     from .program import Program as Program
     from .results.history import Progress as Progress
     from .results.result import Result as Result
@@ -51,6 +58,10 @@ _HOMES = {
     "minimize": "api",
     "minimize_composite": "api.composite",
     "minimize_multistart": "api.multistart",
+    **dict.fromkeys(
+        ("CVaR", "LeastSquares", "Mean", "NoisyConstraint", "OfMeans", "Probability", "Quantile"),
+        "problem.statistics",
+    ),
 }
 __all__ = sorted(_HOMES)
 

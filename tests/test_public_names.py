@@ -13,21 +13,30 @@ from distributed_sa import Status, load_result
 from distributed_sa.cli import build_app
 from distributed_sa.cli.job import schema
 from distributed_sa.launch.exits import ExitCode
-from tests.runs import toy
+from tests.runs import named, toy
 
 ORACLE = "fun x0 * grad budget tol vectorized names options"
 RUNNING = "seed workers address timeout on_error retries run_dir resume callback progress args time_limit"
+MODELLING = "objective confidence integrality log_scale"
+STATISTIC = "mean probability quantile cvar least_squares of_means above below level target weights"
 CONSTANTS = """
     epsilon gradient_lipschitz jacobian_lipschitz gradient_noise gradient_bound objective_gap batch_constant
     smoothing_constant smoothing
 """
 # Those before the * may also be given by position.
 ARGUMENTS = {
-    "minimize": f"{ORACLE} constraints bounds method maximize x_scale {RUNNING}",
+    "minimize": f"{ORACLE} constraints bounds method maximize x_scale {MODELLING} {RUNNING}",
     "minimize_composite": f"{ORACLE} inner inner_jac outer prox weight",
     "minimize_multistart": "fun starts * repeats selection_share",
     "Optimizer": "x0 * oracles grad constraints bounds method budget tol time_limit vectorized maximize "
-    "x_scale names seed on_error retries run_dir resume callback progress options",
+    f"x_scale names seed on_error retries run_dir resume callback progress options {MODELLING}",
+    "Mean": "name *",
+    "Probability": "name * above below",
+    "Quantile": "name level *",
+    "CVaR": "name level *",
+    "LeastSquares": "name target weights *",
+    "OfMeans": "f *",
+    "NoisyConstraint": "statistic lower upper *",
     "load_result": "run_dir *",
     "Factory": "build *",
     "Program": "command * names stdin templates files output label gradient parameters env seed_bits "
@@ -64,11 +73,12 @@ KEYS = {
     schema.JobSpec: "format requirements problem parameters data variables constraints run workers options "
     "multistart",
     schema.MultistartTable: "starts repeats selection_share",
-    schema.ProblemTable: "fun grad factory setup build vectorized maximize",
+    schema.ProblemTable: "fun grad factory setup build vectorized maximize objective confidence",
+    schema.ObjectiveTable: STATISTIC,
     schema.ProgramTable: "command stdin templates files output label env seed_bits max_output_bytes "
     "column pattern row decimal outputs dakota exit_codes",
-    schema.VariableTable: "start lower upper scale size",
-    schema.ConstraintTable: "name fun jac coefficients equals lower upper keep_feasible",
+    schema.VariableTable: "start lower upper scale size integer log",
+    schema.ConstraintTable: f"name fun jac coefficients equals lower upper keep_feasible {STATISTIC}",
     schema.RunTable: "method budget tol seed address timeout on_error retries run_dir callback progress "
     "time_limit",
     schema.WorkersTable: "count cpus gpus memory resources minimum wait",
@@ -77,6 +87,7 @@ RESULT = """
     status success message notes x x_stderr fun fun_stderr multipliers multipliers_stderr active
     bound_multipliers constr_violation optimality noise_floor stderr_note dof calls_needed nfev njev budget
     nit rounds seed method maximize names constraint_names usage gain gain_stderr remaining_gain out_of_time
+    objective outputs targets noisy_constraints confidence integrality log_scale ties
 """
 PROGRESS = """
     nit nfev njev rounds x fun fun_stderr optimality noise_floor constr_violation batch_size penalty step_norm
@@ -133,7 +144,9 @@ def test_fields_in_python_and_on_disk(tmp_path):
     toy.solve(run_dir=tmp_path, callback=steps.append)
     result = load_result(tmp_path)
     assert not missing(f"{RESULT} history failures", vars(result))
-    assert not missing("level x fun multipliers", vars(result.confidence_intervals()))
+    assert not missing(
+        "level x fun multipliers outputs noisy_constraints", vars(result.confidence_intervals())
+    )
     assert not missing(PROGRESS, vars(steps[0]))
     stored = json.loads((tmp_path / "result.json").read_text())
     assert not missing(f"{RESULT} format_version failed_calls", stored)
@@ -144,6 +157,13 @@ def test_fields_in_python_and_on_disk(tmp_path):
     assert not missing("evaluations evaluations_note", vars(result))
     columns = pq.read_schema(tmp_path / "evaluations.parquet").names
     assert not missing("round sample oracle x answer gradient seconds node", columns)
+
+
+def test_fields_of_named_outputs():
+    result = named.solve()
+    assert not missing("mean stderr", vars(result.outputs["wait"]))
+    assert not missing("index statistic lower upper estimate stderr shown", vars(result.noisy_constraints[0]))
+    assert not missing("wait census gradient.wait", result.evaluations.column_names)
 
 
 def test_ask_and_tell():

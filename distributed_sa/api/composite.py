@@ -19,6 +19,16 @@ from ..runs.settings import run_settings
 from ..validation import real_array
 from .keywords import refuse_unknown
 
+_UNCOVERED = {
+    name: f"The paper's algorithms don't cover {what}. Use minimize."
+    for name, what in {
+        "objective": "named outputs",
+        "confidence": "noisy constraints",
+        "integrality": "integer variables",
+        "log_scale": "log-scale variables",
+    }.items()
+}
+
 
 class _RunArguments(TypedDict, total=False):
     args: Any
@@ -72,7 +82,7 @@ def minimize_composite(
         gradient, and whose `multipliers[0]` is the subgradient p of weight·h with ∇f + J'p ≈ 0.
     """
     known = [*_RunArguments.__annotations__, *(minimize_composite.__kwdefaults__ or ())]
-    refuse_unknown("minimize_composite", {**run, "options": options}, known)
+    refuse_unknown("minimize_composite", {**run, "options": options}, known, _UNCOVERED)
     rows: Any
     if inner is not None:
         rows = NonlinearConstraint(inner, -np.inf, np.inf, jac=inner_jac)

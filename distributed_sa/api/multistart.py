@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from ..driver.scheduler import open_scheduler
 from ..driver.spec import RunSpec
 from ..errors import InputError, RunFolderError
-from ..methods.base import Outcome, Status
+from ..methods.base import ConstraintEstimate, Outcome, Status
 from ..methods.registry import build_method
 from ..methods.selection import SelectionMethod
 from ..problem import Problem, define_problem
@@ -122,10 +122,10 @@ def solve_multistart(
             part = replace(part, run_dir=None)
         elif part.run_dir is not None and not part.run_dir.exists():
             part = replace(part, resume=False)
-        selection = SelectionMethod(problems[0], [_outcome(run) for run in runs], kept)
-        (choice,) = scheduler.solve(
-            [RunSpec(problems[0], selection, part, "the choice", settings.budget, True)]
-        )
+        # The choice searches nothing, so it takes the runs' points in the user's units, to the bit.
+        stated = replace(problems[0], log_scale=np.zeros_like(problems[0].log_scale))
+        selection = SelectionMethod(stated, [_outcome(run, stated) for run in runs], kept)
+        (choice,) = scheduler.solve([RunSpec(stated, selection, part, "the choice", settings.budget, True)])
         whole = _combine(runs, choice, settings)
         result = MultistartResult(**vars(whole), runs=tuple(runs), winner=_winner(runs, choice))
         scheduler.interrupts.result = result
@@ -221,16 +221,25 @@ def _calls_within(seconds: float, runs: Sequence[Result]) -> int:
     return max(int(_CHOICE_SAFETY * rate * seconds), _LEAST_SAMPLES * (len(runs) + 1))
 
 
-def _outcome(result: Result) -> Outcome:
-    """Return a result as its method gave it: for a minimization, with the constraints' rows joined."""
+def _outcome(result: Result, problem: Problem) -> Outcome:
+    """Return a result as its method gave it: for a minimization, with the exact constraints' rows joined."""
 
     def stacked(parts: Sequence[Any], kind: type = float) -> Any:
-        return np.concatenate([np.zeros(0, kind), *parts])
+        return np.concatenate([np.zeros(0, kind), *(parts[at] for at in problem.constraints.places)])
 
     sign, errors = -1.0 if result.maximize else 1.0, result.multipliers_stderr
-    values = {
-        field.name: getattr(result, field.name) for field in fields(Outcome) if field.name != "diagnosis"
-    }
+    values = {each.name: getattr(result, each.name) for each in fields(Outcome) if hasattr(result, each.name)}
+    values["noisy"] = tuple(
+        ConstraintEstimate(
+            estimate=each.estimate,
+            stderr=each.stderr,
+            multipliers=sign * result.multipliers[each.index],
+            multipliers_stderr=None if errors is None else errors[each.index],
+            active=result.active[each.index],
+            shown=each.shown,
+        )
+        for each in result.noisy_constraints
+    )
     values["fun"] = None if result.fun is None else sign * result.fun
     values["multipliers"] = sign * stacked(result.multipliers)
     values["bound_multipliers"] = sign * result.bound_multipliers
@@ -268,4 +277,5 @@ def _combine(runs: Sequence[Result], choice: Result, settings: RunSettings) -> R
         nit=best.nit,
         method=best.method,
         history=best.history,
+        log_scale=best.log_scale,
     )

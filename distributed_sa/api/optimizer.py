@@ -12,6 +12,7 @@ from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, nullcontext
 from dataclasses import dataclass
+from functools import partial
 from hashlib import blake2b
 from pathlib import Path
 from time import monotonic
@@ -31,6 +32,8 @@ from ..execution.meter import Meter
 from ..methods.base import POOL_SIZED, Status
 from ..methods.registry import build_method
 from ..problem import define_problem
+from ..problem.outputs import DEFAULT_CONFIDENCE
+from ..problem.statistics import Statistic
 from ..results.result import Result
 from ..runs.fingerprint import describe_problem
 from ..runs.settings import run_settings
@@ -38,6 +41,7 @@ from ..runs.told import Told, ToldLog
 from ..sampling.checking import checked_answer, describe_not_finite
 from ..sampling.failures import EXCEPTION, NOT_FINITE
 from ..sampling.pieces import inputs_of, piece_of_unit
+from ..sampling.reader import OutputReader
 from ..sampling.round import Round
 from ..sampling.streams import Streams
 from ..validation import one_of
@@ -88,8 +92,12 @@ class Optimizer:
         *,
         oracles: str | Sequence[str] = "fun",
         grad: bool = False,
+        objective: Statistic | None = None,
         constraints: Any = (),
+        confidence: float = DEFAULT_CONFIDENCE,
         bounds: Any = None,
+        integrality: ArrayLike | None = None,
+        log_scale: ArrayLike | None = None,
         method: str = "adaptive",
         budget: float = 10_000,
         tol: float | None = None,
@@ -118,6 +126,10 @@ class Optimizer:
             maximize=maximize,
             x_scale=x_scale,
             names=names,
+            objective=objective,
+            confidence=confidence,
+            integrality=integrality,
+            log_scale=log_scale,
         )
         settings = run_settings(
             budget=budget,
@@ -225,14 +237,17 @@ class Optimizer:
                 math.nan if seconds is None else float(seconds),
                 _storable(node),
             )
+            reader = None if batch.outputs is None else OutputReader(batch, batch.outputs, work.shapes)
+            check = partial(checked_answer, batch) if reader is None else reader.read
             if isinstance(answer, BaseException):
                 self._fail(name, told, EXCEPTION, _storable("".join(traceback.format_exception(answer))))
-            elif not np.isfinite(
-                array := checked_answer(batch, rows, answer, lambda: f"for call {name}")
-            ).all():
-                self._fail(name, told, NOT_FINITE, describe_not_finite(batch, array))
+            elif not np.isfinite(array := check(rows, answer, lambda: f"for call {name}")).all():
+                self._fail(
+                    name, told, NOT_FINITE, reader.flaw if reader else describe_not_finite(batch, array)
+                )
             else:
-                told = told._replace(answer=array.reshape(told.answer.shape))
+                named = None if reader is None else reader.take()
+                told = told._replace(answer=array.reshape(told.answer.shape), named=named)
                 if self._log is not None:
                     self._log.append(name, told)
                 with self._closing_on_error():

@@ -10,6 +10,8 @@ from ..driver.run import drive
 from ..execution import Workers
 from ..methods.registry import build_method
 from ..problem import define_problem
+from ..problem.outputs import DEFAULT_CONFIDENCE
+from ..problem.statistics import Statistic
 from ..results.result import Result
 from ..runs.settings import run_settings
 from .keywords import checks_keywords
@@ -22,8 +24,12 @@ def minimize(
     *,
     grad: Callable[..., Any] | bool | None = None,
     args: Any = (),
+    objective: Statistic | None = None,
     constraints: Any = (),
+    confidence: float = DEFAULT_CONFIDENCE,
     bounds: Any = None,
+    integrality: ArrayLike | None = None,
+    log_scale: ArrayLike | None = None,
     method: str = "adaptive",
     budget: float = 10_000,
     tol: float | None = None,
@@ -44,7 +50,7 @@ def minimize(
     progress: bool | None = None,
     options: Any = None,
 ) -> Result:
-    """Minimize E[F(x, ξ)] under exact constraints, from noisy values or gradients.
+    """Minimize E[F(x, ξ)], or a statistic of named outputs, under constraints, from values or gradients.
 
     Args:
         fun: `fun(x, rng) -> float`, one replication of F. It takes all its randomness from `rng`, a
@@ -53,8 +59,14 @@ def minimize(
         grad: `grad(x, rng) -> (n,)`, one noisy gradient. Without it the run uses values alone.
             True: `fun` returns (value, gradient) from one simulation, which counts once, in `nfev`.
         args: A tuple of further arguments of `fun` and `grad`, after `rng`.
-        constraints: SciPy's `NonlinearConstraint`, `LinearConstraint` or SLSQP-style dict, or a list of them.
+        objective: A statistic such as `Mean("cost")`. `fun` then returns a dict of numbers, booleans or
+            one-dimensional arrays, and `grad` a dict of the gradients of those that statistics use.
+        constraints: SciPy's `NonlinearConstraint`, `LinearConstraint` or SLSQP-style dict, which are exact; a
+            statistic with a limit, such as `Mean("wait") <= 15`; or a list of them.
+        confidence: That all the noisy inequalities hold at the answer. 0.5 asks for no margin.
         bounds: SciPy's `Bounds`, or (low, high) pairs with None for no limit. No oracle call leaves them.
+        integrality: True for each variable that takes whole values only, or one flag for all.
+        log_scale: The same for positive variables that are to be searched in their logarithm.
         method: "adaptive", or "penalty" for the algorithms of Wang, Ma and Yuan as written.
         budget: The most oracle calls, `nfev + njev`.
         tol: Stop early once the norm of the Lagrangian's gradient is below this with confidence.
@@ -93,6 +105,10 @@ def minimize(
         maximize=maximize,
         x_scale=x_scale,
         names=names,
+        objective=objective,
+        confidence=confidence,
+        integrality=integrality,
+        log_scale=log_scale,
     )
     settings = run_settings(
         budget=budget,

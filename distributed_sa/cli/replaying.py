@@ -4,6 +4,7 @@ import pdb
 import reprlib
 import sys
 import traceback
+from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
@@ -16,6 +17,7 @@ from ..runs.manifest import read_manifest
 from ..runs.reading import load_failures
 from ..runs.starts import parts_of
 from ..sampling.failures import DEATH, TIMEOUT, Failure, replay
+from ..sampling.sampler import expected_outputs
 from .job.arguments import define, job_arguments
 from .job.file import Job
 
@@ -39,13 +41,20 @@ def replay_failure(job: Job, folder: Path, number: int | None, debug: bool) -> E
     if failure.kind in (TIMEOUT, DEATH):
         print("No timeout applies here. Ctrl-C shows where the call is.", flush=True)
     try:
-        answer = replay(problem.oracle, seed, failure)
+        answer = replay(problem.oracle, seed, failure, tuple(np.flatnonzero(problem.log_scale).tolist()))
     except (Exception, KeyboardInterrupt) as error:
         traceback.print_exc()
         if debug:
             pdb.post_mortem(error.__traceback__)
         return ExitCode.INTERRUPTED if isinstance(error, KeyboardInterrupt) else ExitCode.FAILED
     parts = answer if problem.oracle.joint and isinstance(answer, tuple | list) else [answer]
+    if (expected := expected_outputs(problem)) is not None:
+        parts = [
+            value
+            for part in parts
+            for name, value in (part.items() if isinstance(part, Mapping) else [(None, None)])
+            if name is None or expected.uses(name)
+        ]
     if not all(array.dtype.kind in "biuf" and np.isfinite(array).all() for array in map(np.asarray, parts)):
         print(f"It failed again: it returned {reprlib.repr(answer)}.", file=sys.stderr)
         return ExitCode.FAILED

@@ -2,24 +2,31 @@
 
 import math
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from ..methods.base import Outcome, Report, Status
+from ..methods.base import ConstraintEstimate, Outcome, Report, Status
 from ..problem import Problem
 from ..problem.signatures import FOR_NOISY_CONSTRAINTS
+from ..problem.statistics import LeastSquares, Mean, NoisyConstraint
+from ..results.data import NoisyConstraintResult
 from ..results.evaluations import most_kept_calls
 from ..results.history import Progress
 from ..results.result import Result, failure_table
-from ..runs.record import Record
+from ..runs.record import Position, Record
+from ..sampling.outputs import Shapes
 from ..sampling.sampler import Ledger
 from .spec import RunSpec
 
 
-def progress_of(report: Report, nit: int, ledger: Ledger, problem: Problem) -> Progress:
+def progress_of(report: Report, before: Position, ledger: Ledger, problem: Problem) -> Progress:
     sign = -1.0 if problem.maximize else 1.0
+    if (units := problem.searched.units) is not None:
+        x, origin = units.to_user(report.x), problem.x0 if before.latest is None else before.latest.x
+        report = replace(report, x=x, step_norm=math.dist(x, origin))
     return Progress(
-        nit=nit,
+        nit=before.nit + 1,
         nfev=ledger.nfev,
         njev=ledger.njev,
         rounds=ledger.rounds,
@@ -34,6 +41,20 @@ def progress_of(report: Report, nit: int, ledger: Ledger, problem: Problem) -> P
         batch_size=int(report.batch_size),
         penalty=float(report.penalty),
         step_norm=float(report.step_norm),
+    )
+
+
+def in_user_units(outcome: Outcome, problem: Problem) -> Outcome:
+    """Return the outcome of a method that has searched some variables in their logarithm."""
+    if (units := problem.searched.units) is None:
+        return outcome
+    slopes = units.slopes(x := units.to_user(outcome.x))
+    return replace(
+        outcome,
+        x=x,
+        x_stderr=None if outcome.x_stderr is None else outcome.x_stderr * slopes,
+        bound_multipliers=None if outcome.bound_multipliers is None else outcome.bound_multipliers / slopes,
+        ties=None if outcome.ties is None else units.to_user(outcome.ties),
     )
 
 
@@ -66,7 +87,7 @@ def allowing_for_precision(outcome: Outcome, spec: RunSpec) -> Outcome:
     parts = zip(
         constraints.split(tolerances * near), constraints.split(constraints.noisy & near), strict=True
     )
-    for index, (tolerance, noisy) in enumerate(parts):
+    for index, (tolerance, noisy) in zip(constraints.places, parts, strict=True):
         name = f"constraints[{index}]" if names is None else names[index]
         if noisy.any() and outcome.status in (Status.CONVERGED, Status.STALLED, Status.BUDGET_SPENT):
             message = f"{name} is noisy and binds, so the point may be infeasible. {FOR_NOISY_CONSTRAINTS}"
@@ -88,18 +109,32 @@ def allowing_for_precision(outcome: Outcome, spec: RunSpec) -> Outcome:
 
 def result_of(outcome: Outcome, record: Record, ledger: Ledger, spec: RunSpec, seed: int) -> Result:
     """Return the outcome in the user's signs, with one array a constraint object."""
-    problem, errors = spec.problem, outcome.multipliers_stderr
-    sign, split = -1.0 if problem.maximize else 1.0, problem.constraints.split
+    problem, sign = spec.problem, -1.0 if spec.problem.maximize else 1.0
+    noisy = outcome.noisy or [_not_estimated(each, ledger.shapes) for each in problem.noisy]
+
+    def by_object(name: str) -> tuple[Any, ...]:
+        """Return a field of the exact rows and of the noisy ones, in the user's order. NaN fills a gap."""
+        exact, *others = (
+            np.full(each.active.size, np.nan) if getattr(each, name) is None else getattr(each, name)
+            for each in (outcome, *noisy)
+        )
+        places = [*problem.constraints.places, *problem.noisy_places]
+        parts = dict(zip(places, [*problem.constraints.split(exact), *others], strict=True))
+        return tuple(parts[place] for place in sorted(parts))
+
+    has_errors = outcome.multipliers_stderr is not None or any(
+        each.multipliers_stderr is not None for each in noisy
+    )
     on_bounds = np.zeros_like(outcome.x) if outcome.bound_multipliers is None else outcome.bound_multipliers
     fields = vars(outcome) | {
         "x": outcome.x.copy(),
         "fun": None if outcome.fun is None else sign * float(outcome.fun),
-        "multipliers": split(sign * outcome.multipliers + 0.0),
+        "multipliers": tuple(sign * each + 0.0 for each in by_object("multipliers")),
         "bound_multipliers": sign * on_bounds + 0.0,
-        "active": split(outcome.active),
-        "multipliers_stderr": None if errors is None else split(errors),
+        "active": by_object("active"),
+        "multipliers_stderr": by_object("multipliers_stderr") if has_errors else None,
     }
-    del fields["diagnosis"]
+    del fields["diagnosis"], fields["noisy"]
     evaluations = record.evaluations.table()
     return Result(
         **fields,
@@ -114,16 +149,48 @@ def result_of(outcome: Outcome, record: Record, ledger: Ledger, spec: RunSpec, s
         maximize=problem.maximize,
         names=problem.names,
         constraint_names=spec.settings.constraint_names,
+        objective=None if problem.objective is None else str(problem.objective),
+        targets={
+            each.name: each.target for each in problem.statistics[::-1] if isinstance(each, LeastSquares)
+        },
+        noisy_constraints=tuple(map(_noisy_result, problem.noisy_places, problem.noisy, noisy)),
+        confidence=problem.confidence,
+        integrality=problem.integers if problem.integers.any() else None,
+        log_scale=problem.log_scale if problem.log_scale.any() else None,
         usage=record.usage,
         history=record.history.table(),
         failures=failure_table(record.failures),
         evaluations=evaluations,
-        evaluations_note=_evaluations_note(spec, len(evaluations or ()), ledger.nfev + ledger.njev),
+        evaluations_note=_evaluations_note(spec, len(evaluations or ()), ledger),
     )
 
 
-def _evaluations_note(spec: RunSpec, rows: int, calls: int) -> str | None:
-    if not spec.keeps_calls:
+def _not_estimated(constraint: NoisyConstraint, shapes: Shapes) -> ConstraintEstimate:
+    rows = constraint.lower.size
+    if isinstance(constraint.statistic, Mean) and shapes.values is not None:
+        rows = math.prod(shapes.values[constraint.statistic.name])
+    unknown, never = np.full(rows, np.nan), np.zeros(rows, bool)
+    return ConstraintEstimate(
+        estimate=unknown, stderr=unknown, multipliers=unknown, active=never, shown=never
+    )
+
+
+def _noisy_result(
+    index: int, constraint: NoisyConstraint, found: ConstraintEstimate
+) -> NoisyConstraintResult:
+    return NoisyConstraintResult(
+        index=index,
+        statistic=str(constraint.statistic),
+        lower=np.full(found.estimate.size, constraint.lower),
+        upper=np.full(found.estimate.size, constraint.upper),
+        estimate=found.estimate,
+        stderr=found.stderr,
+        shown=found.shown,
+    )
+
+
+def _evaluations_note(spec: RunSpec, rows: int, ledger: Ledger) -> str | None:
+    if not spec.keeps_calls(ledger.shapes):
         kept = (
             f"only the first {rows:,} calls"
             if rows
@@ -131,8 +198,8 @@ def _evaluations_note(spec: RunSpec, rows: int, calls: int) -> str | None:
         )
         return (
             f"The run kept {kept}: for this problem, evaluations is filled up to a budget of "
-            f"{most_kept_calls(spec.problem):,}."
+            f"{most_kept_calls(spec.problem, ledger.shapes):,}."
         )
-    if 0 < rows < calls:
+    if 0 < rows < ledger.nfev + ledger.njev:
         return "evaluations lacks calls that an earlier release made, or whose stored rows were damaged."
     return None

@@ -22,7 +22,8 @@ from ..runs.record import Position, Record
 from ..sampling.pieces import Piece
 from ..sampling.round import Round
 from ..sampling.sampler import Sampler
-from .assembly import allowing_for_precision, ended_by_time, progress_of, result_of
+from .assembly import allowing_for_precision, ended_by_time, in_user_units, progress_of, result_of
+from .closing_outputs import outputs_at
 from .display import Display
 from .interrupts import Interrupts
 from .spec import RunSpec
@@ -60,7 +61,7 @@ class LiveRun:
         self._earlier_usage = record.usage
         self._usage: Callable[[], Usage] | None = None
         self._ledger = replace(record.position.ledger)
-        self._sampler = Sampler(problem, self.seed, settings.budget, self._ledger, spec.keeps_calls)
+        self._sampler = Sampler(problem.searched, self.seed, settings.budget, self._ledger)
         self._sampler.failures += record.failures
         self._plan: TimePlan | None = None
         self._rounds: Generator[Round, None, Outcome] | None = None
@@ -209,7 +210,7 @@ class LiveRun:
             self._record.position = replace(self._record.position, ending=None)
         while (position := self._record.position).ending is None:
             state, report = yield from self._answer(self._method.step(position.state, self._sampler))
-            progress = progress_of(report, position.nit + 1, self._ledger, self._problem)
+            progress = progress_of(report, position, self._ledger, self._problem)
             ending = self._replan(report.ending)
             with self._interrupts.allowed(False):
                 self._record.history.append(progress)
@@ -222,7 +223,11 @@ class LiveRun:
         return (yield from self._conclude(position.state, position.ending))
 
     def _conclude(self, state: Any, ending: Status) -> Generator[Round, None, Outcome]:
-        outcome = yield from self._answer(self._method.conclude(state, self._sampler, ending))
+        shown: list[Round] | None = None if self._problem.objective is None else []
+        outcome = yield from self._answer(self._method.conclude(state, self._sampler, ending), shown)
+        outcome = in_user_units(outcome, self._problem)
+        if shown and not outcome.outputs:
+            outcome = replace(outcome, outputs=outputs_at(outcome.x, shown))
         outcome = allowing_for_precision(outcome, self._spec)
         budget, notes = self._record.position.budget, outcome.notes
         if self._record.position.round_calls is not None:
@@ -244,7 +249,7 @@ class LiveRun:
         try:
             next(self._method.conclude(self._record.position.state, self._sampler, ending))
         except StopIteration as stop:
-            return stop.value  # type: ignore[no-any-return]
+            return in_user_units(stop.value, self._problem)
         raise AssertionError("A method asked for a round with no calls left.")
 
     def _size_rounds(self, workers: int) -> None:
@@ -289,15 +294,21 @@ class LiveRun:
             return True
         return answer is True or answer is np.True_
 
-    def _answer(self, rounds: Rounds[T]) -> Generator[Round, None, T]:
-        """Yield a round for each list of batches that the method yields, and send it the moments."""
+    def _answer(self, rounds: Rounds[T], shown: list[Round] | None = None) -> Generator[Round, None, T]:
+        """Yield a round for each list of batches that the method yields, and send it the answers.
+
+        The rounds are added to `shown`, if given, with the outputs of their single calls.
+        """
         moments: Any = None
         while True:
             try:
                 batches = rounds.send(moments)
             except StopIteration as stop:
                 return stop.value  # type: ignore[no-any-return]
-            work = self._sampler.open_round(batches)
+            keep = self._spec.keeps_calls(self._ledger.shapes)
+            work = self._sampler.open_round(batches, keep, shown is not None)
+            if shown is not None:
+                shown.append(work)
             yield from self._complete(work)
             moments = self._sampler.close_round(work)
 

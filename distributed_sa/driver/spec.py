@@ -7,6 +7,7 @@ from ..methods.base import Method
 from ..problem import Problem
 from ..results.evaluations import most_kept_calls
 from ..runs.settings import RunSettings
+from ..sampling.outputs import Shapes
 
 
 @dataclass(frozen=True)
@@ -26,6 +27,6 @@ class RunSpec:
     whole_budget: int | None = None
     fixed_size: bool = False
 
-    @property
-    def keeps_calls(self) -> bool:
-        return (self.whole_budget or self.settings.budget) <= most_kept_calls(self.problem)
+    def keeps_calls(self, shapes: Shapes) -> bool:
+        """Tell whether the table of calls stays small enough, with named outputs of these shapes."""
+        return (self.whole_budget or self.settings.budget) <= most_kept_calls(self.problem, shapes)

@@ -78,7 +78,8 @@ class Backlog:
             if piece.failures:
                 self._count_failures(piece, node)
             piece.answers = [
-                Answers(each.start, each.values, each.seconds, node.name) for each in piece.answers
+                Answers(each.start, each.values, each.seconds, node.name, each.named)
+                for each in piece.answers
             ]
             reached[index, piece.start] = piece.stop
             self._add(index, piece)

@@ -46,11 +46,17 @@ def read_reply(data: bytes) -> Reply | DistributedSAError:
 def _flat_piece(piece: Piece) -> tuple[Any, ...]:
     nodes = [(key, node.count, _flat(node.mean), _flat(node.scatter)) for key, node in piece.nodes.items()]
     cells = [(unit, _flat(answers)) for unit, answers in piece.cells.items()]
-    kept = [(each.start, _flat(each.values), _flat(each.seconds)) for each in piece.answers]
-    return piece.start, piece.stop, nodes, cells, piece.failures, piece.fatal, kept
+    kept = [(each.start, _flat(each.values), _flat(each.seconds), each.named) for each in piece.answers]
+    return piece.start, piece.stop, nodes, cells, piece.failures, piece.fatal, kept, piece.shapes
 
 
-def _piece(start: int, stop: int, nodes: Any, cells: Any, failures: Any, fatal: bool, kept: Any) -> Piece:
+def _piece(
+    start: int, stop: int, nodes: Any, cells: Any, failures: Any, fatal: bool, kept: Any, shapes: Any
+) -> Piece:
     nodes = {key: Moments(count, _array(*mean), _array(*scatter)) for key, count, mean, scatter in nodes}
-    answers = [Answers(unit, _array(*values), _array(*seconds)) for unit, values, seconds in kept]
-    return Piece(start, stop, nodes, {unit: _array(*flat) for unit, flat in cells}, failures, fatal, answers)
+    answers = [
+        Answers(unit, _array(*values), _array(*seconds), "", named) for unit, values, seconds, named in kept
+    ]
+    return Piece(
+        start, stop, nodes, {unit: _array(*flat) for unit, flat in cells}, failures, fatal, answers, shapes
+    )

@@ -2,13 +2,12 @@
 
 import math
 from collections.abc import Generator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import StrEnum
 from typing import Any, Final, Protocol, TypeAlias, TypeVar
 
 from ..arrays import Array, Mask
 from ..sampling.batch import Batch
-from ..sampling.moments import Moments
 from ..sampling.sampler import Sampler
 
 State = TypeVar("State")
@@ -17,15 +16,16 @@ T = TypeVar("T")
 POOL_SIZED: Final = "workers"
 """The value of an option `min_round_calls` that the driver turns into a number, as `Sampler` has it."""
 
-Rounds: TypeAlias = Generator[Sequence[Batch], list[Moments], T]
-"""A computation that needs the oracle and returns a T. Each `moments = yield batches` is one round.
+Rounds: TypeAlias = Generator[Sequence[Batch], list[Any], T]
+"""A computation that needs the oracle and returns a T. Each `answers = yield batches` is one round.
 
-The moments are those of a minimization, one for each batch. An entry is NaN where a call failed under
-'shorten'. A round must fit in `sampler.remaining`, and is in `sampler.ledger` once it has been answered.
+A batch is answered by the `Moments` of a minimization, and a raw one by `Draws` in the user's signs. An entry
+is NaN where a call failed under 'shorten'. A round must fit in `sampler.remaining`, and is in
+`sampler.ledger` once it has been answered.
 """
 
 
-def alongside(rounds: Rounds[T], batches: Sequence[Batch]) -> Rounds[tuple[T, list[Moments]]]:
+def alongside(rounds: Rounds[T], batches: Sequence[Batch]) -> Rounds[tuple[T, list[Any]]]:
     """Run `rounds` with further batches in the first of them, or in one of their own if it has none."""
     try:
         first = next(rounds)
@@ -80,6 +80,29 @@ class Report:
     ending: Status | None = None
 
 
+@dataclass(frozen=True, eq=False)
+class OutputEstimate:
+    """The mean of a named output and its standard error: two numbers, or arrays for an array output."""
+
+    mean: Array | float
+    stderr: Array | float
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class ConstraintEstimate:
+    """A noisy constraint at the answer, with one entry a row. `estimate` is the statistic in the user's sign.
+
+    `multipliers` have the sign of an exact row's. `shown` marks the rows that hold with the run's confidence.
+    """
+
+    estimate: Array
+    stderr: Array
+    multipliers: Array
+    multipliers_stderr: Array | None = None
+    active: Mask
+    shown: Mask
+
+
 @dataclass(frozen=True, kw_only=True)
 class Outcome:
     """A method's answer, for the minimization that it saw and with one entry a constraint row.
@@ -89,6 +112,10 @@ class Outcome:
 
     A method sees a time limit as a budget. So where the limit ends a run, the driver sets `out_of_time` and
     writes the message itself, around `diagnosis`: what `message` says of the point, less all about budgets.
+
+    `noisy` has an entry for each of `problem.noisy`, or none if they were not estimated. If `outputs` is
+    empty, the driver fills it from the conclusion's last calls at x. `ties` are the integer neighbours that
+    could not be told from x, a row each.
     """
 
     x: Array
@@ -113,6 +140,9 @@ class Outcome:
     notes: tuple[str, ...] = ()
     diagnosis: str = ""
     out_of_time: bool = False
+    outputs: dict[str, OutputEstimate] = field(default_factory=dict)
+    noisy: tuple[ConstraintEstimate, ...] = ()
+    ties: Array | None = None
 
 
 class Method(Protocol[State]):

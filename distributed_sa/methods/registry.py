@@ -12,7 +12,7 @@ def build_method(name: str, problem: Problem, budget: int, tol: float | None, op
     if one_of("method", name, ("adaptive", "penalty")) == "adaptive":
         from .adaptive import AdaptiveMethod
 
-        return AdaptiveMethod(problem, budget, tol, options)
+        return AdaptiveMethod(problem.searched, budget, tol, options)
     from .paper import PenaltyMethod
 
-    return PenaltyMethod(problem, budget, tol, options)
+    return PenaltyMethod(problem.searched, budget, tol, options)

@@ -8,11 +8,17 @@ import numpy as np
 
 from ..arrays import Array
 from ..problem import Problem
+from ..problem.statistics import Mean
 from ..sampling.batch import Batch
+from ..sampling.influence import estimate
+from ..sampling.moments import Moments
 from ..sampling.sampler import Sampler
 from .base import Outcome, Report, Rounds, Status
 
 _FEASIBLE = 1e-6
+_PLAUSIBLE_ERRORS = 2.0
+"""A noisy constraint may well hold if its estimate misses the limit by at most this many standard errors."""
+_MOST_RAW_NUMBERS = 2**24
 
 
 @dataclass(frozen=True)
@@ -39,9 +45,14 @@ class SelectionMethod:
     spare_calls = 0
 
     def __init__(self, problem: Problem, outcomes: Sequence[Outcome], budget: int) -> None:
-        self._outcomes = outcomes
+        self._problem, self._outcomes = problem, outcomes
         self._contenders = _contenders(problem, outcomes)
-        self.options = SelectionOptions(budget // (len(self._contenders) + 1))
+        samples = budget // (len(self._contenders) + 1)
+        if not isinstance(problem.objective, Mean | None):
+            entries = 1 + max(sum(np.size(each.mean) for each in run.outputs.values()) for run in outcomes)
+            entries *= len(self._contenders) * (1 + problem.oracle.joint * problem.x0.size)
+            samples = min(samples, max(_MOST_RAW_NUMBERS // int(entries), 2))
+        self.options = SelectionOptions(samples)
 
     def start(self) -> SelectionState:
         return SelectionState(self._contenders[0])
@@ -52,7 +63,7 @@ class SelectionMethod:
             state = yield from self._compare(sampler, size)
         else:
             x = self._outcomes[state.winner].x
-            [value] = yield [Batch("fun", x[None], sampler.fresh(size), size)]
+            value = yield from self._measure(x[None], sampler, size)
             if np.isnan(value.mean[0]):
                 raise sampler.no_shorter_step()
             state = replace(state, fun=float(value.mean[0]), fun_stderr=float(value.stderr[0]))
@@ -87,13 +98,24 @@ class SelectionMethod:
             notes=(state.verdict, *best.notes),
         )
 
+    def _measure(self, points: Array, sampler: Sampler, size: int) -> Rounds[Moments]:
+        """Return the objective at the points, on fresh common samples, with their covariance if several."""
+        objective, first, several = self._problem.objective, sampler.fresh(size), len(points) > 1
+        if objective is None or isinstance(objective, Mean):
+            moments: Moments = (yield [Batch("fun", points, first, size, covariance=several)])[0]
+            return moments
+        [draws] = yield [Batch("fun", points, first, size, raw=True)]
+        found = [estimate(objective, x, draws.at(point)) for point, x in enumerate(points)]
+        values, influence = (np.hstack(part) for part in zip(*found, strict=True))
+        return Moments(size, -values if self._problem.maximize else values, influence.T @ influence)
+
     def _compare(self, sampler: Sampler, size: int) -> Rounds[SelectionState]:
         runs, contenders = len(self._outcomes), self._contenders
         if len(contenders) == 1:
             reason = f": of {runs}, it came closest to a feasible solution" if runs > 1 else ""
             return SelectionState(contenders[0], f"Run {contenders[0]} had no rival{reason}.")
         points = np.array([self._outcomes[index].x for index in contenders])
-        [values] = yield [Batch("fun", points, sampler.fresh(size), size, covariance=True)]
+        values = yield from self._measure(points, sampler, size)
         first, second = np.argsort(values.mean, kind="stable")[:2]
         if np.isnan(values.mean[first]):
             raise sampler.no_shorter_step()
@@ -105,7 +127,10 @@ class SelectionMethod:
 
 
 def _contenders(problem: Problem, outcomes: Sequence[Outcome]) -> list[int]:
-    """Return the runs that ended feasible without diverging, or else the one that came closest."""
+    """Return the runs that ended feasible without diverging, or else the one that came closest.
+
+    Under noisy constraints, those that were shown feasible come first, and then those that may well be.
+    """
     faults = [
         (each.status is Status.DIVERGING, 0 if each.status is Status.CONVERGED else each.constr_violation)
         for each in outcomes
@@ -115,7 +140,25 @@ def _contenders(problem: Problem, outcomes: Sequence[Outcome]) -> list[int]:
         for at, (diverging, violation) in enumerate(faults)
         if not diverging and (violation <= _FEASIBLE or _holds_to_its_precision(problem, outcomes[at].x))
     ]
-    return sound or [faults.index(min(faults))]
+    if not sound:
+        return [faults.index(min(faults))]
+    misses = {at: _noisy_miss(problem, outcomes[at]) for at in sound}
+    return (
+        [at for at in sound if all(each.shown.all() for each in outcomes[at].noisy)]
+        or [at for at in sound if misses[at] <= _PLAUSIBLE_ERRORS]
+        or [min(sound, key=misses.__getitem__)]
+    )
+
+
+def _noisy_miss(problem: Problem, outcome: Outcome) -> float:
+    """Return the most standard errors by which an estimate misses its limit; infinity if one is unknown."""
+    worst = 0.0
+    for constraint, found in zip(problem.noisy, outcome.noisy, strict=True):
+        excess = np.abs(found.estimate - np.clip(found.estimate, constraint.lower, constraint.upper))
+        with np.errstate(all="ignore"):
+            errors = np.where(excess == 0, 0.0, excess / found.stderr)
+        worst = max(worst, np.where(np.isnan(errors), np.inf, errors).max())
+    return worst
 
 
 def _holds_to_its_precision(problem: Problem, x: Array) -> bool:

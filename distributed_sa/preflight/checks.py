@@ -11,11 +11,17 @@ from ..errors import InputError
 from ..execution.shipping import pack
 from ..problem import Problem
 from ..problem.signatures import FOR_NOISY_CONSTRAINTS
-from ..results.summary import counted, variable_name
+from ..problem.statistics import Probability, describe_limits
+from ..problem.variables import variable_name
+from ..results.summary import counted
+from ..sampling.influence import estimate, standard_error
+from ..sampling.outputs import in_words
 from .check_result import CheckResult, Verdict
 from .derivatives import check_gradient, check_jacobians
 from .programs import check_formats, check_readings
-from .trial_calls import OracleName, TrialCalls, noise_in
+from .trial_calls import OracleName, Outputs, TrialCalls, noise_in
+
+_MOST_ENTRIES = 4
 
 
 def check(trial: TrialCalls, labels: Sequence[str]) -> Iterator[CheckResult]:
@@ -24,9 +30,13 @@ def check(trial: TrialCalls, labels: Sequence[str]) -> Iterator[CheckResult]:
     violation = problem.constraints.violation(problem.x0)
     start = f"has a violation of {violation:.3g}, which is allowed" if violation else "is feasible"
     size = f"{counted(problem.x0.size, 'variable')}, {counted(len(problem.constraints), 'constraint row')}"
+    if problem.noisy:
+        size += f" and {counted(len(problem.noisy), 'noisy constraint')}"
+        start += "" if violation else ", as far as exact constraints go"
     yield CheckResult("problem", Verdict.OK, f"{size}; the start {start}")
-    yield from _check_precision(problem, labels)
-    yield from check_jacobians(problem, labels, rng)
+    exact = [labels[place] for place in problem.constraints.places]
+    yield from _check_precision(problem, exact)
+    yield from check_jacobians(problem, exact, rng)
     yield from check_formats(problem)
     for oracle in trial.oracles:
         yield from _check_oracle(trial, oracle)
@@ -39,7 +49,8 @@ def check_start(problem: Problem, given: ArrayLike) -> Iterator[CheckResult]:
     """Warn of a start outside the bounds, which a run would move without a word."""
     start = np.atleast_1d(given)
     for at in np.flatnonzero(start != problem.x0)[:1]:
-        text = f"is {start[at]:g}, outside its bounds, so a run starts at {problem.x0[at]:g}"
+        fault = "outside its bounds" if not problem.integers[at] or start[at] % 1 == 0 else "not whole"
+        text = f"is {start[at]:g}, {fault}, so a run starts at {problem.x0[at]:g}"
         yield CheckResult("start", Verdict.WARNING, f"{variable_name(problem.names, int(at))} {text}")
 
 
@@ -66,14 +77,21 @@ def _check_precision(problem: Problem, labels: Sequence[str]) -> Iterator[CheckR
 
 def _check_oracle(trial: TrialCalls, oracle: OracleName) -> Iterator[CheckResult]:
     x0 = trial.problem.x0
-    answers = trial.replicate(oracle, trial.seconds / 4)
+    answers = trial.in_use(outputs := trial.replicate(oracle, trial.seconds / 4))
     mean, noise = answers.mean(axis=0), noise_in(answers)
     if oracle == "fun":
         shape, level = "one finite number", f"mean {mean[0]:.6g}, standard deviation {noise:.3g}"
     else:
         shape = f"{x0.size:,} finite numbers"
         level = f"norm of the mean {np.linalg.norm(mean):.3g}, of the noise {noise:.3g}"
+    if trial.problem.objective is not None and oracle == "fun":
+        shape = "; ".join(f"{name!r} is {in_words(each.shape[1:])}" for name, each in outputs.items())
+        level = f"norm {noise:.3g} over the outputs in use"
+    elif trial.problem.objective is not None:
+        shape = f"gradients of {', '.join(map(repr, outputs))}"
     yield CheckResult(f"shape of {oracle}", Verdict.OK, shape)
+    if oracle == "fun":
+        yield from _check_statistics(trial.problem, outputs)
 
     topic = f"noise of {oracle}"
     if noise == 0:
@@ -86,7 +104,8 @@ def _check_oracle(trial: TrialCalls, oracle: OracleName) -> Iterator[CheckResult
 
     # One repeat could match by luck where the answers take few values, as 0 and 1 do.
     repeats = 1 if len(np.unique(answers, axis=0)) == len(answers) else len(answers)
-    if all(np.array_equal(trial.answer(oracle, x0, sample), answers[sample]) for sample in range(repeats)):
+    again = (trial.in_use(trial.answer(oracle, x0, sample))[0] for sample in range(repeats))
+    if all(map(np.array_equal, again, answers)):
         yield CheckResult(f"seeds of {oracle}", Verdict.OK, "the same seed gives the same answer")
     else:
         yield CheckResult(
@@ -97,7 +116,22 @@ def _check_oracle(trial: TrialCalls, oracle: OracleName) -> Iterator[CheckResult
         )
 
 
+def _check_statistics(problem: Problem, outputs: Outputs) -> Iterator[CheckResult]:
+    """Estimate each statistic at the start, which also tries the function of an `OfMeans`."""
+    limits = ["", *(f"; the limit is {describe_limits(each.lower, each.upper)}" for each in problem.noisy)]
+    for statistic, limit in zip(problem.statistics, limits, strict=False):
+        rows, influence = estimate(statistic, problem.x0, outputs)
+        shown = zip(rows[:_MOST_ENTRIES], standard_error(influence), strict=False)
+        text = ", ".join(f"{row:.4g} ± {error:.2g}" for row, error in shown) + ", ..." * (
+            rows.size > _MOST_ENTRIES
+        )
+        if isinstance(statistic, Probability) and rows[0] in (0, 1):
+            text = f"the event happened in {'all' if rows[0] else 'none'} of {len(influence)} samples"
+        verdict = Verdict.OK if np.isfinite(rows).all() else Verdict.WARNING
+        yield CheckResult(str(statistic), verdict, f"{text} at the start{limit}")
+
+
 def _rows_alike(trial: TrialCalls, oracle: OracleName, noise: float, answers: Array) -> bool:
     """Tell whether one call's rows agree, though separate calls never do."""
-    within = trial.moments(oracle, trial.problem.x0, 0, 32).variance
-    return len(np.unique(answers, axis=0)) == len(answers) > 4 and np.sqrt(within.sum()) < 1e-9 * noise
+    within = noise_in(trial.in_use(trial.draw(oracle, trial.problem.x0, 0, 32)))
+    return len(np.unique(answers, axis=0)) == len(answers) > 4 and within < 1e-9 * noise

@@ -1,7 +1,7 @@
 """The user's Jacobians and gradient against differences."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
@@ -10,7 +10,7 @@ from scipy.special import stdtrit
 
 from ..arrays import Array
 from ..problem import Problem
-from ..results.summary import variable_name
+from ..problem.variables import variable_name
 from .check_result import CheckResult, Verdict
 from .trial_calls import TrialCalls
 
@@ -38,7 +38,7 @@ def _stencil(
     """
     x0, constraints = problem.x0, problem.constraints
     size = np.where(x0 == 0, 1.0, np.abs(x0)) if problem.scale is None else problem.scale
-    size = np.minimum(size, problem.upper - problem.lower)
+    size = np.minimum(np.where(problem.log_scale, x0, size), problem.upper - problem.lower)
     reach: Array = np.maximum(width * size, np.minimum(1000 * spacing, 0.1 * size))
     inner = problem.lower + 2.5 * reach, problem.upper - 2.5 * reach
     centre: Array = np.clip(x0 + shift * size * rng.uniform(-1, 1, x0.size), *inner)
@@ -97,36 +97,57 @@ def check_jacobians(problem: Problem, labels: Sequence[str], rng: np.random.Gene
 
 def check_gradient(trial: TrialCalls, seconds_per_call: float, rng: np.random.Generator) -> CheckResult:
     """Test whether `grad` has the mean of the differences of `fun`. Single samples may differ."""
-    spacing = trial.problem.input_spacing(trial.problem.x0)
-    stencil = _stencil(trial.problem, 1e-3, 0.1, rng, spacing)
+    problem = trial.problem
+    spacing = problem.input_spacing(problem.x0)
+    # The oracle sees whole values only, so the integer variables stay at their start.
+    lower, upper = (np.where(problem.integers, problem.x0, bound) for bound in (problem.lower, problem.upper))
+    stencil = _stencil(replace(problem, lower=lower, upper=upper), 1e-3, 0.1, rng, spacing)
     steps = np.array(list(stencil.steps.values()))
     if not len(steps):
         return CheckResult(
-            "grad", Verdict.SKIPPED, "the bounds and kept constraints leave no room for a difference"
+            "grad",
+            Verdict.SKIPPED,
+            "the bounds, integers and kept constraints leave no room for a difference",
         )
     needed = (4 * len(steps) + 1) * seconds_per_call
     count = min(_MOST_SAMPLES, int(trial.time_left / needed))
     if count < 4:
         advice = f"comparing it with differences needs about {4 * needed:.3g} s more; raise --seconds"
         return CheckResult("grad", Verdict.SKIPPED, advice)
-    stated, found, error = np.empty((3, count, len(steps)))
+    by_output: dict[str, list[tuple[Array, Array, Array]]] = {}
     for sample in range(count):
-        stated[sample] = steps @ trial.answer("grad", stencil.centre, sample)
-        points = [stencil.centre + k * steps for k in (-2, -1, 1, 2)]
-        values = [np.concatenate([trial.answer("fun", x, sample) for x in row]) for row in points]
-        found[sample], error[sample] = _slopes(values)
+        gradients = trial.answer("grad", stencil.centre, sample)
+        values = [
+            [trial.answer("fun", x, sample) for x in stencil.centre + k * steps] for k in (-2, -1, 1, 2)
+        ]
+        for name, gradient in gradients.items():
+            slopes = _slopes([np.array([each[name].ravel() for each in row]).T for row in values])
+            by_output.setdefault(name, []).append((gradient[0] @ steps.T, *slopes))
+    findings = []
+    for name, samples in by_output.items():
+        stated, found, error = np.array(samples).swapaxes(0, 1)
+        finding = _compare(stencil, stated, found, error, len(by_output))
+        findings.append(finding if problem.objective is None else replace(finding, topic=f"grad of {name!r}"))
+    faults = [
+        each for verdict in (Verdict.WRONG, Verdict.WARNING) for each in findings if each.verdict is verdict
+    ]
+    return faults[0] if faults else replace(findings[0], topic="grad")
+
+
+def _compare(stencil: _Stencil, stated: Array, found: Array, error: Array, outputs: int) -> CheckResult:
+    """Judge the gradient of one of the `outputs`, from slopes with axes (sample, entry, step)."""
+    count, tests = len(stated), outputs * stated[0].size
     if not found.any() and stated.any():
         return CheckResult("grad", Verdict.WARNING, "can't be confirmed: fun doesn't change over small steps")
     gap, typical = stated - found, np.sqrt(np.mean(stated**2 + found**2, axis=0) / 2)
-    spread = (
-        stdtrit(count - 1, 1 - _FALSE_ALARM / (2 * len(steps))) * gap.std(axis=0, ddof=1) / np.sqrt(count)
-    )
+    spread = stdtrit(count - 1, 1 - _FALSE_ALARM / (2 * tests)) * gap.std(axis=0, ddof=1) / np.sqrt(count)
     rounding = np.linalg.norm((steps != 0) * spacing, axis=1) / np.linalg.norm(steps, axis=1)
     allowed = spread + error.mean(axis=0) + (1e-3 + rounding) * typical
-    for at, (direction, step) in enumerate(stencil.steps.items()):
-        if abs(gap[:, at].mean()) > allowed[at]:
-            text = _mismatch(direction, step, stated[:, at].mean(), found[:, at].mean())
-            return CheckResult("grad", Verdict.WRONG, f"{text} (means of {count} samples)")
+    for entry, at in np.argwhere(np.abs(gap.mean(axis=0)) > allowed)[:1]:
+        direction, step = list(stencil.steps.items())[at]
+        text = _mismatch(direction, step, stated[:, entry, at].mean(), found[:, entry, at].mean())
+        place = f"in entry {entry}, " * (len(allowed) > 1)
+        return CheckResult("grad", Verdict.WRONG, f"{place}{text} (means of {count} samples)")
     if np.linalg.norm(allowed) > 0.2 * np.linalg.norm(stated.mean(axis=0)) and (
         np.linalg.norm(gap) > 0.05 * np.sqrt(count) * np.linalg.norm(typical)
     ):

@@ -6,7 +6,8 @@ import numpy as np
 
 from ..methods.paper import CostBound
 from ..results.summary import counted, duration
-from .trial_calls import TrialCalls, noise_in
+from ..sampling.influence import estimate
+from .trial_calls import Outputs, TrialCalls, noise_in
 
 Clock = Callable[[float, int], float]
 """The wall time of a run, from the seconds of one call and the number of workers."""
@@ -51,7 +52,11 @@ def describe_budget(trial: TrialCalls, budget: int) -> Iterator[tuple[str, str]]
         advice = ". That is few: raise the budget, or give grad" if samples < 30 else ""
         yield "gradients", f"{samples:,}, if each is a central difference of {2 * n:,} calls{advice}"
     for oracle in trial.oracles:
-        answers = trial.replicate(oracle, trial.seconds / len(trial.oracles))
+        outputs = trial.replicate(oracle, trial.seconds / len(trial.oracles))
+        if oracle == "fun" and trial.problem.objective is not None:
+            yield from _describe_statistics(trial, outputs, budget)
+            continue
+        answers = trial.in_use(outputs)
         noise = noise_in(answers)
         subject = "objective" if oracle == "fun" else "gradient"
         yield (
@@ -60,6 +65,19 @@ def describe_budget(trial: TrialCalls, budget: int) -> Iterator[tuple[str, str]]
             f"{subject} there to ±{noise / np.sqrt(budget):.2g}; half that error takes four times the calls"
             if noise
             else f"none in {len(answers)} samples, so the run should stop well within its budget",
+        )
+
+
+def _describe_statistics(trial: TrialCalls, outputs: Outputs, budget: int) -> Iterator[tuple[str, str]]:
+    for statistic in trial.problem.statistics:
+        influence = estimate(statistic, trial.problem.x0, outputs)[1]
+        noise, count = noise_in(influence), len(influence)
+        yield (
+            str(statistic),
+            f"noise of {noise:.3g} a call at the start ({count} samples), so the whole budget would fix it "
+            f"there to ±{noise / np.sqrt(budget):.2g}"
+            if noise
+            else f"{count} samples at the start showed no noise in it",
         )
 
 

@@ -11,10 +11,13 @@ from ..execution import Executor
 from ..problem import Problem
 from ..sampling.batch import Batch
 from ..sampling.blocking import BlockingSampler
-from ..sampling.moments import Moments
-from ..sampling.sampler import Ledger
+from ..sampling.draws import Draws
+from ..sampling.outputs import ByName
+from ..sampling.sampler import Ledger, expected_outputs
 
 OracleName = Literal["fun", "grad"]
+Outputs = dict[str, Array]
+"""Each output or gradient by name, with a first axis of samples. A plain oracle's is called "fun"."""
 _MOST_SAMPLES = 32
 _TIMED_CALLS = 128
 _TIMED_ENTRIES = 2**16
@@ -52,24 +55,33 @@ class TrialCalls:
     def time_left(self) -> float:
         return self.seconds - (time.monotonic() - self._began)
 
-    def answer(self, oracle: OracleName, x: Array, sample: int) -> Array:
-        """Return one sample's answer as a vector, with the sign that the user's function gave it."""
+    def answer(self, oracle: OracleName, x: Array, sample: int) -> Outputs:
+        """Return one sample's outputs, or their gradients, each with a first axis of one."""
         began = time.perf_counter()
-        mean = self.moments(oracle, x, sample, 1).mean
+        answer = self.draw(oracle, x, sample, 1)
         self._times[oracle].append(time.perf_counter() - began)
-        return -mean if self.problem.maximize else mean
+        return answer
 
-    def moments(self, oracle: OracleName, x: Array, first: int, size: int) -> Moments:
-        return self._sampler.draw(Batch(oracle, x[None], first, size))[0]
+    def draw(self, oracle: OracleName, x: Array, first: int, size: int) -> Outputs:
+        draws: Draws = self._sampler.draw(Batch(oracle, x[None], first, size, raw=True))[0]
+        if oracle == "fun":
+            return draws.at(0)
+        return ByName("grad", {name: each[:, 0] for name, each in draws.gradients.items()})
 
-    def replicate(self, oracle: OracleName, seconds: float) -> Array:
-        """Return the answers at x0, a row a sample, of as many samples as `seconds` allow, or two."""
+    def replicate(self, oracle: OracleName, seconds: float) -> Outputs:
+        """Return the answers at x0 of as many samples as `seconds` allow, or two."""
         began, rows = time.monotonic(), []
         for sample in range(_MOST_SAMPLES):
             rows.append(self.answer(oracle, self.problem.x0, sample))
             if sample and time.monotonic() - began > seconds:
                 break
-        return np.array(rows)
+        return {name: np.concatenate([row[name] for row in rows]) for name in rows[0]}
+
+    def in_use(self, outputs: Outputs) -> Array:
+        """Return the numbers of the outputs that statistics use, a row a sample."""
+        expected = expected_outputs(self.problem)
+        used = [each for name, each in outputs.items() if expected is None or expected.uses(name)]
+        return np.hstack([each.reshape(len(each), -1) for each in used])
 
     def mean_seconds(self, oracle: OracleName) -> float:
         """Return the mean time of the calls so far but the first, which builds and warms the simulator."""
@@ -84,5 +96,7 @@ class TrialCalls:
         if size < 32:
             return mean
         began = time.perf_counter()
-        self.moments(oracle, self.problem.x0, 0, size)
+        self._sampler.draw(
+            Batch(oracle, self.problem.x0[None], 0, size, raw=self.problem.objective is not None)
+        )
         return (time.perf_counter() - began) / size

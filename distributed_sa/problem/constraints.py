@@ -1,9 +1,10 @@
 """Exact constraints in one form: lower <= c(x) <= upper, one row each."""
 
+import copy
 import traceback
 from collections.abc import Callable, Mapping, Sequence, Sized
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -16,8 +17,10 @@ from ..validation import one_of, real_array, vector
 from .bounds import read_limits
 from .caller import warn
 from .differences import difference_jacobian
+from .log_scale import LogScale
 from .precision import Precision
 from .signatures import FOR_NOISY_CONSTRAINTS, refuse_unfit_constraint
+from .statistics import NoisyConstraint, Statistic
 
 _MOST_DENSE_ENTRIES = 25_000_000
 """Entries in a dense Jacobian (200 MB); a step holds a few copies."""
@@ -43,7 +46,7 @@ class _Block:
 
 
 class Constraints:
-    """All constraint objects, stacked.
+    """The exact constraint objects, stacked. `places` has the index of each among all that were given.
 
     `values` and `jacobian` may return NaN away from the start, where a method then takes a shorter step.
     `linear` marks the rows of a `LinearConstraint`, and `kept` those of them marked `keep_feasible`.
@@ -51,17 +54,13 @@ class Constraints:
     Errors call an object `label`, formatted with its index.
     """
 
-    def __init__(self, given: Any, x0: Array, lower: Array, upper: Array, scale: Array, label: str) -> None:
-        if given is None:
-            given = ()
-        elif isinstance(given, (LinearConstraint, NonlinearConstraint, Mapping)):
-            given = (given,)
-        elif not isinstance(given, Sequence):
-            raise InputError(_not_a_constraint("constraints", given))
+    def __init__(
+        self, given: Sequence[Any], x0: Array, lower: Array, upper: Array, scale: Array, label: str
+    ) -> None:
         self._size = x0.size
-        self._blocks = [
-            _read(label.format(index), item, x0, lower, upper, scale) for index, item in enumerate(given)
-        ]
+        self._log_scale: LogScale | None = None
+        self.places = tuple(at for at, item in enumerate(given) if not isinstance(item, NoisyConstraint))
+        self._blocks = [_read(label.format(at), given[at], x0, lower, upper, scale) for at in self.places]
         self.sizes = tuple(block.lower.size for block in self._blocks)
         self.lower: Array = _join([block.lower for block in self._blocks], float)
         self.upper: Array = _join([block.upper for block in self._blocks], float)
@@ -90,7 +89,33 @@ class Constraints:
 
     def tolerances(self, x: Array) -> Array:
         """Return how near to a limit each row can be told to be, at about x: zero with full precision."""
+        x = x if self._log_scale is None else self._log_scale.to_user(x)
         return _TOLERATED_ERRORS * self._by_row(lambda precision: precision.near(x).errors)
+
+    def linear_in(self, variables: Mask, x: Array) -> Mask:
+        """Mark the linear rows in which any of these variables has a coefficient."""
+        parts = [
+            abs(block.jacobian(x)) @ variables.astype(float) > 0 if block.linear.any() else block.linear
+            for block in self._blocks
+        ]
+        rows: Mask = _join(parts, bool)
+        return rows
+
+    def through(self, scale: LogScale) -> "Constraints":
+        """Return the same rows as functions of the variables that a method searches."""
+
+        def changed(block: _Block) -> _Block:
+            def jacobian(u: Array) -> Matrix:
+                matrix = block.jacobian(x := scale.to_user(u))
+                scaled = matrix * scale.slopes(x)
+                return sparse.csr_array(scaled) if sparse.issparse(matrix) else scaled
+
+            return replace(block, values=lambda u: block.values(scale.to_user(u)), jacobian=jacobian)
+
+        searched = copy.copy(self)
+        searched._blocks, searched._log_scale = list(map(changed, self._blocks)), scale
+        searched.linear = self.linear & ~self.linear_in(scale.mask, scale.x0)
+        return searched
 
     def _by_row(self, read: Callable[[Precision], Any]) -> Array:
         parts = [
@@ -113,14 +138,26 @@ class Constraints:
         return tuple(np.split(rows, np.cumsum(self.sizes)[:-1])) if self.sizes else ()
 
 
+def constraint_objects(given: Any) -> Sequence[Any]:
+    """Return the argument `constraints` as a sequence."""
+    if isinstance(given, (LinearConstraint, NonlinearConstraint, Mapping, NoisyConstraint)):
+        return (given,)
+    if given is not None and not isinstance(given, Sequence):
+        raise InputError(_not_a_constraint("constraints", given))
+    return given or ()
+
+
 def _join(parts: list[Any], kind: type) -> Any:
     return np.concatenate(parts) if parts else np.zeros(0, kind)
 
 
 def _not_a_constraint(name: str, item: Any) -> str:
+    if isinstance(item, Statistic):
+        return f"{name} is {item}, with no limit. Give it one, as in {item} <= 1."
+    advice = " A statistic is compared with a number, by <=, >= or ==." * isinstance(item, bool)
     return (
-        f"{name} must be a NonlinearConstraint, a LinearConstraint or a dict with 'type' and 'fun' "
-        f"(or a list of them); got {type(item).__name__}."
+        f"{name} must be a NonlinearConstraint, a LinearConstraint or a dict with 'type' and 'fun', or a "
+        f"statistic with a limit (or a list of them); got {type(item).__name__}.{advice}"
     )
 
 

@@ -2,16 +2,21 @@
 
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, Mask
 from ..errors import InputError
 from ..validation import real_array, vector
 from .bounds import read_bounds
-from .constraints import Constraints
+from .constraints import Constraints, constraint_objects
+from .log_scale import SMALLEST, LogScale
+from .outputs import DEFAULT_CONFIDENCE, read_confidence, read_objective
+from .statistics import NoisyConstraint, Statistic
+from .variables import listed, positive_bounds, read_mask, whole_bounds, whole_start
 
 
 @dataclass(frozen=True)
@@ -29,10 +34,16 @@ class Oracle:
 
 @dataclass(frozen=True)
 class Problem:
-    """Minimize E[F] (or maximize it) over lower <= x <= upper and the constraints.
+    """Minimize or maximize E[F], or the `objective` of named outputs, within the bounds and constraints.
 
     `x0` lies within the bounds. `scale` is the user's typical size of each variable, if given.
-    Methods always minimize: the sampler negates the oracle's answers when `maximize` is set.
+    Methods always minimize: the sampler negates the means of moments when `maximize` is set.
+
+    `constraints` are the exact ones. The `noisy` inequalities are to hold together with `confidence`. The
+    start and the bounds of the `integers` are whole.
+
+    A method is given the `searched` problem. There no variable is marked in `log_scale` any more, and `units`
+    leads back to the user's variables.
     """
 
     oracle: Oracle
@@ -43,6 +54,45 @@ class Problem:
     scale: Array | None
     names: tuple[str, ...] | None
     maximize: bool
+    objective: Statistic | None
+    noisy: tuple[NoisyConstraint, ...]
+    confidence: float
+    integers: Mask
+    log_scale: Mask
+    units: LogScale | None = None
+
+    @property
+    def statistics(self) -> list[Statistic]:
+        """The objective, and then the statistic of each noisy constraint. Empty if `fun` returns a number."""
+        return [] if self.objective is None else [self.objective, *(each.statistic for each in self.noisy)]
+
+    @property
+    def noisy_places(self) -> list[int]:
+        """The index of each noisy constraint among all the constraint objects."""
+        exact = self.constraints.places
+        return sorted(set(range(len(exact) + len(self.noisy))) - set(exact))
+
+    @cached_property
+    def searched(self) -> "Problem":
+        """The same problem in the logarithms of the variables that are marked `log_scale`."""
+        if not self.log_scale.any():
+            return self
+        units = LogScale(self.log_scale, self.x0, self.lower, self.upper)
+        scale = None if self.scale is None else self.scale.copy()
+        if scale is not None:
+            scale[units.mask] = np.log1p(scale[units.mask] / self.x0[units.mask])
+        return replace(
+            self,
+            x0=units.to_search(self.x0),
+            lower=units.bounds[0],
+            upper=units.bounds[1],
+            constraints=self.constraints.through(units),
+            scale=scale,
+            objective=None if self.objective is None else units.statistic(self.objective),
+            noisy=tuple(replace(each, statistic=units.statistic(each.statistic)) for each in self.noisy),
+            log_scale=np.zeros_like(self.log_scale),
+            units=units,
+        )
 
     def input_spacing(self, x: Array) -> Array:
         """Return the step to which a `Program`'s formats round each variable near x; 0 where none does."""
@@ -64,6 +114,10 @@ def define_problem(
     maximize: bool = False,
     x_scale: Any = None,
     names: Sequence[str] | None = None,
+    objective: Any = None,
+    confidence: float = DEFAULT_CONFIDENCE,
+    integrality: Any = None,
+    log_scale: Any = None,
     constraint_label: str = "constraints[{}]",
 ) -> Problem:
     """Check the arguments of `minimize` that describe the problem. No oracle is called."""
@@ -79,20 +133,39 @@ def define_problem(
     for name, flag in (("vectorized", vectorized), ("maximize", maximize)):
         if not isinstance(flag, (bool, np.bool_)):
             raise InputError(f"{name} must be True or False; got {flag!r}.")
-    start = _read_start(x0)
-    lower, upper = read_bounds(bounds, start.size)
-    start = np.clip(start, lower, upper)
+    given = _read_start(x0)
+    labels = None if names is None else _read_names(names, given.size)
+    integers = read_mask("integrality", integrality, given.size)
+    logs = read_mask("log_scale", log_scale, given.size)
+    lower, upper = whole_bounds(*read_bounds(bounds, given.size), integers, labels)
+    start = whole_start(given, np.clip(given, lower, upper), integers, labels)
+    lower = positive_bounds(start, lower, logs, integers, labels)
     scale = None if x_scale is None else _read_scale(x_scale, start.size)
-    sizes = _sizes(start) if scale is None else scale
+    objects = constraint_objects(constraints)
+    noisy = tuple(each for each in objects if isinstance(each, NoisyConstraint))
+    objective, confidence = read_objective(objective, noisy, fun is not None), read_confidence(confidence)
+    sizes = np.where(logs, SMALLEST, _sizes(start) if scale is None else scale)
+    exact = Constraints(objects, start, lower, upper, sizes, constraint_label)
+    if logs.any() and (kept := exact.kept & exact.linear_in(logs, start)).any():
+        place = np.repeat(exact.places, exact.sizes)[kept][0]
+        raise InputError(
+            f"{constraint_label.format(place)} is marked keep_feasible, but is not linear in the logarithms "
+            f"of the log-scale variables ({listed(labels, logs)}). Remove the mark, or their log scale."
+        )
     return Problem(
         oracle=Oracle(fun, grad, bool(vectorized), joint),
         x0=start,
         lower=lower,
         upper=upper,
-        constraints=Constraints(constraints, start, lower, upper, sizes, constraint_label),
+        constraints=exact,
         scale=scale,
-        names=None if names is None else _read_names(names, start.size),
+        names=labels,
         maximize=bool(maximize),
+        objective=objective,
+        noisy=noisy,
+        confidence=confidence,
+        integers=integers,
+        log_scale=logs,
     )
 
 

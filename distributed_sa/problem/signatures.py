@@ -6,8 +6,9 @@ from typing import Any
 from ..errors import InputError
 
 FOR_NOISY_CONSTRAINTS = (
-    "For a noisy quantity, add a penalty on it inside fun, or make it exact with a fixed seed: average many "
-    "samples from an np.random.default_rng(0) that each call creates anew."
+    "For a noisy quantity, have fun return it as a named output, and write a constraint such as "
+    "Mean('wait') <= 15. Or make it exact with a fixed seed: average many samples from an "
+    "np.random.default_rng(0) that each call creates anew."
 )
 
 
@@ -28,6 +29,12 @@ def refuse_unfit_constraint(name: str, function: Any, further: int = 0) -> None:
             f"{name} is called as c(x{_further(further)}), but it takes {takes}. It must be exact, and so "
             f"gets no rng; bind any data with functools.partial. {FOR_NOISY_CONSTRAINTS}"
         )
+
+
+def refuse_unfit_combination(function: Any) -> None:
+    """Refuse a function for `OfMeans` that can't be called with x and the means."""
+    if (takes := _mismatch(function, 2)) is not None:
+        raise InputError(f"The function of OfMeans is called as f(x, means), but it takes {takes}.")
 
 
 def _further(count: int) -> str:

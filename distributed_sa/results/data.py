@@ -1,14 +1,14 @@
 """The fields of a result, and the intervals that follow from them."""
 
 import numbers
-from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ..arrays import Array, Mask
 from ..errors import InputError
-from ..methods.base import Status
+from ..methods.base import OutputEstimate, Status
 from .usage import Usage
 
 if TYPE_CHECKING:
@@ -23,6 +23,31 @@ class Intervals:
     x: Array | None
     fun: Array | None
     multipliers: tuple[Array, ...] | None
+    outputs: dict[str, Array]
+    noisy_constraints: tuple[Array, ...]
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class NoisyConstraintResult:
+    """A noisy constraint at the answer. Each array has one entry a row.
+
+    Attributes:
+        index: Its place in `constraints`, and so in the result's `multipliers` and `active`.
+        statistic: What it limits, as text.
+        lower: Its lower limits.
+        upper: Its upper limits.
+        estimate: The statistic at x; NaN if the run ended before estimating it.
+        stderr: The standard error of that.
+        shown: The samples show that the row holds, with the run's `confidence`.
+    """
+
+    index: int
+    statistic: str
+    lower: Array
+    upper: Array
+    estimate: Array
+    stderr: Array
+    shown: Mask
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -67,9 +92,24 @@ class ResultData:
     gain: float | None = None
     gain_stderr: float | None = None
     out_of_time: bool = False
+    objective: str | None = None
+    outputs: dict[str, OutputEstimate] = field(default_factory=dict)
+    targets: dict[str, Array] = field(default_factory=dict)
+    noisy_constraints: tuple[NoisyConstraintResult, ...] = ()
+    confidence: float | None = None
+    integrality: Mask | None = None
+    log_scale: Mask | None = None
+    ties: Array | None = None
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """The class holds no default for a dict."""
+        vars(self).update({"outputs": {}, "targets": {}} | state)
 
     def confidence_intervals(self, level: float = 0.95) -> Intervals:
-        """Return two-sided Student intervals for each coordinate, the objective and each multiplier."""
+        """Return two-sided Student intervals for all that has a standard error.
+
+        That of a log-scale variable is symmetric in its logarithm.
+        """
         from scipy.special import stdtrit
 
         if not isinstance(level, numbers.Real) or not 0 < level < 1:
@@ -79,11 +119,19 @@ class ResultData:
         def around(value: Array | float, stderr: Array | float) -> Array:
             return np.asarray(np.asarray(value)[..., None] + np.asarray(stderr)[..., None] * reach)
 
+        on_x = None
+        if self.x_stderr is not None:
+            on_x = around(self.x, self.x_stderr)
+            if (logs := self.log_scale) is not None:
+                with np.errstate(over="ignore"):
+                    on_x[logs] = self.x[logs, None] * np.exp(around(0.0, self.x_stderr[logs] / self.x[logs]))
         return Intervals(
             float(level),
-            None if self.x_stderr is None else around(self.x, self.x_stderr),
+            on_x,
             None if self.fun is None or self.fun_stderr is None else around(self.fun, self.fun_stderr),
             None
             if self.multipliers_stderr is None
             else tuple(map(around, self.multipliers, self.multipliers_stderr)),
+            {name: around(each.mean, each.stderr) for name, each in self.outputs.items()},
+            tuple(around(each.estimate, each.stderr) for each in self.noisy_constraints),
         )

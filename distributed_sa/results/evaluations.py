@@ -9,6 +9,7 @@ import numpy as np
 from ..arrays import Array, Mask
 from ..problem import Problem
 from ..sampling.batch import Batch, Layout
+from ..sampling.outputs import Shapes
 from ..sampling.pieces import Answers, inputs_of
 from ..sampling.round import Round
 from ..sampling.streams import Streams
@@ -19,14 +20,17 @@ if TYPE_CHECKING:
 MOST_NUMBERS = 2**22
 """The largest table, of about 32 MiB, for which a run keeps its calls."""
 _OTHER_COLUMNS = 6
+_OWN_COLUMNS = ("run", "round", "sample", "oracle", "x", "answer", "gradient", "seconds", "node")
+_OUTPUT, _GRADIENT = "output.", "gradient."
 _MOST_PENDING = 4096
 _MOST_TABLES = 64
 
 
-def most_kept_calls(problem: Problem) -> int:
-    """Return the largest budget under which each call is kept."""
-    vectors = 1 if problem.oracle.grad is None else 2
-    return MOST_NUMBERS // (vectors * problem.x0.size + _OTHER_COLUMNS)
+def most_kept_calls(problem: Problem, shapes: Shapes) -> int:
+    """Return the largest budget under which each call is kept, with named outputs of these shapes."""
+    values, gradients = shapes.entries
+    vectors = 1 if problem.oracle.grad is None else 2 + gradients
+    return MOST_NUMBERS // (vectors * problem.x0.size + values + _OTHER_COLUMNS)
 
 
 class _Chunk(NamedTuple):
@@ -73,7 +77,8 @@ class Evaluations:
         if self._open is None:
             return []
         number, work = self._open
-        ordered = sorted(work.answers.copy(), key=lambda entry: (entry[0], entry[1].start))
+        kept = [entry for entry in work.answers.copy() if work.batches[entry[0]].keep]
+        ordered = sorted(kept, key=lambda entry: (entry[0], entry[1].start))
         return [_Chunk(number, work.seed, work.batches[at], work.layouts[at], each) for at, each in ordered]
 
     def _flush(self) -> None:
@@ -88,7 +93,12 @@ def joined(tables: Sequence["pa.Table"]) -> "pa.Table | None":
     """Return the rows of all tables, or None if there are none. A column that one lacks is null there."""
     import pyarrow as pa
 
-    return pa.concat_tables(tables, promote_options="default") if any(map(len, tables)) else None
+    if not any(map(len, tables)):
+        return None
+    whole = pa.concat_tables(tables, promote_options="default")
+    # Which output a table met first depends on when the tables were made.
+    own = [name for name in whole.column_names if name in _OWN_COLUMNS]
+    return whole.select(own + sorted(set(whole.column_names) - set(own)))
 
 
 def _rows(chunks: Sequence[_Chunk]) -> "pa.Table":
@@ -96,21 +106,28 @@ def _rows(chunks: Sequence[_Chunk]) -> "pa.Table":
 
     counts = np.array([chunk.answers.values.shape[0] * chunk.answers.values.shape[1] for chunk in chunks])
     edges, n = np.append(0, np.cumsum(counts)), chunks[0].batch.points.shape[1]
-    has_gradients = any(chunk.batch.joint or chunk.batch.oracle == "grad" for chunk in chunks)
+    has_gradients = any(chunk.batch.has_gradients for chunk in chunks)
     total = int(edges[-1])
     samples, points = np.empty(total, np.int64), np.empty((total, n))
     values, seconds = np.full(total, np.nan), np.empty(total)
     gradients = np.full((total, n if has_gradients else 0), np.nan)
     streams = Streams(chunks[0].seed)
+    outputs: dict[str, Array] = {}
     for chunk, low, high in zip(chunks, edges.tolist(), edges[1:].tolist(), strict=False):
         units, rows, entries = chunk.answers.values.shape
         start = chunk.answers.start
         samples[low:high], points[low:high] = inputs_of(chunk.batch, chunk.layout, streams, start, units)
         seconds[low:high] = chunk.answers.seconds.repeat(rows) / rows
         answers = chunk.answers.values.reshape(units * rows, entries)
+        for column, numbers in _named_columns(chunk.answers).items():
+            if column not in outputs:
+                outputs[column] = np.full((total, *numbers.shape[1:]), np.nan)
+            outputs[column][low:high] = numbers
+        if chunk.batch.outputs is not None and chunk.batch.outputs.mean is None:
+            continue
         if chunk.batch.function == "fun":
             values[low:high] = answers[:, 0]
-        if chunk.batch.joint or chunk.batch.oracle == "grad":
+        if chunk.batch.has_gradients:
             gradients[low:high] = answers[:, -n:]
     owners = np.arange(len(chunks)).repeat(counts)
 
@@ -123,11 +140,36 @@ def _rows(chunks: Sequence[_Chunk]) -> "pa.Table":
             "sample": samples,
             "oracle": repeated([chunk.batch.function for chunk in chunks], pa.string()),
             "x": _lists(points, np.ones(total, bool)),
-            "answer": pa.array(values, mask=np.isnan(values)),
-            "gradient": _lists(gradients, ~np.isnan(gradients).all(axis=1)),
-            "seconds": pa.array(seconds, mask=np.isnan(seconds)),
+            "answer": _column(values),
+            "gradient": _column(gradients),
+            "seconds": _column(seconds),
             "node": repeated([chunk.answers.node or None for chunk in chunks], pa.string()),
         }
+        | {name: _column(numbers) for name, numbers in outputs.items()}
+    )
+
+
+def _named_columns(answers: Answers) -> dict[str, Array]:
+    """Return each output and gradient by its column's name, with a number or a flat list for each call."""
+    if answers.named is None:
+        return {}
+    calls = answers.values.shape[0] * answers.values.shape[1]
+    columns = {_GRADIENT + name: each.reshape(calls, -1) for name, each in answers.named.gradients.items()}
+    for name, each in answers.named.values.items():
+        taken = name in _OWN_COLUMNS or name.startswith((_OUTPUT, _GRADIENT))
+        columns[_OUTPUT * taken + name] = each.reshape(calls, *each.shape[2:])
+    return columns
+
+
+def _column(numbers: Array) -> "pa.Array":
+    """Return a number or a list for each call, and null in place of NaN alone."""
+    import pyarrow as pa
+
+    unknown = np.isnan(numbers)
+    return (
+        pa.array(numbers, mask=unknown)
+        if numbers.ndim == 1
+        else _lists(numbers, np.asarray(~unknown.all(axis=1)))
     )
 
 

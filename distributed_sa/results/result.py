@@ -35,9 +35,17 @@ class Result(ResultData):
             objective as given, also when it is maximized.
         active: One array a constraint object: which rows are at a limit.
         bound_multipliers: One a variable; zero off its bounds.
-        constr_violation: The largest violation of a constraint.
+        constr_violation: The largest violation of an exact constraint.
         optimality: The estimated norm of the Lagrangian's gradient.
         noise_floor: The size that `optimality` would have from noise alone.
+        objective: The statistic that `fun` estimates, as text; None if the oracle returns one number.
+        outputs: The `mean` and `stderr` of each named output at x.
+        targets: The target of each output that a `LeastSquares` fits.
+        noisy_constraints: For each noisy constraint, its estimate at x and whether it is shown to hold.
+        confidence: With which they were to be shown.
+        integrality: Which variables are integers; None if none is.
+        log_scale: Which variables were searched in their logarithm; None if none was.
+        ties: The integer neighbours that could not be told from x, a row each; None if none was compared.
         x_stderr: The standard error of each coordinate, or None where it can't be had honestly. An
             infinite entry marks a variable that is not determined, which `notes` names.
         multipliers_stderr: The same for `multipliers`.

@@ -10,29 +10,38 @@ from html import escape
 
 import numpy as np
 
+from ..problem.statistics import describe_limits
+from ..problem.variables import variable_name
 from .data import ResultData
 from .history import Progress
 from .usage import Usage, advice
 
 _MOST_ROWS = 20
 _WIDTH = 100
-_MULTIPLIERS = ["multipliers", *[""] * 4]
+_HEADINGS = ("outputs", "noisy constraints", "multipliers")
+_MOST_TIES = 5
 
 
 @dataclass(frozen=True)
 class NamedEstimate:
-    """A named number, with its standard error and 95% interval where it has them."""
+    """A named number, with its standard error and 95% interval where it has them.
+
+    A `whole` number is written in full, and has no error.
+    """
 
     name: str
     value: float
     stderr: float | None = None
     interval: tuple[float, float] | None = None
     remark: str = ""
+    whole: bool = False
 
     def cells(self) -> list[str]:
         """Return the name, value, error, interval and remark, to the digits that the error supports."""
         if math.isnan(self.value):
             return [self.name, "unknown", "", "", self.remark]
+        if self.whole:
+            return [self.name, f"{self.value + 0.0:.0f}", "", "", self.remark]
         if self.stderr is None or math.isnan(self.stderr):
             return [self.name, f"{self.value + 0.0:.6g}", "", "", self.remark]
         if math.isinf(self.stderr):
@@ -53,15 +62,11 @@ def _rounded(value: float, stderr: float) -> str:
     return f"{value + 0.0:.{size + decimals}e}"
 
 
-def variable_name(names: Sequence[str] | None, index: int) -> str:
-    return f"x[{index}]" if names is None else names[index]
-
-
 def objective(result: ResultData) -> NamedEstimate | None:
     if result.fun is None:
         return None
     interval = result.confidence_intervals().fun
-    name = "objective (maximized)" if result.maximize else "objective"
+    name = (result.objective or "objective") + " (maximized)" * result.maximize
     return NamedEstimate(name, result.fun, result.fun_stderr, None if interval is None else tuple(interval))
 
 
@@ -89,9 +94,62 @@ def variables(result: ResultData, most: int) -> list[NamedEstimate]:
                 None if result.x_stderr is None else result.x_stderr[at],
                 None if intervals is None else tuple(intervals[at]),
                 f"at its {side} bound, multiplier {pull:.3g}" if abs(pull) > 0 else "",
+                result.integrality is not None and bool(result.integrality[at]),
             )
         )
     return rows
+
+
+def outputs(result: ResultData) -> list[NamedEstimate]:
+    """Return each entry of each output, the single numbers first. A fitted one has its target beside it."""
+    intervals, rows = result.confidence_intervals().outputs, []
+    for name, output in sorted(result.outputs.items(), key=lambda item: np.size(item[1].mean)):
+        means, errors, ends = np.ravel(output.mean), np.ravel(output.stderr), intervals[name].reshape(-1, 2)
+        for at, mean in enumerate(means):
+            target = f"target {result.targets[name][at]:.6g}" if name in result.targets else ""
+            label = f"{name}[{at}]" if np.ndim(output.mean) else name
+            rows.append(NamedEstimate(label, mean, errors[at], tuple(ends[at]), target))
+    return rows
+
+
+def noisy_constraints(result: ResultData) -> list[NamedEstimate]:
+    """Return each row of each noisy constraint, with its limit and whether it is shown to hold."""
+    rows = []
+    for each, ends in zip(
+        result.noisy_constraints, result.confidence_intervals().noisy_constraints, strict=True
+    ):
+        for row, value in enumerate(each.estimate):
+            remark = describe_limits(each.lower[row], each.upper[row])
+            if each.shown[row] or each.lower[row] < each.upper[row]:
+                remark += ", shown to hold" if each.shown[row] else ", not shown to hold"
+            name = _row_name(result, each.index, row)
+            rows.append(NamedEstimate(name, value, each.stderr[row], tuple(ends[row]), remark))
+    return rows
+
+
+def ties(result: ResultData) -> str:
+    """Return the first few neighbours that could not be told from x, by the integers in which they differ."""
+    if result.ties is None or result.integrality is None:
+        return ""
+    moves = [
+        ", ".join(
+            f"{variable_name(result.names, at)} = {tie[at] + 0.0:.0f}"
+            for at in np.flatnonzero(result.integrality & (tie != result.x)).tolist()
+        )
+        for tie in result.ties[:_MOST_TIES]
+    ]
+    more = len(result.ties) - len(moves)
+    return "; ".join(moves) + (f"; and {more:,} more" if more else "")
+
+
+def _row_name(result: ResultData, group: int, row: int) -> str:
+    name = next((each.statistic for each in result.noisy_constraints if each.index == group), None)
+    name = (
+        (name or f"constraints[{group}]")
+        if result.constraint_names is None
+        else result.constraint_names[group]
+    )
+    return name if result.active[group].size == 1 else f"{name}[{row}]"
 
 
 def multipliers(result: ResultData, most: int) -> list[NamedEstimate]:
@@ -101,11 +159,10 @@ def multipliers(result: ResultData, most: int) -> list[NamedEstimate]:
     intervals, errors = result.confidence_intervals().multipliers, result.multipliers_stderr
     rows = []
     for group, row in places:
-        name = f"constraints[{group}]" if result.constraint_names is None else result.constraint_names[group]
         active = result.active[group][row]
         rows.append(
             NamedEstimate(
-                name if result.active[group].size == 1 else f"{name}[{row}]",
+                _row_name(result, group, row),
                 result.multipliers[group][row],
                 errors[group][row] if active and errors is not None else None,
                 tuple(intervals[group][row]) if active and intervals is not None else None,
@@ -190,8 +247,11 @@ def _facts(result: ResultData) -> dict[str, str]:
     kinds = Counter(result.failures["kind"].to_pylist())
     optimality = f"{result.optimality:.3g} (noise alone gives {result.noise_floor:.3g})"
     facts = {
+        "ties": ties(result),
         "optimality": "" if math.isnan(result.optimality) else optimality,
-        "violation": f"{result.constr_violation:.3g}" if result.active else "",
+        "violation": f"{result.constr_violation:.3g}"
+        if len(result.active) > len(result.noisy_constraints)
+        else "",
         "calls": calls,
         "failures": ", ".join(f"{count:,} {kind}" for kind, count in kinds.most_common()),
         "time": f"{duration(usage.wall_seconds)} {workforce(usage)}: {parts}".removesuffix(": "),
@@ -209,8 +269,10 @@ def _rows(result: ResultData) -> list[list[str]]:
 
     value = objective(result)
     rows = ([] if value is None else [value.cells()]) + part(variables(result, _MOST_ROWS), result.x.size)
-    if total := sum(np.size(group) for group in result.active):
-        rows += [[""] * 5, _MULTIPLIERS, *part(multipliers(result, _MOST_ROWS), total)]
+    sections = [part(each[:_MOST_ROWS], len(each)) for each in (outputs(result), noisy_constraints(result))]
+    sections.append(part(multipliers(result, _MOST_ROWS), sum(np.size(group) for group in result.active)))
+    for heading, section in zip(_HEADINGS, sections, strict=True):
+        rows += [[""] * 5, [heading, *[""] * 4], *section] if section else []
     errors = ["std. error", "95% interval"] if any(row[2] for row in rows) else ["", ""]
     return [["", "estimate", *errors, ""], *rows]
 
@@ -225,9 +287,13 @@ def explanation(result: ResultData) -> str:
     return rest[:1].upper() + rest[1:]
 
 
+def _printable(text: str) -> str:
+    """A name can't move the cursor or start a line of its own."""
+    return text if text.isprintable() else repr(text)
+
+
 def as_text(result: ResultData) -> str:
-    # A name can't move the cursor or start a line of its own.
-    rows = [[cell if cell.isprintable() else repr(cell) for cell in row] for row in _rows(result)]
+    rows = [list(map(_printable, row)) for row in _rows(result)]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     table = [
         "  ".join(
@@ -236,7 +302,8 @@ def as_text(result: ResultData) -> str:
         for row in rows
     ]
     gains, facts = (
-        [f"{name:<12}  {fact}" for name, fact in part.items()] for part in (_gains(result), _facts(result))
+        [f"{name:<12}  {_printable(fact)}" for name, fact in part.items()]
+        for part in (_gains(result), _facts(result))
     )
     notes = [textwrap.fill(f"- {note}", _WIDTH, subsequent_indent="  ") for note in remarks(result)]
     lines = [
@@ -251,7 +318,7 @@ def as_html(result: ResultData) -> str:
     def table(rows: Sequence[Sequence[str]], sides: Sequence[str]) -> str:
         lines = []
         for row in filter(any, rows):
-            tag = "th" if not row[0] or row == _MULTIPLIERS else "td"
+            tag = "th" if not row[0] or (row[0] in _HEADINGS and not any(row[1:])) else "td"
             cells = (
                 f'<{tag} style="text-align:{side};padding-right:1em">{escape(cell)}</{tag}>'
                 for cell, side in zip(row, sides, strict=True)

@@ -34,6 +34,8 @@ class Checkpoint:
     record: Record
     journal: Entries = field(default_factory=dict)
     references: dict[str, ReferenceAnswer] = field(default_factory=dict)
+    formulas: list[list[float | None]] = field(default_factory=list)
+    """What `probe_formulas` gave, once the outputs' shapes were known."""
 
 
 class Checkpoints:
@@ -72,6 +74,7 @@ class Checkpoints:
             "error": record.error,
             "journal": checkpoint.journal,
             "witnesses": checkpoint.references,
+            "formulas": checkpoint.formulas,
         }
         write_archive(self._latest, sections, self._previous if self._latest_is_whole else None)
         self._latest_is_whole = True
@@ -113,7 +116,10 @@ class Checkpoints:
         # Another release may cut and merge a batch differently, so its unfinished step is done again.
         is_ours = (archive.read("release"), archive.version) == (release(), FORMAT_VERSION)
         journal = archive.read("journal", Entries) if is_ours else {}
-        return Checkpoint(record, journal, archive.read("witnesses", ReferenceAnswer))
+        checkpoint = Checkpoint(record, journal, archive.read("witnesses", ReferenceAnswer))
+        if position.ledger.shapes.values is not None:
+            checkpoint.formulas = archive.read("formulas")
+        return checkpoint
 
     def _save_evaluations(self, evaluations: Evaluations, rounds: int) -> tuple[int, Any]:
         """Return the number of full blocks, and the later rows up to `rounds`. The journal has the rest."""

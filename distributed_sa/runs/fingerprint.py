@@ -1,6 +1,7 @@
 """Small records of a problem, which tell whether a resumed run still has the same one."""
 
 import hashlib
+import math
 import random
 import site
 import sys
@@ -19,7 +20,19 @@ import numpy as np
 from ..arrays import Array
 from ..errors import DistributedSAError
 from ..problem import Oracle, Problem
+from ..problem.outputs import DEFAULT_CONFIDENCE
+from ..problem.statistics import LeastSquares, OfMeans, Statistic
+from ..sampling.influence import value_of
+from ..sampling.outputs import Shape
 
+UNSTATED: dict[str, Any] = {
+    "objective": None,
+    "noisy constraints": [],
+    "confidence": DEFAULT_CONFIDENCE,
+    "integrality": [],
+    "log_scale": [],
+}
+"""What a description leaves out, so that a problem without these is described as it was in older releases."""
 _MOST_OBJECTS = 100_000
 _MOST_ARRAY_BYTES = 2**28
 _SAMPLED_ENTRIES = 4096
@@ -41,6 +54,16 @@ def describe_problem(problem: Problem) -> dict[str, Any]:
     """Return what must be exactly the same, keyed by the name that a refusal gives it."""
     constraints, oracle = problem.constraints, problem.oracle
     given = [name for name in ("fun", "grad") if getattr(oracle, name) is not None]
+    optional = {
+        "objective": None if problem.objective is None else _describe_statistic(problem.objective),
+        "noisy constraints": [
+            [place, _describe_statistic(each.statistic), digest(each.lower, each.upper)]
+            for place, each in zip(problem.noisy_places, problem.noisy, strict=True)
+        ],
+        "confidence": problem.confidence,
+        "integrality": np.flatnonzero(problem.integers).tolist(),
+        "log_scale": np.flatnonzero(problem.log_scale).tolist(),
+    }
     return {
         "variables": problem.x0.size,
         "oracles": ["fun with its gradient"] if oracle.joint else given,
@@ -51,7 +74,31 @@ def describe_problem(problem: Problem) -> dict[str, Any]:
         "x_scale": None if problem.scale is None else digest(problem.scale),
         "constraint rows": list(constraints.sizes),
         "constraint limits": digest(constraints.lower, constraints.upper, constraints.kept),
-    }
+    } | {name: value for name, value in optional.items() if value != UNSTATED[name]}
+
+
+def _describe_statistic(statistic: Statistic) -> str:
+    if isinstance(statistic, LeastSquares):
+        weights = () if statistic.weights is None else statistic.weights
+        return f"{statistic} with target and weights {digest(statistic.target, weights)[:12]}"
+    return "OfMeans" if isinstance(statistic, OfMeans) else str(statistic)
+
+
+def probe_formulas(problem: Problem, shapes: Mapping[str, Shape]) -> list[list[float | None]]:
+    """Return the values of each `OfMeans` at x0, for three made-up sets of means of these shapes."""
+
+    def value(statistic: OfMeans, turn: int) -> float | None:
+        sizes = [math.prod(shape) for shape in shapes.values()]
+        parts = np.split(_weights(sum(sizes), turn), np.cumsum(sizes)[:-1])
+        means = {name: part.reshape(shapes[name]) for name, part in zip(shapes, parts, strict=True)}
+        try:
+            found = value_of(statistic, problem.x0, means)
+        except DistributedSAError:
+            return None
+        return found if math.isfinite(found) else None
+
+    formulas = [each for each in problem.statistics if isinstance(each, OfMeans)]
+    return [[value(statistic, turn) for turn in range(3)] for statistic in formulas]
 
 
 def probe_constraints(problem: Problem) -> list[list[float | None]]:
@@ -70,6 +117,8 @@ def probe_constraints(problem: Problem) -> list[list[float | None]]:
         for record, rows in zip(sums, problem.constraints.split(values), strict=True):
             known = bool(np.isfinite(rows).all())
             record += [float(_weights(rows.size, 0) @ part) if known else None for part in (rows, abs(rows))]
+    for place in problem.noisy_places:
+        sums.insert(place, [])
     return sums
 
 

@@ -10,7 +10,7 @@ from collections.abc import Generator, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn
 
 from ..errors import RunFolderError
 from ..methods.base import Method
@@ -32,6 +32,7 @@ from .files import (
     sync_folder,
     writing,
 )
+from .fingerprint import probe_formulas, same_values
 from .journal import Journal, without_failures
 from .manifest import Manifest, changes, describe_run, holds_run, read_manifest, write_manifest
 from .record import Record
@@ -54,7 +55,7 @@ class RunFolder:
         self, path: Path, problem: Problem, method: Method[Any], settings: RunSettings, start: Record
     ) -> None:
         self.path = path
-        self._settings = settings
+        self._problem, self._settings = problem, settings
         self._vectorized = problem.oracle.vectorized
         self._checkpoints = Checkpoints(path)
         self._manifest = describe_run(problem, method, settings)
@@ -86,6 +87,9 @@ class RunFolder:
         self._published = len(self.record.evaluations.table() or ())
         self._journal = Journal(checkpoint.journal, self._vectorized)
         self._references = checkpoint.references
+        self._formulas = checkpoint.formulas
+        if not all(map(same_values, self._formulas, self._probe_formulas())):
+            _refuse(path, ["the function of an OfMeans gives other values"])
         self.needs_confirming = not same_oracle and _has_answers(checkpoint)
         # New final estimates would eat a small increase, and be worse than the stored ones.
         enough = self.record.position.budget * (1 if self.record.position.outcome is None else 1.1)
@@ -148,6 +152,7 @@ class RunFolder:
 
     def end_step(self) -> None:
         self._journal.clear()
+        self._formulas = self._formulas or self._probe_formulas()
         self._unsaved = True
 
     @property
@@ -163,7 +168,7 @@ class RunFolder:
             entries = self._journal.entries()
             if self.record.error is not None:
                 entries = without_failures(entries)
-            self._checkpoints.save(Checkpoint(self.record, entries, self._references))
+            self._checkpoints.save(Checkpoint(self.record, entries, self._references, self._formulas))
             self._publish_evaluations()
             now = time.monotonic()
             # One slow save says nothing of the next: the first with any calls imports the table libraries.
@@ -202,6 +207,10 @@ class RunFolder:
     def save_unfinished(self) -> None:
         self.save()
         write_tables(self.path, self.record.history.table(), failure_table(self.record.failures))
+
+    def _probe_formulas(self) -> list[list[float | None]]:
+        shapes = self.record.position.ledger.shapes.values
+        return [] if shapes is None else probe_formulas(self._problem, shapes)
 
     def _publish_evaluations(self) -> None:
         """Bring evaluations.parquet up to date, so that a killed run's calls can be read without resuming."""
@@ -248,10 +257,14 @@ def open_folder(
 def refuse_changes(path: Path, stored: Manifest, asked: Manifest, options: Any) -> None:
     """Refuse a request that the run stored in `path` can't be resumed under."""
     if found := list(changes(stored, asked, options)):
-        raise RunFolderError(
-            f"The run in {path} can't be resumed: {'; '.join(found)}. Give the problem and settings "
-            "that it was started with, or start a new run in a new folder."
-        )
+        _refuse(path, found)
+
+
+def _refuse(path: Path, differences: list[str]) -> NoReturn:
+    raise RunFolderError(
+        f"The run in {path} can't be resumed: {'; '.join(differences)}. Give the problem and settings "
+        "that it was started with, or start a new run in a new folder."
+    )
 
 
 def refuse_clutter(path: Path) -> None:

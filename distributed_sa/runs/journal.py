@@ -20,7 +20,7 @@ from ..sampling.streams import Streams
 from .fingerprint import digest
 
 Entries: TypeAlias = dict[str, list[Piece]]
-_SAMPLERS_FIELDS = ("joint", "keep")
+_SAMPLERS_FIELDS = ("joint", "keep", "shown", "outputs", "logarithmic")
 """They are no part of the question: an answer stands whether or not it was kept."""
 
 
@@ -87,10 +87,13 @@ def answers(piece: Piece) -> list[np.ndarray]:
 
 def without_failures(entries: Entries) -> Entries:
     """Leave out the pieces in which a call failed under 'shorten', so that a mended oracle is asked again."""
-    return {
-        key: [piece for piece in pieces if all(np.isfinite(part).all() for part in answers(piece))]
-        for key, pieces in entries.items()
-    }
+
+    def is_whole(piece: Piece) -> bool:
+        return all(
+            np.isfinite(part).all() for part in answers(piece) or [each.values for each in piece.answers]
+        )
+
+    return {key: list(filter(is_whole, pieces)) for key, pieces in entries.items()}
 
 
 def _by_key(keys: list[str], pieces: list[tuple[int, Piece]]) -> Entries:
@@ -103,7 +106,8 @@ def _by_key(keys: list[str], pieces: list[tuple[int, Piece]]) -> Entries:
 def _identity(batch: Batch, layout: Layout) -> str:
     arrays, words = [], [repr(layout)]
     for name, value in vars(batch).items():
-        if name in _SAMPLERS_FIELDS:
+        # A batch of moments has the key that it had before there were raw ones.
+        if name in _SAMPLERS_FIELDS or (name == "raw" and not value):
             continue
         if sparse.issparse(value):
             arrays += [value.data, value.indices, value.indptr]

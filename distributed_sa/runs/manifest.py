@@ -16,10 +16,10 @@ from ..errors import RunFolderError
 from ..methods.base import Method
 from ..problem import Problem
 from .files import MANIFEST, RUNS, read_json, reading, write_json
-from .fingerprint import describe_oracle, describe_problem, probe_constraints, same_values
+from .fingerprint import UNSTATED, describe_oracle, describe_problem, probe_constraints, same_values
 from .settings import RunSettings
 
-_HASHED = ("x0", "bounds", "x_scale", "constraint limits")
+_HASHED = ("x0", "bounds", "x_scale", "constraint limits", "noisy constraints", "integrality", "log_scale")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -133,11 +133,12 @@ def changes(stored: Manifest, asked: Manifest, options: Any) -> Iterator[str]:
         before = stored.options.get(field.name, _plain(field.default))
         if before != asked.options[field.name]:
             yield f"the option {field.name} was {before!r} and is now {asked.options[field.name]!r}"
-    for name, before in stored.problem.items():
-        if (now := asked.problem.get(name, before)) != before:
+    was, wanted = UNSTATED | stored.problem, UNSTATED | asked.problem
+    for name, before in was.items():
+        if (now := wanted.get(name, before)) != before:
             yield f"{name} changed" + ("" if name in _HASHED else f" from {before} to {now}")
     # The constraints are probed near x0 and within the bounds, so their values compare only if those held.
-    if stored.problem.items() <= asked.problem.items():
+    if was.items() <= wanted.items():
         for index, records in enumerate(zip(stored.constraint_values, asked.constraint_values, strict=True)):
             if not same_values(*records):
                 yield f"constraints[{index}] gives other values"

@@ -46,6 +46,9 @@ def load_result(run_dir: str | os.PathLike[str]) -> Result:
         if kept := stored.get("kept_calls"):
             stored["evaluations"] = _read_table(folder / EVALUATIONS)[:kept]
         result: Result = _typed(stored, Result)
+    if result.ties is not None:
+        # JSON keeps no shape for an array without rows.
+        return dataclasses.replace(result, ties=result.ties.reshape(-1, result.x.size))
     return result
 
 
@@ -69,6 +72,10 @@ def _typed(value: Any, kind: Any) -> Any:
     """Return a JSON value as `kind`. A field that a dataclass has gained since takes its default."""
     if NoneType in get_args(kind):
         return None if value is None else _typed(value, get_args(kind)[0])
+    if kind == Array | float:
+        return _typed(value, Array if isinstance(value, list) else float)
+    if get_origin(kind) is dict:
+        return {name: _typed(item, get_args(kind)[1]) for name, item in value.items()}
     if kind in (Array, Mask):
         return np.array(value, dtype=float if kind == Array else bool)
     if get_origin(kind) is tuple:

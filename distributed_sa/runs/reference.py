@@ -7,6 +7,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..sampling.batch import Batch, Layout
+from ..sampling.draws import named_answers
 from ..sampling.pieces import Piece
 from ..sampling.round import Round
 from ..sampling.streams import Streams
@@ -32,9 +33,16 @@ class ReferenceAnswer:
 
 def reference_in(batch: Batch, layout: Layout, piece: Piece) -> ReferenceAnswer | None:
     """Return the part of a piece that is cheapest to repeat, unless a call failed or the batch is bulky."""
-    if piece.failures or batch.points.size > _MOST_POINT_ENTRIES or not (piece.cells or piece.nodes):
+    if piece.failures or batch.points.size > _MOST_POINT_ENTRIES:
         return None
-    if piece.cells:
+    if batch.raw:
+        start, stop, answer = piece.start, piece.start + 1, _first_call(batch, piece)
+        # A call that timed out for good has left its failure elsewhere.
+        if not answer.size or np.isnan(answer).any():
+            return None
+    elif not (piece.cells or piece.nodes):
+        return None
+    elif piece.cells:
         start = min(piece.cells)
         stop, answer = start + 1, piece.cells[start][:1]
     else:
@@ -52,5 +60,18 @@ def repeats(reference: ReferenceAnswer, seed: int, vectorized: bool) -> Generato
         if start < stop:
             work.add(0, Piece(start, stop))
     yield work
-    (answer,) = (part for _, piece in work.finished() for part in answers(piece))
-    return bool(np.abs(answer - reference.answer).max() <= 1e-9 * np.abs(reference.answer).max())
+    ((_, piece),) = work.finished()
+    (answer,) = [_first_call(reference.batch, piece)] if reference.batch.raw else answers(piece)
+    if answer.shape != reference.answer.shape:
+        return False
+    # Outputs may be in any units, so each is its own yardstick.
+    sizes = np.abs(reference.answer) if reference.batch.raw else np.abs(reference.answer).max()
+    return bool((np.abs(answer - reference.answer) <= 1e-9 * sizes).all())
+
+
+def _first_call(batch: Batch, piece: Piece) -> Array:
+    """Return the numbers that statistics use of the first call of a raw batch's piece."""
+    named = named_answers(batch, piece.answers[0])
+    outputs = [*named.values.items(), *named.gradients.items()]
+    used = [each[0].ravel() for name, each in outputs if batch.outputs is None or batch.outputs.uses(name)]
+    return np.concatenate([np.zeros(0), *used])

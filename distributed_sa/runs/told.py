@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Array
+from ..sampling.outputs import Named
 from .files import CHECKPOINTS, reading, sync_folder, writing
 
 
@@ -18,6 +19,7 @@ class Told(NamedTuple):
     answer: Array
     seconds: float
     node: str
+    named: Named | None = None
 
 
 class ToldLog:
@@ -38,13 +40,18 @@ class ToldLog:
             for line in self._path.read_bytes().splitlines() if self._path.exists() else ():
                 # A line is cut short only if its `tell` never returned, and then the call is still open.
                 with suppress(ValueError):
-                    name, answer, seconds, node = json.loads(line)
-                    found[name] = Told(np.array(answer, dtype=float), seconds, node)
+                    name, answer, seconds, node, *parts = json.loads(line)
+                    arrays = [{key: np.array(each, float) for key, each in part.items()} for part in parts]
+                    found[name] = Told(
+                        np.array(answer, float), seconds, node, Named(*arrays) if parts else None
+                    )
         return found
 
     def append(self, name: str, told: Told) -> None:
+        parts = () if told.named is None else (told.named.values, told.named.gradients)
+        line = json.dumps([name, told.answer, told.seconds, told.node, *parts], default=np.ndarray.tolist)
         with writing(self._path), self._path.open("a") as file:
-            file.write("\n" + json.dumps([name, told.answer.tolist(), told.seconds, told.node]))
+            file.write("\n" + line)
             file.flush()
             os.fsync(file.fileno())
 

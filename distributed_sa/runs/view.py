@@ -12,6 +12,7 @@ import pyarrow as pa
 from ..arrays import Array
 from ..errors import RunFolderError
 from ..methods.base import Status
+from ..problem.variables import variable_name
 from ..results import summary
 from ..results.result import Result, failure_table
 from ..results.summary import NamedEstimate
@@ -79,8 +80,10 @@ class RunView:
         if self.result is not None:
             return summary.variables(self.result, MOST_ROWS)
         x = () if self.last is None else self.last.x[:MOST_ROWS]
+        integers = set(self.manifest.problem.get("integrality", ()))
         return [
-            NamedEstimate(summary.variable_name(self.manifest.names, at), value) for at, value in enumerate(x)
+            NamedEstimate(variable_name(self.manifest.names, at), value, whole=at in integers)
+            for at, value in enumerate(x)
         ]
 
     @cached_property

@@ -3,8 +3,11 @@
 from dataclasses import dataclass
 from typing import Literal
 
+import numpy as np
+
 from ..arrays import Array, Matrix
 from ..errors import InputError
+from .outputs import Expected
 
 _LEAF_ENTRIES = 2**16
 _LEAST_ROWS = 32
@@ -23,9 +26,14 @@ class Batch:
     With `smoothing` = μ there is one point x, and a sample is (F(x + μv, ξ) - F(x, ξ)) v / μ: two calls.
     `with_value` then adds F(x, ξ) as a last entry.
 
-    The sampler sets the last two fields. With `joint`, one call answers with the value and then the gradient,
-    and `with_value` gives a `grad` batch the value as a first column. With `keep`, each call's own answer
-    comes back beside the statistics.
+    A `raw` batch has no contrasts, covariance or smoothing, and is answered by `Draws` in place of moments.
+    Where the oracle returns named outputs, any other batch is of the output whose mean is the objective.
+
+    The sampler sets the fields after `raw`. With `joint`, one call answers with the value and then the
+    gradient, and `with_value` gives a `grad` batch the value as a first column. With `keep`, each call's own
+    answer comes back beside the statistics, for the table of calls; so do those of the first `shown` leaves,
+    for the driver. `outputs` says what named outputs to expect. The variables at `logarithmic` are in the
+    user's units in `points`, but are smoothed and differentiated in their logarithm.
     """
 
     oracle: Literal["fun", "grad"]
@@ -36,13 +44,33 @@ class Batch:
     covariance: bool = False
     smoothing: float | None = None
     with_value: bool = False
+    raw: bool = False
     joint: bool = False
     keep: bool = False
+    shown: int = 0
+    outputs: Expected | None = None
+    logarithmic: tuple[int, ...] = ()
 
     @property
     def function(self) -> Literal["fun", "grad"]:
         """The user's function that is called."""
         return "fun" if self.joint else self.oracle
+
+    @property
+    def has_gradients(self) -> bool:
+        return self.joint or self.oracle == "grad"
+
+    @property
+    def kept_leaves(self) -> int:
+        """The answers of the leaves before this one come back."""
+        return self.size if self.keep or self.raw else self.shown
+
+    @property
+    def slopes(self) -> Array:
+        """What the chain rule multiplies the user's gradient by, at each point."""
+        slopes, logs = np.ones(self.points.shape), list(self.logarithmic)
+        slopes[:, logs] = self.points[:, logs]
+        return slopes
 
     @property
     def calls_per_sample(self) -> int:
@@ -54,7 +82,9 @@ class Batch:
 
     @property
     def entries(self) -> int:
-        """The length of one answer."""
+        """The length of one answer. Named outputs without moments leave one number, NaN for a failure."""
+        if self.outputs is not None and self.outputs.mean is None:
+            return 1
         n = int(self.points.shape[1])
         return 1 + n if self.joint else n if self.oracle == "grad" else 1
 
@@ -73,6 +103,14 @@ class Batch:
             return int(n) + self.with_value
         rows = count if self.contrasts is None else self.contrasts.shape[0]
         return int(rows * len(self.columns))
+
+
+def displaced(x: Array, steps: Array, logarithmic: tuple[int, ...]) -> Array:
+    """Return x + steps, where the variables at `logarithmic` step in their logarithm."""
+    moved = x + steps
+    if logs := list(logarithmic):
+        moved[..., logs] = x[..., logs] * np.exp(steps[..., logs])
+    return moved
 
 
 @dataclass(frozen=True)
@@ -114,6 +152,15 @@ def lay_out(batch: Batch, vectorized: bool) -> Layout:
     return layout
 
 
+def _raw_entries(batch: Batch) -> int:
+    if batch.outputs is None:
+        return batch.entries
+    shapes = batch.outputs.shapes
+    return (batch.function == "fun") * shapes.entries[0] + (
+        batch.has_gradients * shapes.entries[1] * int(batch.points.shape[1])
+    )
+
+
 def _refuse_oversize(batch: Batch, layout: Layout) -> None:
     if batch.calls > _MOST_CALLS:
         raise InputError(
@@ -122,6 +169,8 @@ def _refuse_oversize(batch: Batch, layout: Layout) -> None:
         )
     answers = layout.parts * layout.rows * batch.entries
     numbers = max(answers, layout.rows * batch.width, batch.width**2 if batch.covariance else 0)
+    if batch.raw:
+        numbers = max(numbers, batch.calls * _raw_entries(batch))
     if numbers > _MOST_NUMBERS:
         raise InputError(
             f"A batch at {len(batch.points):,} points of {batch.points.shape[1]:,} variables needs "

@@ -1,10 +1,10 @@
 """Rounds outside a run, for a caller that can wait for each."""
 
 from collections.abc import Callable
+from typing import Any
 
 from ..problem import Problem
 from .batch import Batch
-from .moments import Moments
 from .round import Round
 from .sampler import Ledger, Sampler
 
@@ -18,8 +18,8 @@ class BlockingSampler(Sampler):
         super().__init__(problem, seed, budget, ledger)
         self._execute = execute
 
-    def draw(self, *batches: Batch) -> list[Moments]:
-        """Evaluate the batches in one round."""
+    def draw(self, *batches: Batch) -> list[Any]:
+        """Evaluate the batches in one round, and return the `Moments` or `Draws` of each."""
         work = self.open_round(batches)
         try:
             self._execute(work)

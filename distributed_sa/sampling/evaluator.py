@@ -13,12 +13,13 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Array
-from .batch import Batch, Layout, lay_out
+from .batch import Batch, Layout, displaced, lay_out
 from .checking import answer_shape, checked_answer, describe_not_finite
 from .factory import Functions
 from .failures import EXCEPTION, NOT_FINITE, TIMEOUT, Failure, FailurePolicy, failure_of
 from .moments import Tree
 from .pieces import Answers, Piece, directions, reduce_leaves
+from .reader import OutputReader
 from .streams import Streams
 
 _BLOCK_ENTRIES = 2**16
@@ -37,6 +38,8 @@ class _Job:
     fatal: list[Failure] = field(default_factory=list)
     ends: list[float] | None = None
     """If answers are kept: when the current block began, and when each of its calls ended."""
+    reader: OutputReader | None = None
+    """None unless the oracle returns named outputs."""
 
 
 class Evaluator:
@@ -72,9 +75,13 @@ class Evaluator:
         layout = lay_out(batch, self._oracle.vectorized)
         job, tree = _Job(batch, layout, deadline), Tree()
         piece = Piece(start, start, tree.nodes, failures=job.failures)
-        block = layout.parts * _leaves_in_block(batch, layout)
+        if batch.outputs is not None:
+            job.reader = OutputReader(batch, batch.outputs, batch.outputs.shapes)
+        block, kept = layout.parts * _leaves_in_block(batch, layout), layout.parts * batch.kept_leaves
         while True:
-            self._add_block(job, piece, tree, min(stop, (piece.stop // block + 1) * block))
+            keeps = piece.stop < kept
+            end = min(stop, (piece.stop // block + 1) * block, kept if keeps else stop)
+            self._add_block(job, piece, tree, end, keeps)
             if job.fatal or piece.stop == stop or monotonic() > deadline:
                 break
         done = [piece] if piece.stop > start else []
@@ -82,25 +89,31 @@ class Evaluator:
             [*done, Piece(piece.stop, piece.stop + 1, failures=job.fatal, fatal=True)] if job.fatal else done
         )
 
-    def _add_block(self, job: _Job, piece: Piece, tree: Tree, stop: int) -> None:
+    def _add_block(self, job: _Job, piece: Piece, tree: Tree, stop: int, keeps: bool) -> None:
         """Extend the piece towards `stop`."""
         batch, layout, start, parts = job.batch, job.layout, piece.stop, job.layout.parts
         origin, along, inputs = start // parts, None, np.asarray(batch.points, dtype=float)
         if batch.smoothing is not None:
             along = directions(batch, layout, self._streams, origin, -(-stop // parts))
             inputs = np.empty((len(along), 2, *along.shape[1:]))
-            inputs[:, 0], inputs[:, 1] = batch.points, batch.points + batch.smoothing * along
+            inputs[:, 0] = batch.points
+            inputs[:, 1] = displaced(batch.points, batch.smoothing * along, batch.logarithmic)
             inputs = inputs.reshape(-1, *along.shape[1 if self._oracle.vectorized else 2 :])
         with self._threads():
             calls = self._vectorized_calls if self._oracle.vectorized else self._scalar_calls
-            job.ends = [monotonic()] if batch.keep else None
+            job.ends = [monotonic()] if keeps else None
             answers = calls(job, inputs, start, stop)
         if self.watch is not None:
             self.watch(None)
         piece.stop = stop = start + len(answers)
+        named = None
+        if job.reader is not None:
+            named, piece.shapes = job.reader.take(), job.reader.shapes
         if job.ends is not None and len(answers):
             ends = np.array(job.ends)
-            piece.answers.append(Answers(start, answers.copy(), ends[1:] - ends[:-1]))
+            piece.answers.append(Answers(start, answers.copy(), ends[1:] - ends[:-1], "", named))
+        if batch.raw:
+            return
         head = min(stop, -(-start // parts) * parts)
         tail = max(head, stop // parts * parts)
         for low, high in ((start, head), (tail, stop)):
@@ -119,7 +132,8 @@ class Evaluator:
         function, rewind, first = getattr(self._oracle, batch.function), self._streams.scalar, batch.first
         shape, ends = answer_shape(batch, None), job.ends
         answers = np.empty((stop - start, *shape))
-        plain = _never if batch.joint else _is_finite_vector(batch.entries) if shape else _is_finite_float
+        plain = _is_finite_vector(batch.entries) if shape else _is_finite_float
+        plain = _never if batch.joint or job.reader is not None else plain
         shift = start % parts
         points = [inputs[(shift + at) % len(inputs)] for at in range(min(len(inputs), stop - start))]
         period, done = len(points), 0
@@ -189,13 +203,18 @@ class Evaluator:
     def _settle(self, job: _Job, unit: int, x: Array, answer: Any, rows: int | None) -> Array | None:
         """Check an answer, and follow the policy if it is a failure. None: the run must end."""
         failures: list[Failure] = []
+        reader, where = job.reader, partial(self._where, job, unit)
         while True:
             if not isinstance(answer, _Fault):
-                array = checked_answer(job.batch, rows, answer, partial(self._where, job, unit))
+                array = (
+                    reader.read(rows, answer, where)
+                    if reader
+                    else checked_answer(job.batch, rows, answer, where)
+                )
                 if np.isfinite(array).all():
                     job.failures += failures
                     return array
-                answer = _Fault(NOT_FINITE, describe_not_finite(job.batch, array))
+                answer = _Fault(NOT_FINITE, reader.flaw if reader else describe_not_finite(job.batch, array))
             failures.append(
                 failure_of(job.batch, job.layout, self._streams, unit, answer.kind, answer.detail)
             )
@@ -206,6 +225,8 @@ class Evaluator:
             job.fatal = failures
             return None
         job.failures += failures
+        if reader is not None:
+            reader.skip()
         return np.full(answer_shape(job.batch, rows), np.nan)
 
     def _where(self, job: _Job, unit: int) -> str:
@@ -225,6 +246,8 @@ def _leaves_in_block(batch: Batch, layout: Layout) -> int:
     if layout.rows > 1:
         return 1
     entries = batch.width ** (2 if batch.covariance else 1) + layout.parts * batch.entries
+    if batch.outputs is not None:
+        entries += layout.parts * sum(batch.outputs.shapes.entries)
     return min(_BLOCK_LEAVES, 1 << max(0, (_BLOCK_ENTRIES // entries).bit_length() - 1))
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import OracleError
-from .batch import Batch, Layout
+from .batch import Batch, Layout, displaced
 from .factory import Functions, open_oracle
 from .streams import Streams
 
@@ -66,13 +66,14 @@ def failure_of(
     x, smoothing = np.array(batch.points[point % len(batch.points)], dtype=float), 0.0
     if batch.smoothing is not None and point == 1:
         if rows == 1:
-            x += batch.smoothing * streams.directions(sample).standard_normal(x.size)
+            step = batch.smoothing * streams.directions(sample).standard_normal(x.size)
+            x = displaced(x, step, batch.logarithmic)
         else:
             smoothing = batch.smoothing
     return Failure(batch.function, x, sample, rows, kind, detail, node, smoothing)
 
 
-def replay(oracle: Functions, seed: int, failure: Failure) -> Any:
+def replay(oracle: Functions, seed: int, failure: Failure, logarithmic: tuple[int, ...] = ()) -> Any:
     """Make a failed call again in this process. Return its answer, or let its exception through."""
     streams, x = Streams(seed), np.array(failure.x, dtype=float)
     with open_oracle(oracle) as functions:
@@ -81,5 +82,6 @@ def replay(oracle: Functions, seed: int, failure: Failure) -> Any:
             return function(x, streams.scalar(failure.sample))
         rows = np.tile(x, (failure.rows, 1))
         if failure.smoothing:
-            rows += failure.smoothing * streams.directions(failure.sample).standard_normal(rows.shape)
+            steps = failure.smoothing * streams.directions(failure.sample).standard_normal(rows.shape)
+            rows = displaced(rows, steps, logarithmic)
         return function(rows, streams.vectorized(failure.sample))

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from .batch import Batch
+from .draws import Draws
 from .moments import Moments
 
 _MOST_COVARIANCE_WIDTH = 2048
@@ -17,14 +18,21 @@ _MOST_COVARIANCE_WIDTH = 2048
 
 @dataclass(frozen=True)
 class Part:
-    """Where a batch's statistics lie: in those of simulated batch `index`, at `entries` or in all of it."""
+    """Where a batch's statistics lie: in those of simulated batch `index`, at `entries` or in all of it.
+
+    Of shared draws, the batch gets `only` the values or the gradients, unless it asks for both.
+    """
 
     index: int
     entries: NDArray[np.intp] | None = None
     covariance: bool = False
+    only: str | None = None
 
-    def of(self, statistics: Sequence[Moments]) -> Moments:
+    def of(self, statistics: Sequence[Moments | Draws]) -> Moments | Draws:
         whole, at = statistics[self.index], self.entries
+        if isinstance(whole, Draws):
+            values = {} if self.only == "grad" else whole.values
+            return Draws(values, {} if self.only == "fun" else whole.gradients, whole.shapes)
         if at is None:
             return whole
         if self.covariance:
@@ -36,14 +44,14 @@ class Part:
 def share_calls(batches: Sequence[Batch]) -> tuple[list[Batch], list[Part]]:
     """Return the batches to simulate, and the part of them that answers each of those given.
 
-    A `fun` and a `grad` batch of the same samples and points become one.
+    A `fun` and a `grad` batch of the same samples and points become one, unless only one of them is raw.
     """
     simulated: list[Batch] = []
     parts: list[Part] = []
     unpaired: dict[Any, int] = {}
     for at, batch in enumerate(batches):
         if batch.smoothing is None:
-            calls = batch.first, batch.size, batch.points.tobytes()
+            calls = batch.first, batch.size, batch.points.tobytes(), batch.raw
             other = unpaired.pop((calls, batch.oracle != "fun"), None)
             if other is not None:
                 values, gradients = (at, other) if batch.oracle == "fun" else (other, at)
@@ -60,6 +68,9 @@ def share_calls(batches: Sequence[Batch]) -> tuple[list[Batch], list[Part]]:
 
 def _join(values: Batch, gradients: Batch, index: int) -> tuple[Batch, Part, Part] | None:
     """Apply the contrasts of both to whole answers. Each batch then reads its own rows and columns."""
+    if gradients.raw:
+        rest = Part(index, only=None if gradients.with_value else "grad")
+        return replace(gradients, with_value=True, joint=True), Part(index, only="fun"), rest
     count, n = gradients.points.shape
     contrasts, first_value_row = gradients.contrasts, 0
     if values.contrasts is not gradients.contrasts:

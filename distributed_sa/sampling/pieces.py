@@ -6,20 +6,25 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..arrays import Array
-from .batch import Batch, Layout
+from .batch import Batch, Layout, displaced
 from .failures import Failure
 from .moments import Moments, aligned_blocks, of_block, of_leaf
+from .outputs import Named, Shapes
 from .streams import Streams
 
 
 @dataclass(frozen=True)
 class Answers:
-    """What the units from `start` on returned, with axes (unit, row, entry), and each one's seconds."""
+    """What the units from `start` on returned, with axes (unit, row, entry), and each one's seconds.
+
+    `named` has all the outputs of an oracle that returns them by name.
+    """
 
     start: int
     values: Array
     seconds: Array
     node: str = ""
+    named: Named | None = None
 
     def __deepcopy__(self, memo: object) -> "Answers":
         """Nothing writes into these."""
@@ -32,7 +37,8 @@ class Piece:
 
     Whole leaves come back as tree `nodes`. A leaf shared with another worker has its answers in `cells`:
     runs of units, keyed by the first, with axes (unit, row, entry). A `fatal` piece is a unit given up.
-    `answers` covers every unit, if the batch asks to `keep` them.
+    `answers` covers the units that the batch keeps, and is all that a raw batch has. `shapes` are those of
+    the named outputs in these calls.
     """
 
     start: int
@@ -42,6 +48,7 @@ class Piece:
     failures: list[Failure] = field(default_factory=list)
     fatal: bool = False
     answers: list[Answers] = field(default_factory=list)
+    shapes: Shapes | None = None
 
 
 def directions(batch: Batch, layout: Layout, streams: Streams, first: int, last: int) -> Array:
@@ -62,7 +69,8 @@ def inputs_of(
     if batch.smoothing is None:
         return samples, batch.points[parts.repeat(rows)]
     along = directions(batch, layout, streams, int(leaves[0]), int(leaves[-1]) + 1)[leaves - leaves[0]]
-    points = np.where(parts[:, None, None] == 1, batch.points + batch.smoothing * along, batch.points)
+    moved = displaced(batch.points, batch.smoothing * along, batch.logarithmic)
+    points = np.where(parts[:, None, None] == 1, moved, batch.points)
     return samples, points.reshape(units * rows, -1)
 
 
@@ -79,6 +87,9 @@ def reduce_leaves(
     units, rows, entries = answers.shape
     leaves = units // layout.parts
     by_point = answers.reshape(leaves, layout.parts, rows, entries).swapaxes(0, 1)
+    if batch.logarithmic and batch.oracle == "grad":
+        by_point = by_point.copy()
+        by_point[..., -batch.points.shape[1] :] *= batch.slopes[:, None, None]
     if along is not None:
         samples = ((by_point[1] - by_point[0]) / batch.smoothing * along).reshape(leaves * rows, -1)
         if batch.with_value:
@@ -96,8 +107,12 @@ def reduce_leaves(
     ]
 
 
-def piece_of_unit(batch: Batch, unit: int, answer: Array, seconds: float, node: str = "") -> Piece:
+def piece_of_unit(
+    batch: Batch, unit: int, answer: Array, seconds: float, node: str = "", named: Named | None = None
+) -> Piece:
     """Return the piece of one unit that no evaluator has reduced. `answer` has axes (row, entry)."""
-    values = answer[None].copy()
-    kept = [Answers(unit, values, np.array([seconds]), node)] if batch.keep else []
-    return Piece(unit, unit + 1, cells={unit: values}, answers=kept)
+    values, shapes = answer[None].copy(), None if named is None else named.shapes
+    piece = Piece(unit, unit + 1, cells={} if batch.raw else {unit: values}, shapes=shapes)
+    if unit // batch.calls_per_sample < batch.kept_leaves:
+        piece.answers.append(Answers(unit, values, np.array([seconds]), node, named))
+    return piece

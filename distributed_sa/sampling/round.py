@@ -3,13 +3,16 @@
 from bisect import bisect_right
 from collections.abc import Callable, Sequence
 from math import inf
+from typing import Any
 
 import numpy as np
 
 from ..arrays import Array
 from .batch import Batch, lay_out
+from .draws import Draws, draws_of
 from .failures import Failure, failure_of
-from .moments import Moments, Tree
+from .moments import Tree
+from .outputs import Shapes
 from .pieces import Answers, Piece, directions, reduce_leaves
 from .streams import Streams
 
@@ -28,6 +31,8 @@ class Round:
         """Called with each piece that has been added, and the index of its batch."""
         self.answers: list[tuple[int, Answers]] = []
         """The answers that are kept, as they came in, each with the index of its batch."""
+        self.shapes = next((batch.outputs.shapes for batch in batches if batch.outputs), Shapes())
+        """Those of the named outputs, from earlier rounds and from the pieces so far."""
         self._streams = streams
         self._missing = [[(0, layout.units)] for layout in self.layouts]
         self._trees = [Tree() for _ in batches]
@@ -59,6 +64,8 @@ class Round:
         if piece.fatal:
             self._end = index, piece.start
             raise self.failures[-1].as_error(self.seed)
+        if piece.shapes is not None and piece.shapes != self.shapes:
+            self.shapes = self.shapes.including(piece.shapes)
         runs = self._missing[index]
         at = bisect_right(runs, (piece.start, inf)) - 1
         if at < 0 or piece.stop > runs[at][1]:
@@ -84,6 +91,8 @@ class Round:
             edges = [0, *(edge for run in self._missing[index] for edge in run), layout.units]
             pieces = [Piece(*run) for run in zip(edges[::2], edges[1::2], strict=True) if run[0] < run[1]]
             starts = [piece.start for piece in pieces]
+            for piece in pieces if self.batches[index].outputs else ():
+                piece.shapes = self.shapes
             for key, node in self._trees[index].nodes.items():
                 pieces[bisect_right(starts, key[0] * layout.parts) - 1].nodes[key] = node
             for cells in self._cells[index].values():
@@ -94,9 +103,18 @@ class Round:
             found += [(index, piece) for piece in pieces]
         return found
 
-    def statistics(self) -> list[Moments]:
-        """Return the moments of each batch, once nothing is missing."""
-        return [tree.root() for tree in self._trees]
+    def statistics(self) -> list[Any]:
+        """Return the `Moments` of each batch, or the `Draws` of a raw one, once nothing is missing."""
+        raw = self.draws([index for index, batch in enumerate(self.batches) if batch.raw])
+        return [raw[index] if index in raw else tree.root() for index, tree in enumerate(self._trees)]
+
+    def draws(self, indices: Sequence[int]) -> dict[int, Draws]:
+        """Return the kept answers of these batches, once nothing is missing."""
+        kept: dict[int, list[Answers]] = {index: [] for index in indices}
+        for index, each in self.answers if kept else ():
+            if index in kept:
+                kept[index].append(each)
+        return {at: draws_of(self.batches[at], self.layouts[at], kept[at], self.shapes) for at in kept}
 
     def _add_cells(self, index: int, unit: int, answers: Array) -> None:
         batch, layout = self.batches[index], self.layouts[index]

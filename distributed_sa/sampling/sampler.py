@@ -1,28 +1,36 @@
 """Numbers a run's samples, and keeps its rounds to the budget."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from typing import Any
 
+import numpy as np
 from numpy.random import Generator
 
 from ..errors import OracleError
 from ..problem import Problem
-from .batch import Batch
+from ..problem.outputs import needed_entries
+from ..problem.statistics import Mean, OfMeans
+from .batch import Batch, lay_out
 from .failures import Failure
 from .joint import Part, share_calls
 from .moments import Moments
+from .outputs import Expected, Shapes
 from .round import Round
 from .streams import Streams
+
+_MOST_SHOWN_NUMBERS = 2**22
 
 
 @dataclass
 class Ledger:
-    """What a run has used. With the method's state, this is a checkpoint."""
+    """What a run has used, and its outputs' shapes. With the method's state, this is a checkpoint."""
 
     nfev: int = 0
     njev: int = 0
     rounds: int = 0
     samples: int = 0
+    shapes: Shapes = field(default_factory=Shapes)
 
 
 class Sampler:
@@ -33,14 +41,15 @@ class Sampler:
         min_round_calls: The method's option of that name as a number, also where it is "workers".
     """
 
-    def __init__(self, problem: Problem, seed: int, budget: int, ledger: Ledger, keep: bool = False) -> None:
+    def __init__(self, problem: Problem, seed: int, budget: int, ledger: Ledger) -> None:
         self.budget = budget
         self.min_round_calls = 1
         self.ledger = ledger
         self.failures: list[Failure] = []
         self._problem = problem
         self._streams = Streams(seed)
-        self._keep = keep
+        self._expected = expected_outputs(problem)
+        self._has_integers = bool(problem.integers.any())
         self._parts: list[Part] = []
 
     @property
@@ -64,28 +73,34 @@ class Sampler:
             batch.calls for batch in (share_calls(batches)[0] if self._problem.oracle.joint else batches)
         )
 
-    def open_round(self, batches: Sequence[Batch]) -> Round:
-        """Return the work that the batches ask for."""
+    def open_round(self, batches: Sequence[Batch], keep: bool = False, show: bool = False) -> Round:
+        """Return the work that the batches ask for, at points in the user's units.
+
+        With `keep`, every call's answer comes back. With `show`, the first of each batch of values do.
+        """
+        for batch in batches:
+            self._refuse_unfit(batch)
         if self._problem.oracle.joint:
             batches, self._parts = share_calls(batches)
         if sum(batch.calls for batch in batches) > self.remaining:
             raise AssertionError("A method asked for more calls than the budget has left.")
-        if self._keep:
-            # The points are copied, as they outlive the round and the method may write into its own.
-            batches = [replace(batch, points=batch.points.astype(float), keep=True) for batch in batches]
+        if keep or self._expected is not None or self._problem.units is not None:
+            batches = [self._completed(batch, keep, show) for batch in batches]
         return Round(self._streams, batches, self._problem.oracle.vectorized)
 
-    def close_round(self, work: Round) -> list[Moments]:
-        """Charge a complete round to the budget, and return the moments of the batches that asked for it."""
+    def close_round(self, work: Round) -> list[Any]:
+        """Charge a complete round to the budget, and return the `Moments` or `Draws` of each batch."""
         self.ledger.nfev += sum(batch.calls for batch in work.batches if batch.function == "fun")
         self.ledger.njev += sum(batch.calls for batch in work.batches if batch.function == "grad")
         self.ledger.rounds += 1
+        if work.batches:
+            self.ledger.shapes = work.shapes
         statistics = work.statistics()
         if self._problem.oracle.joint:
             statistics = [part.of(statistics) for part in self._parts]
-        return (
-            [replace(each, mean=-each.mean) for each in statistics] if self._problem.maximize else statistics
-        )
+        if not self._problem.maximize:
+            return statistics
+        return [replace(each, mean=-each.mean) if isinstance(each, Moments) else each for each in statistics]
 
     def no_shorter_step(self) -> OracleError:
         """Return the error to raise when calls failed at a point from which a method can't retreat."""
@@ -94,3 +109,40 @@ class Sampler:
         error = self.failures[-1].as_error(self._streams.seed)
         error.add_note("on_error='shorten' can't help here, as there is no step to shorten.")
         return error
+
+    def _refuse_unfit(self, batch: Batch) -> None:
+        if batch.raw and (batch.contrasts is not None or batch.smoothing is not None or batch.covariance):
+            raise AssertionError("A raw batch has no contrasts, smoothing or covariance.")
+        if not batch.raw and self._expected is not None and self._expected.mean is None:
+            raise AssertionError("A method asked for moments, but the objective is not a mean.")
+        if self._has_integers:
+            whole = batch.points[:, self._problem.integers]
+            if batch.smoothing is not None or (whole != np.rint(whole)).any():
+                raise AssertionError("A method asked for a fractional value of an integer variable.")
+
+    def _completed(self, batch: Batch, keep: bool, show: bool) -> Batch:
+        # The points are copied, as they outlive the round and the method may write into its own.
+        units, shapes = self._problem.units, self.ledger.shapes
+        batch = replace(
+            batch,
+            points=batch.points.astype(float) if units is None else units.to_user(batch.points),
+            keep=keep,
+            outputs=self._expected and replace(self._expected, shapes=shapes),
+            logarithmic=() if units is None else tuple(np.flatnonzero(units.mask).tolist()),
+        )
+        if show and batch.oracle == "fun" and batch.smoothing is None:
+            entries = 1 + shapes.entries[0] + batch.joint * (1 + shapes.entries[1]) * batch.points.shape[1]
+            leaf = lay_out(batch, self._problem.oracle.vectorized).rows * len(batch.points) * entries
+            return replace(batch, shown=max(_MOST_SHOWN_NUMBERS // leaf, 2))
+        return batch
+
+
+def expected_outputs(problem: Problem) -> Expected | None:
+    """Return what the problem's statistics need of an answer, or None if `fun` returns a number."""
+    if (objective := problem.objective) is None:
+        return None
+    return Expected(
+        needed_entries(objective, problem.noisy),
+        any(isinstance(each, OfMeans) for each in problem.statistics),
+        objective.name if isinstance(objective, Mean) else None,
+    )

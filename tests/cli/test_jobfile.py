@@ -69,7 +69,7 @@ def test_a_code_page_is_harmless_in_a_comment_and_refused_in_a_name(write_job):
         ("start = 1.5", "start = 1, size = 1e12", "less than or equal to 10000000"),
         ("lower = 0", "\nlower = 0", "between { and } on one line"),
         ("[variables]", "maximize = true\nmaximize = false\n[variables]", "given twice"),
-        ("lower = 0", "integer = true", "Variables are continuous"),
+        ("lower = 0", "integrality = true", "Write integer = true"),
         ("format = 1", "format = 2\nnovelty = 1", "reads format 1"),
         ("format = 1", 'requirements = ["--index-url x"]', "must be a requirement"),
         ("[run]", '[constraints]\nfun = "m.py:c"\n[run]', "double brackets"),

@@ -6,6 +6,7 @@ import signal
 
 import numpy as np
 import pytest
+from scipy.optimize import Bounds
 
 from distributed_sa import Optimizer, load_result, minimize_multistart
 from distributed_sa.cli.job.arguments import job_arguments
@@ -13,6 +14,7 @@ from distributed_sa.cli.job.file import read_job
 from distributed_sa.cli.job.schema import MultistartTable
 from distributed_sa.cli.job.starts import starting_points
 from distributed_sa.cli.order import take_order
+from distributed_sa.problem import define_problem
 from tests.cli.test_commands import PAPER
 from tests.cli.test_submit import run_arguments
 from tests.runs import toy
@@ -60,7 +62,8 @@ def job(write_job):
 
 def points(starts, seed=0):
     table = MultistartTable(starts=starts)
-    return starting_points(table, np.array([1.0, 5.5, 7.0]), LOWER, UPPER, ["a", "w[0]", "w[1]"], seed)
+    bounds, names = Bounds(LOWER, UPPER), ["a", "w[0]", "w[1]"]
+    return starting_points(table, define_problem(print, [1.0, 5.5, 7.0], bounds=bounds, names=names), seed)
 
 
 def assert_same(first, second):

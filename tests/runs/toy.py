@@ -12,7 +12,7 @@ from distributed_sa.runs.settings import run_settings
 from distributed_sa.sampling.batch import Batch
 
 TARGET = np.array([1.0, -2.0])
-PROBLEM_KEYS = ("constraints", "bounds", "maximize", "names", "vectorized", "x_scale")
+PROBLEM_KEYS = ("constraints", "bounds", "maximize", "names", "vectorized", "x_scale", "integrality")
 
 
 def fun(x, rng):

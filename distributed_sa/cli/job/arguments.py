@@ -16,6 +16,7 @@ from ...api.solve import minimize
 from ...errors import InputError, did_you_mean
 from ...execution import Workers
 from ...problem import Problem, define_problem
+from ...problem.statistics import NoisyConstraint
 from ...program import Program
 from ...program.oracle import placeholders_of
 from ...program.template import positions
@@ -25,6 +26,7 @@ from ...validation import one_of
 from .code import JobCode
 from .file import Job
 from .schema import SCIPY_ADVICE, ConstraintTable, ProgramTable, VariableTable
+from .statistics import noisy_constraint, statistic
 
 PROBLEM_ARGUMENTS = (
     "fun",
@@ -36,6 +38,10 @@ PROBLEM_ARGUMENTS = (
     "maximize",
     "x_scale",
     "names",
+    "objective",
+    "confidence",
+    "integrality",
+    "log_scale",
 )
 _MOST_DENSE = 1000
 """With more variables than this, a linear row of a job file is kept sparse."""
@@ -52,7 +58,9 @@ def job_arguments(job: Job, failed_calls_dir: Path | None = None) -> dict[str, A
     arguments = (
         spec.run.given() | variable_arguments(spec.variables) | {"workers": Workers(**spec.workers.given())}
     )
-    arguments |= spec.problem.model_dump(include={"vectorized", "maximize"}, exclude_none=True)
+    arguments |= spec.problem.model_dump(include={"vectorized", "maximize", "confidence"}, exclude_none=True)
+    if spec.problem.objective is not None:
+        arguments["objective"] = statistic("problem.objective", spec.problem.objective, code)
     if spec.run.run_dir is not None:
         arguments["run_dir"] = job.default_run_dir()
     if spec.run.callback is not None:
@@ -105,6 +113,9 @@ def constraint_names(job: Job, constraints: Sequence[Any]) -> tuple[str, ...]:
         function = made.get("fun") if isinstance(made, Mapping) else getattr(made, "fun", None)
         name = getattr(function, "__name__", "")
         names.append(name if name.isidentifier() else "")
+    for at, made in enumerate(constraints):
+        if isinstance(made, NoisyConstraint) and not names[at]:
+            names[at] = str(made.statistic)
     uses = Counter(names)
     return tuple(
         f"constraints[{at}]" if not name else name if uses[name] == 1 else f"{name} (constraints[{at}])"
@@ -173,6 +184,9 @@ def variable_arguments(tables: Mapping[str, VariableTable]) -> dict[str, Any]:
     arguments = {"x0": column("start"), "names": names}
     if any(table.model_fields_set & {"lower", "upper"} for table in tables.values()):
         arguments["bounds"] = Bounds(column("lower"), column("upper"))
+    for argument, key in (("integrality", "integer"), ("log_scale", "log")):
+        if column(key).any():
+            arguments[argument] = column(key) > 0
     return arguments | ({"x_scale": column("scale")} if scaled else {})
 
 
@@ -224,6 +238,8 @@ def _from_factory(code: JobCode, reference: str, methods: Mapping[str, str | Pro
 def _constraint(key: str, table: ConstraintTable, code: JobCode, names: Any, size: int) -> Any:
     low, high = (table.lower, table.upper) if table.equals is None else (table.equals, table.equals)
     limits = -np.inf if low is None else low, np.inf if high is None else high
+    if table.kind is not None:
+        return noisy_constraint(key, table, code, *limits)
     if table.fun is not None:
         jac = None if table.jac is None else code.function(f"{key}.jac", table.jac, "x")
         fun = code.function(f"{key}.fun", table.fun, "x")

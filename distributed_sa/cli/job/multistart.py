@@ -10,7 +10,6 @@ from ...api.multistart import MultistartResult, minimize_multistart, solve_multi
 from ...arrays import Array
 from ...errors import InputError, RunFolderError
 from ...problem import Problem
-from ...problem.bounds import read_bounds
 from ...results.summary import counted
 from ...runs.settings import RunSettings
 from ...runs.starts import WHOLE, first_manifest, runs_of
@@ -69,7 +68,7 @@ def define_multistart(table: MultistartTable, arguments: Mapping[str, Any]) -> M
     shares = _share(table, settings.budget, stored)
     if stored is not None and runs_of(stored) and not settings.seed_given:
         settings = replace(settings, seed=first_manifest(stored).seed)
-    starts = starting_points(table, problem.x0, problem.lower, problem.upper, problem.names, settings.seed)
+    starts = starting_points(table, problem, settings.seed)
     problems = [job_problem({**arguments, "x0": start}) for start in starts]
     return Multistart(starts, problems, shares, settings, method, options)
 
@@ -85,10 +84,8 @@ def check_without_code(job: Job, budget: int, folder: Path) -> None:
     if spec.problem.fun is None and (spec.problem.factory is None or isinstance(spec.problem.grad, str)):
         raise InputError(_NEEDS_FUN)
     if variables := variable_arguments(spec.variables):
-        x0 = variables["x0"]
-        starting_points(
-            spec.multistart, x0, *read_bounds(variables.get("bounds"), x0.size), variables["names"], 0
-        )
+        # Only the variables matter here, so any function can stand in for the job's.
+        starting_points(spec.multistart, job_problem({"fun": print, **variables}), 0)
 
 
 def _share(table: MultistartTable, budget: int, stored: Path | None) -> Shares:

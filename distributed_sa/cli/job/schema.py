@@ -148,6 +148,64 @@ Gradient = Annotated[
 ]
 
 
+STATISTICS = {
+    "mean": (),
+    "probability": ("above", "below"),
+    "quantile": ("level",),
+    "cvar": ("level",),
+    "least_squares": ("target", "weights"),
+    "of_means": (),
+}
+"""The key that names each statistic, and the keys that go with it."""
+
+
+class StatisticTable(Table):
+    mean: str | None = None
+    probability: str | None = None
+    quantile: str | None = None
+    cvar: str | None = None
+    least_squares: str | None = None
+    of_means: Reference | None = None
+    above: float | None = None
+    below: float | None = None
+    level: float | None = None
+    target: Numbers | None = None
+    weights: Any = None
+
+    @property
+    def kind(self) -> str | None:
+        """The key that names the statistic, if there is one."""
+        return next((key for key in STATISTICS if key in self.model_fields_set), None)
+
+    @model_validator(mode="after")
+    def _one_statistic(self) -> Self:
+        kind = self.kind
+        for key in StatisticTable.model_fields:
+            if key in self.model_fields_set and key not in (kind, *STATISTICS.get(kind or "", ())):
+                owners = " or ".join(name for name, keys in STATISTICS.items() if key in keys)
+                raise ValueError(
+                    f"has {key}, which goes with {owners}."
+                    if owners
+                    else f"has both {kind} and {key}. Give one."
+                )
+        for key in {"level", "target"}.intersection(STATISTICS.get(kind or "", ())) - self.model_fields_set:
+            raise ValueError(f"needs {key} to go with {kind}.")
+        return self
+
+
+class ObjectiveTable(StatisticTable):
+    @model_validator(mode="after")
+    def _some_statistic(self) -> Self:
+        if self.kind is None:
+            raise ValueError(f'needs one of {", ".join(STATISTICS)}, as in {{ mean = "cost" }}.')
+        return self
+
+
+Objective = Annotated[
+    ObjectiveTable, BeforeValidator(lambda value: {"mean": value} if isinstance(value, str) else value)
+]
+
+
 class ProblemTable(Table):
     fun: Oracle | None = None
     grad: Gradient | None = None
@@ -156,6 +214,8 @@ class ProblemTable(Table):
     build: Command | None = None
     vectorized: bool | None = None
     maximize: bool | None = None
+    objective: Objective | None = None
+    confidence: float | None = None
 
 
 class VariableTable(Table):
@@ -163,6 +223,8 @@ class VariableTable(Table):
     lower: Numbers = float("-inf")
     upper: Numbers = float("inf")
     scale: Numbers | None = None
+    integer: bool = False
+    log: bool = False
     size: Annotated[Whole, Field(ge=1, le=MAX_VARIABLES)] | None = None
 
     @model_validator(mode="after")
@@ -178,7 +240,7 @@ class VariableTable(Table):
         return next((len(value) for value in self.given().values() if isinstance(value, list)), self.size)
 
 
-class ConstraintTable(Table):
+class ConstraintTable(StatisticTable):
     name: str | None = None
     fun: Reference | None = None
     jac: Reference | None = None
@@ -190,8 +252,13 @@ class ConstraintTable(Table):
 
     @model_validator(mode="after")
     def _one_kind(self) -> Self:
-        if (self.fun is None) == (not self.coefficients) or (self.jac and not self.fun):
-            raise ValueError("needs either fun (with jac, if there is one) or coefficients.")
+        if sum(map(bool, (self.fun, self.coefficients, self.kind))) != 1 or (self.jac and not self.fun):
+            raise ValueError(
+                "needs either fun (with jac, if there is one) or coefficients, or else a statistic such as "
+                'mean = "wait".'
+            )
+        if self.kind and self.keep_feasible:
+            raise ValueError("limits a statistic, which can't be kept feasible. Remove keep_feasible.")
         if (self.equals is None) == (self.lower is None and self.upper is None):
             raise ValueError("needs either equals, or one or both of lower and upper.")
         if self.coefficients and any(
@@ -286,7 +353,10 @@ _SPELLED_OTHERWISE = {
     ),
     "args": "Put the values under [parameters]. Each goes to the functions with an argument of its name.",
     **SCIPY_ADVICE,
-    "integer": "Variables are continuous. Solve without it, and compare the whole numbers near the answer.",
+    **dict.fromkeys(
+        ("integrality", "int", "binary"), "Write integer = true for a variable under [variables]."
+    ),
+    "log_scale": "Write log = true for a variable under [variables].",
     **dict.fromkeys(("lb", "min", "low"), "Did you mean 'lower'?"),
     **dict.fromkeys(("ub", "max", "high"), "Did you mean 'upper'?"),
 }

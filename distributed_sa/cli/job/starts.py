@@ -7,8 +7,9 @@ import numpy as np
 
 from ...arrays import Array
 from ...errors import InputError, did_you_mean
+from ...problem import Problem
+from ...problem.variables import variable_name
 from ...program.template import positions
-from ...results.summary import variable_name
 from .schema import MultistartTable
 
 _BITS = 30
@@ -16,10 +17,13 @@ _SHIFT_STREAM = (2**32 - 1,)
 """Apart from the streams of the same seed that give the runs their seeds."""
 
 
-def starting_points(
-    table: MultistartTable, x0: Array, lower: Array, upper: Array, names: Sequence[str] | None, seed: int
-) -> Array:
-    """Return a start a row: those listed, or else x0 and then points spread over the bounds."""
+def starting_points(table: MultistartTable, problem: Problem, seed: int) -> Array:
+    """Return a start a row: those listed, or else x0 and then points spread over the bounds.
+
+    The spread is even over an integer's values, and in the logarithm of a log-scale variable.
+    """
+    x0, names, searched = problem.x0, problem.names, problem.searched
+    lower, upper = searched.lower, searched.upper
     if isinstance(table.starts, list):
         labels = names or [variable_name(None, at) for at in range(x0.size)]
         return np.array([_listed(at, start, x0, labels) for at, start in enumerate(table.starts)])
@@ -33,7 +37,9 @@ def starting_points(
             "starts."
         )
     shares = _spread(table.starts - 1, x0.size, seed)
-    return np.vstack([x0, np.clip((1 - shares) * lower + shares * upper, lower, upper)])
+    whole = np.floor(lower + shares * (upper - lower + 1)) if problem.integers.any() else 0.0
+    points = np.clip(np.where(problem.integers, whole, (1 - shares) * lower + shares * upper), lower, upper)
+    return np.vstack([x0, points if searched.units is None else searched.units.to_user(points)])
 
 
 def _listed(index: int, start: Any, x0: Array, names: Sequence[str]) -> Array:

@@ -9,6 +9,7 @@ import numpy as np
 from ...arrays import Array, Matrix
 from ...errors import InputError
 from ...problem import Problem
+from ...problem.statistics import Mean
 from ...validation import settings_from
 from ..base import Status
 from .budgets import CostBound, bill, refuse_above_budget, subproblem_plan, sufficient_penalty
@@ -49,13 +50,17 @@ def penalty_bill(problem: Problem, options: Any) -> CostBound:
 def _refuse_uncovered(problem: Problem) -> None:
     constraints = problem.constraints
     uncovered = {
+        f"the objective {problem.objective}": not isinstance(problem.objective, Mean | None),
+        f"noisy constraints ({', '.join(map(str, problem.noisy))})": bool(problem.noisy),
+        "integer variables (integrality)": problem.integers.any(),
+        "log-scale variables (log_scale)": problem.log_scale.any() or problem.units is not None,
         "inequality constraints": (constraints.lower != constraints.upper).any(),
         "bounds": np.isfinite([problem.lower, problem.upper]).any(),
         "constraints marked keep_feasible": constraints.kept.any(),
     }
     if present := [name for name, found in uncovered.items() if found]:
         raise InputError(
-            f"method='penalty' covers equality constraints only, and this problem has "
+            f"method='penalty' covers a mean under exact equality constraints only, and this problem has "
             f"{' and '.join(present)}. Use method='adaptive'."
         )
 

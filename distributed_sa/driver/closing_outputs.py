@@ -1,0 +1,34 @@
+"""The named outputs at a run's answer, from calls that its method has made anyway."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..arrays import Array
+from ..methods.base import OutputEstimate
+from ..sampling.influence import standard_error
+from ..sampling.round import Round
+
+
+def outputs_at(x: Array, rounds: Sequence[Round]) -> dict[str, OutputEstimate]:
+    """Return each output's mean over the last of the rounds that has kept values at x."""
+    for work in rounds[::-1]:
+        # Batches of the same samples would count them twice.
+        places = {
+            (batch.first, batch.size): (index, point)
+            for index, batch in enumerate(work.batches)
+            if batch.function == "fun" and batch.smoothing is None and batch.kept_leaves
+            for point in np.flatnonzero((batch.points == x).all(axis=1)).tolist()
+        }
+        draws = work.draws([index for index, _ in places.values()])
+        if parts := [draws[index].at(point) for index, point in places.values() if draws[index].values]:
+            return {name: _estimate(np.concatenate([part[name] for part in parts])) for name in parts[0]}
+    return {}
+
+
+def _estimate(samples: Array) -> OutputEstimate:
+    # An output that no statistic uses need not be finite.
+    with np.errstate(all="ignore"):
+        mean = samples.mean(axis=0)
+        stderr = standard_error(samples - mean)
+    return OutputEstimate(mean, stderr) if samples.ndim > 1 else OutputEstimate(float(mean), float(stderr))

@@ -1,0 +1,278 @@
+"""Statistics of a simulator's named outputs. Each is an objective, and a constraint once it has a limit."""
+
+import math
+import numbers
+import reprlib
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass
+from typing import TYPE_CHECKING, Any, NoReturn
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..arrays import Array
+from ..errors import InputError
+from ..validation import real_array
+from .bounds import read_limits
+from .signatures import refuse_unfit_combination
+
+_USE_OF_MEANS = 'For a formula in means, write OfMeans(lambda x, means: means["a"] - 2 * means["b"]).'
+_ROUNDING = 1e-8
+"""The share of a weight matrix's scale by which an inverted covariance may miss symmetry or definiteness."""
+
+
+class Statistic:
+    """A number that follows from the outputs' distribution at x. `<=`, `>=` and `==` make it a constraint."""
+
+    # An array on the left of a comparison then leaves it to the statistic.
+    __array_ufunc__ = None
+
+    def __le__(self, limit: ArrayLike) -> "NoisyConstraint":
+        return NoisyConstraint(self, upper=limit)
+
+    def __ge__(self, limit: ArrayLike) -> "NoisyConstraint":
+        return NoisyConstraint(self, lower=limit)
+
+    def __eq__(self, other: Any) -> Any:
+        if isinstance(other, Statistic):
+            return self._key() == other._key()
+        return NoisyConstraint(self, other, other) if _is_numeric(other) else NotImplemented
+
+    def __hash__(self) -> int:
+        return hash(self._key())
+
+    def _key(self) -> tuple[Any, ...]:
+        parts = vars(self).values()
+        return type(self), *(each.tobytes() if isinstance(each, np.ndarray) else each for each in parts)
+
+    def _refuse_strict(self, other: Any) -> NoReturn:
+        raise InputError(f"Samples can't tell < from <= for {self}. Write <= or >=.")
+
+    def _refuse_arithmetic(self, *other: Any) -> NoReturn:
+        raise InputError(
+            f"{self} takes no part in arithmetic. Have fun return the quantity as an output of its own, or "
+            f"pass maximize=True to turn an objective around. {_USE_OF_MEANS}"
+        )
+
+    __lt__ = __gt__ = _refuse_strict
+    __add__ = __radd__ = __sub__ = __rsub__ = __mul__ = __rmul__ = _refuse_arithmetic
+    __truediv__ = __rtruediv__ = __pow__ = __rpow__ = __neg__ = __abs__ = _refuse_arithmetic
+    __matmul__ = __rmatmul__ = _refuse_arithmetic
+
+
+@dataclass(frozen=True, eq=False)
+class OutputStatistic(Statistic):
+    """A statistic of the one output called `name`."""
+
+    name: str
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.name, str) or not self.name:
+            raise InputError(
+                f"{type(self).__name__} needs the name of an output, a key of the dict that fun returns; "
+                f"got {reprlib.repr(self.name)}."
+            )
+
+
+@dataclass(frozen=True, eq=False)
+class Mean(OutputStatistic):
+    """E[Y]. As a constraint, an array output gives one row for each entry."""
+
+    def __str__(self) -> str:
+        return f"Mean({self.name!r})"
+
+
+@dataclass(frozen=True, eq=False)
+class Probability(OutputStatistic):
+    """P(Y > above), or P(Y ≤ below)."""
+
+    _: KW_ONLY
+    above: float | None = None
+    below: float | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if (self.above is None) == (self.below is None):
+            raise InputError(
+                f"Probability({self.name!r}) needs exactly one of above= and below=. For an output that is "
+                f"true or false, Mean({self.name!r}) is its probability."
+            )
+        side = "below" if self.above is None else "above"
+        if not _is_number(threshold := getattr(self, side)) or not math.isfinite(threshold):
+            raise InputError(f"Probability's {side} must be a finite number; got {reprlib.repr(threshold)}.")
+        object.__setattr__(self, side, float(threshold))
+
+    def __str__(self) -> str:
+        side = "below" if self.above is None else "above"
+        return f"Probability({self.name!r}, {side}={getattr(self, side):.12g})"
+
+
+@dataclass(frozen=True, eq=False)
+class _AtLevel(OutputStatistic):
+    level: float
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not _is_number(self.level) or not 0 < self.level < 1:
+            raise InputError(
+                f"{type(self).__name__}'s level must lie between 0 and 1, such as 0.95; got {self.level!r}."
+            )
+        object.__setattr__(self, "level", float(self.level))
+
+    def __str__(self) -> str:
+        return f"{type(self).__name__}({self.name!r}, {self.level:.12g})"
+
+
+@dataclass(frozen=True, eq=False)
+class Quantile(_AtLevel):
+    """The least t with P(Y ≤ t) ≥ level."""
+
+
+@dataclass(frozen=True, eq=False)
+class CVaR(_AtLevel):
+    """The conditional value at risk: the mean of Y's upper tail, of probability 1 − level."""
+
+
+@dataclass(frozen=True, eq=False)
+class LeastSquares(OutputStatistic):
+    """(E[Y] − target)′ W (E[Y] − target).
+
+    `weights` is W: None for the identity, a vector for its diagonal, or a positive semidefinite matrix.
+    """
+
+    target: Array
+    weights: Array | None = None
+
+    if TYPE_CHECKING:
+
+        def __init__(self, name: str, target: ArrayLike, weights: ArrayLike | None = None) -> None: ...
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        target = np.atleast_1d(real_array("LeastSquares' target", self.target))
+        if target.ndim != 1 or not target.size or not np.isfinite(target).all():
+            raise InputError(
+                f"LeastSquares' target must be a vector of finite numbers; got {reprlib.repr(self.target)}."
+            )
+        object.__setattr__(self, "target", _locked(target))
+        if self.weights is not None:
+            object.__setattr__(self, "weights", _locked(_read_weights(self.weights, target.size)))
+
+    def __str__(self) -> str:
+        return f"LeastSquares({self.name!r})"
+
+
+@dataclass(frozen=True, eq=False)
+class OfMeans(Statistic):
+    """`f(x, means)`, one number from x and a dict of the outputs' means. It never runs on a worker."""
+
+    f: Callable[..., Any]
+
+    def __post_init__(self) -> None:
+        if not callable(self.f):
+            raise InputError(f"OfMeans needs a function f(x, means); got {reprlib.repr(self.f)}.")
+        refuse_unfit_combination(self.f)
+
+    def __str__(self) -> str:
+        name = getattr(self.f, "__name__", "")
+        return f"OfMeans({name if name.isidentifier() else 'f'})"
+
+
+@dataclass(frozen=True, eq=False)
+class NoisyConstraint:
+    """lower <= statistic <= upper. A limit is one number or, for the `Mean` of an array, one an entry.
+
+    Both limits are kept as arrays of one shape, which is () if both are single numbers.
+    """
+
+    statistic: Statistic
+    lower: Any = -math.inf
+    upper: Any = math.inf
+
+    __array_ufunc__ = None
+
+    def __post_init__(self) -> None:
+        statistic, name = self.statistic, f"the constraint on {self.statistic}"
+        if not isinstance(statistic, Statistic):
+            raise InputError(f"NoisyConstraint needs a statistic, such as Mean('wait'); got {statistic!r}.")
+        if isinstance(self.lower, Statistic) or isinstance(self.upper, Statistic):
+            raise InputError(f"The limit of {name} must be a number, and not a statistic. {_USE_OF_MEANS}")
+        given = [real_array(f"The limit of {name}", limit) for limit in (self.lower, self.upper)]
+        shape = max((each.shape for each in given), key=lambda shape: (len(shape), shape))
+        if len(shape) > 1 or 0 in shape or (math.prod(shape) > 1 and not isinstance(statistic, Mean)):
+            rule = "one number or a vector" if isinstance(statistic, Mean) else "one number"
+            raise InputError(f"The limit of {name} must be {rule}; got shape {shape}.")
+        lower, upper = read_limits(name, given[0], given[1], math.prod(shape))
+        if not np.isfinite([lower, upper]).any():
+            raise InputError(f"There is no finite limit in {name}. Give one, or leave the constraint out.")
+        if isinstance(statistic, Probability) and any(
+            math.isfinite(limit) and not 0 <= limit <= 1 for limit in (*lower, *upper)
+        ):
+            raise InputError(f"The limit of {name} must lie from 0 to 1. For 5%, write 0.05.")
+        object.__setattr__(self, "lower", _locked(lower.reshape(shape)))
+        object.__setattr__(self, "upper", _locked(upper.reshape(shape)))
+
+    def __bool__(self) -> NoReturn:
+        raise InputError(
+            f"{self} is a constraint, and neither true nor false. Python would drop one side of "
+            f"a <= {self.statistic} <= b, so write NoisyConstraint({self.statistic}, a, b), or list two "
+            "constraints."
+        )
+
+    def __str__(self) -> str:
+        return f"{self.statistic} {describe_limits(self.lower, self.upper)}"
+
+
+def describe_limits(lower: Any, upper: Any) -> str:
+    """Return limits as they follow a statistic, such as "<= 15"."""
+
+    def written(limit: Any) -> str:
+        formatter: Any = {"float_kind": "{:.12g}".format}
+        return np.array2string(
+            np.asarray(limit, float), 1000, separator=", ", formatter=formatter, threshold=8
+        )
+
+    if np.array_equal(lower, upper):
+        return f"== {written(upper)}"
+    sides = ((">=", lower), ("<=", upper))
+    return " and ".join(f"{sign} {written(limit)}" for sign, limit in sides if np.isfinite(limit).any())
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, numbers.Real) and not isinstance(value, bool)
+
+
+def _is_numeric(value: Any) -> bool:
+    return isinstance(value, (numbers.Number, list, tuple)) or hasattr(value, "__array__")
+
+
+def _locked(array: Array) -> Array:
+    array.flags.writeable = False
+    return array
+
+
+def _read_weights(given: Any, size: int) -> Array:
+    weights = real_array("LeastSquares' weights", given)
+    weights = weights if weights.ndim else np.full(size, weights)
+    if weights.shape not in ((size,), (size, size)):
+        raise InputError(
+            f"LeastSquares' weights must have shape ({size},) or ({size}, {size}), to match the target; got "
+            f"{weights.shape}."
+        )
+    diagonal = weights if weights.ndim == 1 else np.diagonal(weights)
+    if not np.isfinite(weights).all() or (diagonal < 0).any() or not diagonal.any():
+        raise InputError(
+            "LeastSquares' weights must be finite, and weigh each target by 0 or more and some by more; got "
+            f"{reprlib.repr(given)}."
+        )
+    if weights.ndim == 1:
+        return weights
+    # Targets may be in any units, so the matrix is judged with ones on its diagonal.
+    sizes = np.sqrt(np.where(diagonal > 0, diagonal, diagonal.max()))
+    scaled = weights / sizes / sizes[:, None]
+    if np.abs(scaled - scaled.T).max() > _ROUNDING or np.linalg.eigvalsh(scaled)[0] < -_ROUNDING * size:
+        raise InputError(
+            "A matrix of LeastSquares' weights must be symmetric and positive semidefinite, as the inverse "
+            "of a covariance is."
+        )
+    return np.asarray((weights + weights.T) / 2)

@@ -1,0 +1,83 @@
+"""The answer to a raw batch: every sample's own numbers."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from math import prod
+
+import numpy as np
+
+from ..arrays import Array
+from .batch import Batch, Layout
+from .outputs import ByName, Named, Shape, Shapes
+from .pieces import Answers
+
+PLAIN = "fun"
+"""The name of the one output of an oracle that returns a number."""
+
+
+@dataclass(frozen=True)
+class Draws:
+    """The user's numbers, never negated, with NaN in every output of a call that failed under 'shorten'.
+
+    Attributes:
+        values: For each output, an array of shape (size, points, entries). Empty for a `grad` batch, unless
+            it has `with_value` and the oracle is joint.
+        gradients: For each output in use, an array of shape (size, points, entries, n). Empty for a `fun`
+            batch.
+        shapes: Each output's own shape: () for a number, which has one entry, or (entries,).
+    """
+
+    values: dict[str, Array]
+    gradients: dict[str, Array]
+    shapes: dict[str, Shape]
+
+    def at(self, point: int) -> dict[str, Array]:
+        """Return the values at one point, each of shape (size,) or (size, entries)."""
+        return {name: each[:, point].reshape(-1, *self.shapes[name]) for name, each in self.values.items()}
+
+
+def named_answers(batch: Batch, answers: Answers) -> Named:
+    """Return kept answers by name, whichever kind the oracle is of."""
+    if batch.outputs is not None:
+        return answers.named or Named()
+    return Named(
+        {PLAIN: answers.values[..., 0]} if batch.function == "fun" else {},
+        {PLAIN: answers.values[..., int(batch.joint) :]} if batch.has_gradients else {},
+    )
+
+
+def draws_of(batch: Batch, layout: Layout, kept: Iterable[Answers], known: Shapes) -> Draws:
+    """Put the answers that a complete batch has kept in the order of its samples and points."""
+    of_values, of_gradients = _shapes(batch, known)
+    size = min(batch.size, batch.kept_leaves * layout.rows)
+    count, n = batch.points.shape
+    wanted = batch.oracle == "fun" or (batch.joint and batch.with_value)
+    values = {name: np.full((size, count, prod(own)), np.nan) for name, own in of_values.items() if wanted}
+    gradients = {
+        name: np.full((size, count, prod(own), n), np.nan)
+        for name, own in (of_gradients.items() if batch.oracle == "grad" else ())
+    }
+    for answers in kept:
+        units, rows = answers.values.shape[:2]
+        leaves, points = np.divmod(np.arange(answers.start, answers.start + units), layout.parts)
+        places = (leaves * layout.rows)[:, None] + np.arange(rows), points[:, None]
+        named = named_answers(batch, answers)
+        for whole, found in ((values, named.values), (gradients, named.gradients)):
+            for name in whole.keys() & found.keys():
+                whole[name][places] = found[name].reshape(units, rows, *whole[name].shape[2:])
+    for each in gradients.values() if batch.logarithmic else ():
+        each *= batch.slopes[:, None]
+    shapes = of_gradients | of_values if known.values or wanted else dict(of_gradients)
+    return Draws(values, ByName("grad", gradients) if gradients else {}, shapes)
+
+
+def _shapes(batch: Batch, known: Shapes) -> tuple[dict[str, Shape], dict[str, Shape]]:
+    """Return the shapes of values and gradients. While every call has failed, the statistics suggest them."""
+    if batch.outputs is None:
+        return {PLAIN: ()}, {PLAIN: ()}
+    likely: dict[str, Shape] = {
+        name: () if entries in (None, 1) else (entries or 1,)
+        for name, (entries, _) in sorted(batch.outputs.needs.items())
+    }
+    values = known.values or known.gradients or likely
+    return values, known.gradients or {name: own for name, own in values.items() if batch.outputs.uses(name)}
