@@ -1,7 +1,6 @@
 """The change of variables under which a method sees a log-scale variable."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -55,13 +54,11 @@ class LogScale:
 
     def statistic(self, stated: Statistic) -> Statistic:
         """Return the statistic as a function of u."""
-        return replace(stated, f=_InUserUnits(stated.f, self)) if isinstance(stated, OfMeans) else stated
+        if not isinstance(stated, OfMeans):
+            return stated
 
+        def formula(u: Array, means: Any) -> Any:
+            return stated.f(self.to_user(u), means)
 
-class _InUserUnits:
-    def __init__(self, function: Callable[..., Any], scale: LogScale) -> None:
-        self._function, self._scale = function, scale
-        self.__name__ = getattr(function, "__name__", "")
-
-    def __call__(self, u: Array, means: Any) -> Any:
-        return self._function(self._scale.to_user(u), means)
+        formula.__name__ = stated.label
+        return OfMeans(formula)

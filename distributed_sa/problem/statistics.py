@@ -5,6 +5,7 @@ import numbers
 import reprlib
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
+from functools import partial
 from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
@@ -173,9 +174,17 @@ class OfMeans(Statistic):
             raise InputError(f"OfMeans needs a function f(x, means); got {reprlib.repr(self.f)}.")
         refuse_unfit_combination(self.f)
 
+    @property
+    def label(self) -> str:
+        """The function's name, if it has one."""
+        function = self.f
+        while isinstance(function, partial):
+            function = function.func
+        name = getattr(function, "__name__", "")
+        return name if name.isidentifier() else "f"
+
     def __str__(self) -> str:
-        name = getattr(self.f, "__name__", "")
-        return f"OfMeans({name if name.isidentifier() else 'f'})"
+        return f"OfMeans({self.label})"
 
 
 @dataclass(frozen=True, eq=False)

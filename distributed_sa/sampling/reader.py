@@ -110,6 +110,7 @@ class OutputReader:
                 numbers[name], shapes[name] = array.reshape(lead + shape + tail).copy(), shape
                 if used and not self.flaw and not np.isfinite(array).all():
                     self.flaw = first_not_finite(array, f" as the {what} {name!r}")
+                    self.flaw += " An OfMeans may read any output." * (name not in expected.needs)
         for name, (_, user) in () if self.flaw else expected.needs.items():
             if name not in numbers:
                 raise InputError(

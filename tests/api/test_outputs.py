@@ -60,7 +60,7 @@ def test_the_mean_of_one_output_gives_the_run_of_a_scalar_oracle(method, fun, gr
 
 
 def test_outputs_are_reported_where_no_calls_are_kept(monkeypatch):
-    run = partial(minimize, named.fun, [0, 0], objective=Mean("cost"), budget=1000, maximize=False, **QUIET)
+    run = partial(minimize, named.fun, [0, 0], objective=Mean("cost"), budget=1000, **QUIET)
     kept = run()
     monkeypatch.setattr(evaluations, "MOST_NUMBERS", 100)
     result = run()
@@ -209,7 +209,7 @@ class Clinic:
         return outputs
 
 
-def test_workers_give_the_same_bits(cluster):
+def test_workers_give_the_same_bits(shared_ray):
     run = partial(
         named.solve, Factory(Clinic), lambda x, rng, shift: named.grad(x, rng), args=2.5, on_error="shorten"
     )

@@ -39,9 +39,9 @@ def both(x, rng):
 
 
 class RawDescent:
-    """Averaged steps down the gradient of "cost". The conclusion estimates every statistic on 8 samples.
+    """Averaged steps down the gradient of "cost", if that is in use. Integers stay where they are.
 
-    Noisy constraint k gets the multiplier 10 + k. Integers stay where they are.
+    The conclusion estimates every statistic on 8 samples, and gives noisy constraint k the multiplier 10 + k.
     """
 
     name, state_type, spare_calls, options = "raw", toy.State, 0, toy.Options()
@@ -55,7 +55,8 @@ class RawDescent:
     def step(self, state, sampler):
         first = sampler.fresh(4)
         _, draws = yield [Batch(oracle, state.x[None], first, 4, raw=True) for oracle in ("fun", "grad")]
-        move = np.nan_to_num(draws.gradients["cost"][:, 0, 0].mean(axis=0)) / (state.steps + 2)
+        slopes = draws.gradients.get("cost", np.zeros((1, 1, 1, 1)))
+        move = np.nan_to_num(slopes[:, 0, 0].mean(axis=0)) / (state.steps + 2)
         x = state.x - move * ~self.problem.integers
         ending = Status.BUDGET_SPENT if sampler.remaining < 16 else None
         known = dict.fromkeys(("optimality", "noise_floor", "constr_violation", "penalty", "step_norm"), 0.0)

@@ -10,7 +10,7 @@ X, WEIGHTS = np.array([5.0]), np.array([[2.0, 1.0], [1.0, 3.0]])
 
 def samples(rng, size):
     noise = rng.standard_normal((size, 2))
-    return {"y": 3 + 2 * noise[:, 0], "pair": [1, 2] + noise}
+    return {"y": 3 + 2 * noise[:, 0], "pair": noise + np.array([1, 2])}
 
 
 @pytest.mark.parametrize(

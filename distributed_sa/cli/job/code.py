@@ -145,6 +145,7 @@ def _calling_rule(leading: tuple[str, ...]) -> str:
     if "x" not in leading:
         return ""
     rest = "rng draws the random numbers" if "rng" in leading else "a constraint is exact, so it gets no rng"
+    rest = "means holds each output's mean by name" if "means" in leading else rest
     return f" All the variables come in the one array x, and {rest}."
 
 
