@@ -15,6 +15,7 @@ import numpy as np
 
 from ..errors import RunFolderError
 from ..methods.base import POOL_SIZED, Outcome, Rounds, Status, T
+from ..methods.closing_outputs import with_outputs
 from ..results.history import Progress
 from ..results.result import Result
 from ..results.usage import Usage
@@ -23,7 +24,6 @@ from ..sampling.pieces import Piece
 from ..sampling.round import Round
 from ..sampling.sampler import Sampler
 from .assembly import allowing_for_precision, ended_by_time, in_user_units, progress_of, result_of
-from .closing_outputs import outputs_at
 from .display import Display
 from .interrupts import Interrupts
 from .spec import RunSpec
@@ -223,11 +223,8 @@ class LiveRun:
         return (yield from self._conclude(position.state, position.ending))
 
     def _conclude(self, state: Any, ending: Status) -> Generator[Round, None, Outcome]:
-        shown: list[Round] | None = None if self._problem.objective is None else []
-        outcome = yield from self._answer(self._method.conclude(state, self._sampler, ending), shown)
-        outcome = in_user_units(outcome, self._problem)
-        if shown and not outcome.outputs:
-            outcome = replace(outcome, outputs=outputs_at(outcome.x, shown))
+        conclusion = with_outputs(self._method.conclude(state, self._sampler, ending), self._sampler)
+        outcome = in_user_units((yield from self._answer(conclusion)), self._problem)
         outcome = allowing_for_precision(outcome, self._spec)
         budget, notes = self._record.position.budget, outcome.notes
         if self._record.position.round_calls is not None:
@@ -294,21 +291,15 @@ class LiveRun:
             return True
         return answer is True or answer is np.True_
 
-    def _answer(self, rounds: Rounds[T], shown: list[Round] | None = None) -> Generator[Round, None, T]:
-        """Yield a round for each list of batches that the method yields, and send it the answers.
-
-        The rounds are added to `shown`, if given, with the outputs of their single calls.
-        """
+    def _answer(self, rounds: Rounds[T]) -> Generator[Round, None, T]:
+        """Yield a round for each list of batches that the method yields, and send it the answers."""
         moments: Any = None
         while True:
             try:
                 batches = rounds.send(moments)
             except StopIteration as stop:
                 return stop.value  # type: ignore[no-any-return]
-            keep = self._spec.keeps_calls(self._ledger.shapes)
-            work = self._sampler.open_round(batches, keep, shown is not None)
-            if shown is not None:
-                shown.append(work)
+            work = self._sampler.open_round(batches, self._spec.keeps_calls(self._ledger.shapes))
             yield from self._complete(work)
             moments = self._sampler.close_round(work)
 

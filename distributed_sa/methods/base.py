@@ -114,8 +114,8 @@ class Outcome:
     writes the message itself, around `diagnosis`: what `message` says of the point, less all about budgets.
 
     `noisy` has an entry for each of `problem.noisy`, or none if they were not estimated. If `outputs` is
-    empty, the driver fills it from the conclusion's last calls at x. `ties` are the integer neighbours that
-    could not be told from x, a row each.
+    empty, `with_outputs` fills it from the conclusion's last calls at x. `ties` are the integer neighbours
+    that could not be told from x, a row each.
     """
 
     x: Array

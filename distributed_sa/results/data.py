@@ -9,6 +9,7 @@ import numpy as np
 from ..arrays import Array, Mask
 from ..errors import InputError
 from ..methods.base import OutputEstimate, Status
+from ..problem.outputs import DEFAULT_CONFIDENCE
 from .usage import Usage
 
 if TYPE_CHECKING:
@@ -96,7 +97,7 @@ class ResultData:
     outputs: dict[str, OutputEstimate] = field(default_factory=dict)
     targets: dict[str, Array] = field(default_factory=dict)
     noisy_constraints: tuple[NoisyConstraintResult, ...] = ()
-    confidence: float | None = None
+    confidence: float = DEFAULT_CONFIDENCE
     integrality: Mask | None = None
     log_scale: Mask | None = None
     ties: Array | None = None

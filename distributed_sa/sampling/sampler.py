@@ -1,12 +1,14 @@
 """Numbers a run's samples, and keeps its rounds to the budget."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 from numpy.random import Generator
 
+from ..arrays import Array
 from ..errors import OracleError
 from ..problem import Problem
 from ..problem.outputs import needed_entries
@@ -51,6 +53,7 @@ class Sampler:
         self._expected = expected_outputs(problem)
         self._has_integers = bool(problem.integers.any())
         self._parts: list[Part] = []
+        self._shown: list[Round] | None = None
 
     @property
     def remaining(self) -> int:
@@ -73,11 +76,21 @@ class Sampler:
             batch.calls for batch in (share_calls(batches)[0] if self._problem.oracle.joint else batches)
         )
 
-    def open_round(self, batches: Sequence[Batch], keep: bool = False, show: bool = False) -> Round:
-        """Return the work that the batches ask for, at points in the user's units.
+    def in_user_units(self, points: Array) -> Array:
+        """Return a copy of a method's points, as the oracle sees them."""
+        return points.astype(float) if self._problem.units is None else self._problem.units.to_user(points)
 
-        With `keep`, every call's answer comes back. With `show`, the first of each batch of values do.
-        """
+    @contextmanager
+    def showing_outputs(self) -> Iterator[list[Round]]:
+        """Collect the rounds of named outputs that open meanwhile. Their values come back call by call."""
+        self._shown = None if self._expected is None else []
+        try:
+            yield [] if self._shown is None else self._shown
+        finally:
+            self._shown = None
+
+    def open_round(self, batches: Sequence[Batch], keep: bool = False) -> Round:
+        """Return the work that the batches ask for. With `keep`, every call's answer comes back."""
         for batch in batches:
             self._refuse_unfit(batch)
         if self._problem.oracle.joint:
@@ -85,8 +98,11 @@ class Sampler:
         if sum(batch.calls for batch in batches) > self.remaining:
             raise AssertionError("A method asked for more calls than the budget has left.")
         if keep or self._expected is not None or self._problem.units is not None:
-            batches = [self._completed(batch, keep, show) for batch in batches]
-        return Round(self._streams, batches, self._problem.oracle.vectorized)
+            batches = [self._completed(batch, keep) for batch in batches]
+        work = Round(self._streams, batches, self._problem.oracle.vectorized)
+        if self._shown is not None:
+            self._shown.append(work)
+        return work
 
     def close_round(self, work: Round) -> list[Any]:
         """Charge a complete round to the budget, and return the `Moments` or `Draws` of each batch."""
@@ -120,17 +136,17 @@ class Sampler:
             if batch.smoothing is not None or (whole != np.rint(whole)).any():
                 raise AssertionError("A method asked for a fractional value of an integer variable.")
 
-    def _completed(self, batch: Batch, keep: bool, show: bool) -> Batch:
+    def _completed(self, batch: Batch, keep: bool) -> Batch:
         # The points are copied, as they outlive the round and the method may write into its own.
         units, shapes = self._problem.units, self.ledger.shapes
         batch = replace(
             batch,
-            points=batch.points.astype(float) if units is None else units.to_user(batch.points),
+            points=self.in_user_units(batch.points),
             keep=keep,
             outputs=self._expected and replace(self._expected, shapes=shapes),
             logarithmic=() if units is None else tuple(np.flatnonzero(units.mask).tolist()),
         )
-        if show and batch.oracle == "fun" and batch.smoothing is None:
+        if self._shown is not None and batch.oracle == "fun" and batch.smoothing is None:
             entries = 1 + shapes.entries[0] + batch.joint * (1 + shapes.entries[1]) * batch.points.shape[1]
             leaf = lay_out(batch, self._problem.oracle.vectorized).rows * len(batch.points) * entries
             return replace(batch, shown=max(_MOST_SHOWN_NUMBERS // leaf, 2))

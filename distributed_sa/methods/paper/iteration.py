@@ -12,6 +12,7 @@ from ...problem import Problem
 from ...sampling.batch import Batch
 from ...sampling.sampler import Sampler
 from ..base import Outcome, Report, Rounds, Status
+from ..closing_outputs import with_outputs
 from .endings import explain
 from .estimates import Estimator, is_finite, spent
 from .models import ModelCache
@@ -76,7 +77,8 @@ class ProxLinear(ABC):
             return state, self._report(state, self._ending(state) or Status.BUDGET_SPENT)
         state, report = yield from self._iterate(replace(state, answer=None), sampler)
         if report.ending is not None:
-            state = replace(state, answer=(yield from self.conclude(state, sampler, report.ending)))
+            answer = yield from with_outputs(self.conclude(state, sampler, report.ending), sampler)
+            state = replace(state, answer=answer)
         return state, report
 
     def _iterate(self, state: State, sampler: Sampler) -> Rounds[tuple[State, Report]]:

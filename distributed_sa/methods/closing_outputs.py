@@ -1,16 +1,27 @@
 """The named outputs at a run's answer, from calls that its method has made anyway."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from ..arrays import Array
-from ..methods.base import OutputEstimate
 from ..sampling.influence import standard_error
 from ..sampling.round import Round
+from ..sampling.sampler import Sampler
+from .base import Outcome, OutputEstimate, Rounds
 
 
-def outputs_at(x: Array, rounds: Sequence[Round]) -> dict[str, OutputEstimate]:
+def with_outputs(conclusion: Rounds[Outcome], sampler: Sampler) -> Rounds[Outcome]:
+    """Run a method's conclusion, and fill in the outputs if it leaves them out."""
+    with sampler.showing_outputs() as rounds:
+        outcome = yield from conclusion
+    if outcome.outputs or not rounds:
+        return outcome
+    return replace(outcome, outputs=_outputs_at(sampler.in_user_units(outcome.x), rounds))
+
+
+def _outputs_at(x: Array, rounds: Sequence[Round]) -> dict[str, OutputEstimate]:
     """Return each output's mean over the last of the rounds that has kept values at x."""
     for work in rounds[::-1]:
         # Batches of the same samples would count them twice.
