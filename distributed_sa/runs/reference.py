@@ -14,6 +14,7 @@ from ..sampling.streams import Streams
 from .journal import answers
 
 _MOST_POINT_ENTRIES = 2**18
+_ROUNDING = 1e-9
 
 
 @dataclass(frozen=True)
@@ -61,12 +62,12 @@ def repeats(reference: ReferenceAnswer, seed: int, vectorized: bool) -> Generato
             work.add(0, Piece(start, stop))
     yield work
     ((_, piece),) = work.finished()
-    (answer,) = [_first_call(reference.batch, piece)] if reference.batch.raw else answers(piece)
-    if answer.shape != reference.answer.shape:
-        return False
-    # Outputs may be in any units, so each is its own yardstick.
-    sizes = np.abs(reference.answer) if reference.batch.raw else np.abs(reference.answer).max()
-    return bool((np.abs(answer - reference.answer) <= 1e-9 * sizes).all())
+    if reference.batch.raw:
+        # Outputs may be in any units, so each is its own yardstick.
+        again = _first_call(reference.batch, piece)
+        return again.shape == reference.answer.shape and np.allclose(again, reference.answer, _ROUNDING, 0.0)
+    (answer,) = answers(piece)
+    return bool(np.abs(answer - reference.answer).max() <= _ROUNDING * np.abs(reference.answer).max())
 
 
 def _first_call(batch: Batch, piece: Piece) -> Array:

@@ -202,8 +202,10 @@ class Evaluator:
 
     def _settle(self, job: _Job, unit: int, x: Array, answer: Any, rows: int | None) -> Array | None:
         """Check an answer, and follow the policy if it is a failure. None: the run must end."""
+        if (reader := job.reader) is not None and (number := reader.read_quickly(answer)) is not None:
+            return np.asarray(number)
         failures: list[Failure] = []
-        reader, where = job.reader, partial(self._where, job, unit)
+        where = partial(self._where, job, unit)
         while True:
             if not isinstance(answer, _Fault):
                 array = (

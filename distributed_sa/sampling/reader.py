@@ -28,8 +28,20 @@ class OutputReader:
     def __init__(self, batch: Batch, expected: Expected, shapes: Shapes) -> None:
         self.shapes, self.flaw = shapes, ""
         self._batch, self._expected = batch, expected
-        self._has_rows = False
+        self._has_rows = self._only_numbers = False
         self._read: list[tuple[_Numbers, _Numbers] | None] = []
+
+    def read_quickly(self, answer: Any) -> Any:
+        """Do as `read` for a good dict of single numbers like those before it. Return None for any other."""
+        if not self._only_numbers or type(answer) is not dict:
+            return None
+        if self.shapes.values is None or answer.keys() != self.shapes.values.keys():
+            return None
+        for number in answer.values():
+            if type(number) not in _PLAIN or not isfinite(number):
+                return None
+        self._read.append((answer.copy(), {}))
+        return 0.0 if self._expected.mean is None else answer[self._expected.mean]
 
     def read(self, rows: int | None, answer: Any, where: Callable[[], str]) -> Array:
         """Return what an oracle of the objective's output alone would have given, or else a zero.
@@ -52,6 +64,7 @@ class OutputReader:
         if (values and of_values != known.values) or (gradients and of_gradients != known.gradients):
             self.shapes = known.including(self._fitting(of_values, of_gradients, where()), where())
         self._read.append((values, gradients))
+        self._only_numbers = not (lead or gradients or any((of_values or {}).values()))
         if mean is None:
             return np.zeros(shape)
         if not batch.joint:

@@ -216,3 +216,10 @@ def test_workers_give_the_same_bits(shared_ray):
     result = run(workers=2, timeout=30)
     assert len(result.failures)
     named.assert_same(result, run())
+
+
+def test_a_result_that_was_pickled_without_outputs_still_prints():
+    result = toy.solve()
+    for name in ("outputs", "targets", "noisy_constraints", "ties"):
+        del vars(result)[name]
+    assert str(pickle.loads(pickle.dumps(result))).startswith("Budget spent")

@@ -112,6 +112,21 @@ def test_a_failed_call_leaves_a_gap_and_an_unused_output_fails_none():
         sampler.draw(Batch("fun", POINTS[:1], 0, 1, raw=True))
 
 
+def test_dicts_of_single_numbers_are_copied_and_checked_in_every_call():
+    shared, costs = {"late": True}, iter([1, 2.5, np.nan, False, 5.0, [6, 7]])
+
+    def reusing(x, rng):
+        shared["cost"] = next(costs)
+        return shared
+
+    with sampling(reusing, "shorten", objective=Mean("cost")) as sampler:
+        [draws] = sampler.draw(Batch("fun", POINTS[:1], 0, 4, raw=True))
+        np.testing.assert_equal(draws.at(0), {"cost": [1, 2.5, np.nan, 0], "late": [1, 1, np.nan, 1]})
+        assert len(sampler.failures) == 1
+        with pytest.raises(InputError, match="'cost' must be one number"):
+            sampler.draw(Batch("fun", POINTS[:1], 0, 2))
+
+
 def test_an_array_that_the_oracle_reuses_is_copied():
     buffer = np.zeros(2)
 
