@@ -136,7 +136,7 @@ def _trial(problem: Problem, settings: RunSettings, seconds: float) -> Iterator[
     refuse_unfit_oracle("fun", problem.oracle.fun)
     refuse_unfit_oracle("grad", problem.oracle.grad)
     policy = FailurePolicy(retries=0, timeout=settings.policy.timeout)
-    oracle = fit_to_run(problem.oracle, problem.x0.size, problem.names, None)
+    oracle = fit_to_run(problem.oracle, problem.x0.size, problem.names, None, problem.integers)
     with open_executor(oracle, Workers(count=0), None, policy) as executor:
         yield TrialCalls(problem, executor, settings.seed, limit)
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from ..errors import InputError
 from ..launch.exits import ExitCode
+from ..program.oracle import fit_to_run
 from ..runs.checkpoint import Checkpoints
 from ..runs.files import FAILED_CALLS
 from ..runs.manifest import read_manifest
@@ -40,8 +41,9 @@ def replay_failure(job: Job, folder: Path, number: int | None, debug: bool) -> E
     print(_headline(number, failure, seed, label), flush=True)
     if failure.kind in (TIMEOUT, DEATH):
         print("No timeout applies here. Ctrl-C shows where the call is.", flush=True)
+    oracle = fit_to_run(problem.oracle, problem.x0.size, problem.names, None, problem.integers)
     try:
-        answer = replay(problem.oracle, seed, failure, tuple(np.flatnonzero(problem.log_scale).tolist()))
+        answer = replay(oracle, seed, failure, tuple(np.flatnonzero(problem.log_scale).tolist()))
     except (Exception, KeyboardInterrupt) as error:
         traceback.print_exc()
         if debug:

@@ -79,7 +79,9 @@ class Scheduler:
                 "can't. Pass a second Program as grad."
             )
         failed_calls_dir = None if settings.run_dir is None else settings.run_dir / FAILED_CALLS
-        oracle = fit_to_run(problem.oracle, problem.x0.size, problem.names, failed_calls_dir)
+        oracle = fit_to_run(
+            problem.oracle, problem.x0.size, problem.names, failed_calls_dir, problem.integers
+        )
         functions = (with_arguments(each, settings.args) for each in (oracle.fun, oracle.grad))
         self._oracle = Callables(next(functions), next(functions), oracle.vectorized)
         refuse_unfit_oracle("fun", oracle.fun, len(settings.args))

@@ -126,7 +126,7 @@ def check_gradient(trial: TrialCalls, seconds_per_call: float, rng: np.random.Ge
     findings = []
     for name, samples in by_output.items():
         stated, found, error = np.array(samples).swapaxes(0, 1)
-        finding = _compare(stencil, stated, found, error, len(by_output))
+        finding = _compare(stencil, stated, found, error, spacing, len(by_output))
         findings.append(finding if problem.objective is None else replace(finding, topic=f"grad of {name!r}"))
     faults = [
         each for verdict in (Verdict.WRONG, Verdict.WARNING) for each in findings if each.verdict is verdict
@@ -134,13 +134,16 @@ def check_gradient(trial: TrialCalls, seconds_per_call: float, rng: np.random.Ge
     return faults[0] if faults else replace(findings[0], topic="grad")
 
 
-def _compare(stencil: _Stencil, stated: Array, found: Array, error: Array, outputs: int) -> CheckResult:
+def _compare(
+    stencil: _Stencil, stated: Array, found: Array, error: Array, spacing: Array, outputs: int
+) -> CheckResult:
     """Judge the gradient of one of the `outputs`, from slopes with axes (sample, entry, step)."""
     count, tests = len(stated), outputs * stated[0].size
     if not found.any() and stated.any():
         return CheckResult("grad", Verdict.WARNING, "can't be confirmed: fun doesn't change over small steps")
     gap, typical = stated - found, np.sqrt(np.mean(stated**2 + found**2, axis=0) / 2)
     spread = stdtrit(count - 1, 1 - _FALSE_ALARM / (2 * tests)) * gap.std(axis=0, ddof=1) / np.sqrt(count)
+    steps = np.array(list(stencil.steps.values()))
     rounding = np.linalg.norm((steps != 0) * spacing, axis=1) / np.linalg.norm(steps, axis=1)
     allowed = spread + error.mean(axis=0) + (1e-3 + rounding) * typical
     for entry, at in np.argwhere(np.abs(gap.mean(axis=0)) > allowed)[:1]:

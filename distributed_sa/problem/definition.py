@@ -96,11 +96,11 @@ class Problem:
 
     def input_spacing(self, x: Array) -> Array:
         """Return the step to which a `Program`'s formats round each variable near x; 0 where none does."""
-        spacing = np.zeros(x.size)
+        spacing, given = np.zeros(x.size), x if self.units is None else self.units.to_user(x)
         for function in (self.oracle.fun, self.oracle.grad):
             if hasattr(type(function), "_input_spacing"):
-                spacing = np.maximum(spacing, function._input_spacing(x, self.names))
-        return spacing
+                spacing = np.maximum(spacing, function._input_spacing(given, self.names))
+        return spacing if self.units is None else spacing / self.units.slopes(given)
 
 
 def define_problem(

@@ -20,7 +20,7 @@ VALUE_SHARE, LEAST_VALUES = 0.02, 30
 SMALL_SHARE = 0.05
 """The most of the budget that goes to any check of the oracle or of the answer."""
 CHECKED_BUDGET = 100
-"""From this budget on, a call or two test whether the oracle repeats, and whether close points share noise."""
+"""From this budget on, a few calls test whether the oracle repeats, and whether close points share noise."""
 CURVATURE_SHARE = 0.125
 """The most of the budget for measuring the curvature at the solution from gradients."""
 CONFIRMING_SAMPLES = 300
@@ -199,8 +199,8 @@ POOL_GROWTH, GROW_BELOW = 2.5, 1.6
 PAIR_SHARE = 0.01
 """Of a round's samples, the least that is seen at both ends of the step."""
 CONTROL_GAIN, CONTROL_DOF = 3.0, 3
-"""Control variates are used where they divide the variance by this much, which chance seldom does; and so many
-pairs beyond their number are drawn for them."""
+"""Control variates are used where they divide the variance by this much, which chance seldom does; and so
+many pairs beyond their number are drawn for them."""
 NOISY_HESSIAN, NOISY_HESSIAN_STEPS = 30, 16
 """While the pool has fewer than this many times the samples that resolve a secant, the budget is spread over
 this many steps at least, since the metric needs them."""

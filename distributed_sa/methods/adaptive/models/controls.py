@@ -1,7 +1,8 @@
 """Control variates: the gradient of a sample tells much of how its Hessian differs from the mean's.
 
 In a likelihood, or in a curved valley that noise shifts, both follow from the same few random numbers. The
-pool knows the mean gradient far better than a batch does, so regressing on it removes most of a secant's noise.
+pool knows the mean gradient far better than a batch does, so regressing on it removes most of a secant's
+noise.
 """
 
 from dataclasses import dataclass

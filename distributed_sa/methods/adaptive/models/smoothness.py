@@ -61,6 +61,9 @@ def measure_smoothness(
 ) -> Rounds[Smoothness]:
     """Evaluate `size` samples along a random line near x."""
     domain = setting.domain
+    if (setting.problem.input_spacing(x) > 1e-10 * scale).any():
+        # Evenly spaced points can keep time with a rounded input, and hide it.
+        return Smoothness(Kind.ROUNDED, calls=sampler.budget - sampler.remaining)
     # A smooth function that is singular at a bound, like x log x, would pass for a rough one beside it.
     start = domain.inset(x, LINE_LENGTH * scale)
     clearance = np.minimum(start - domain.lower, domain.upper - start)
