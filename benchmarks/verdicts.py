@@ -24,7 +24,7 @@ class Claim:
 
     @property
     def false_success(self) -> bool:
-        return self.success and self.left > self.gap / 10
+        return bool(self.success and self.left > self.gap / 10)
 
     def __str__(self) -> str:
         bound = "none" if self.bound is None else f"{self.bound:.2g}"

@@ -3,8 +3,8 @@
 from collections.abc import Iterator
 
 from ..problem import Problem
+from ..problem.variables import variable_name
 from ..program.oracle import last_readings, unwritable_at
-from ..results.summary import variable_name
 from .check_result import CheckResult, Verdict
 from .trial_calls import OracleName
 

@@ -15,6 +15,8 @@ from .constants import (
     FEW_VARIABLES,
     GAIN_LEVEL,
     LEAST_VALUES,
+    MEASURED_MARGIN,
+    NEGLIGIBLE_GAIN,
     RECENT_SHARE,
     RISING,
     SMALL_SHARE,
@@ -79,28 +81,17 @@ def conclude(
     if values.gain is not None and (total := state.gain_since(0)) > 0:
         # Each step's own estimate flatters it, since the step was chosen for that estimate.
         recent *= min(max(values.gain.mean + RISING * (values.gain.stderr or 0.0), 0.0) / total, 1.0)
-    remaining = None
-    overfitted = (
-        judged.one_sample
-        and not judged.exact
-        and (values.at_x is None or values.at_x.deviation > 1e-12 * abs(values.at_x.mean))
-    )
-    if (
-        axes is not None
-        and found.looked_far
-        and not (overfitted and (values.at_x is None or values.at_x.count < 2))
-    ):
-        remaining = prediction.gain_margin * axes.gain_bound(found.wide, sampler.generator())
-        if overfitted and values.at_x is not None:
-            # Fitting one sample loses about √n / 2 times what other samples differ by at its minimum.
-            remaining += sqrt(axes.levels.size) * values.at_x.deviation * chance_factor(1, 1 - GAIN_LEVEL)
-        remaining = remaining if prediction.exact or not axes.levels.size else max(remaining, recent)
-        remaining = remaining if remaining < inf else None
     made = (
         state.gain_since(0)
         if values.gain is None
         else max(values.gain.mean - (values.gain.stderr or 0.0), 0.0)
     )
+    overfitted = (
+        judged.one_sample
+        and not judged.exact
+        and (values.at_x is None or values.at_x.deviation > 1e-12 * abs(values.at_x.mean))
+    )
+    remaining = _remaining_gain(prediction, found, overfitted, made, recent, sampler)
     estimated = axes is None and here.x.size > FEW_VARIABLES and model.likely_gain() < inf
     case = Case(
         prediction=judged,
@@ -146,6 +137,28 @@ def conclude(
         dof=dof,
         stderr_note=None,
     )
+
+
+def _remaining_gain(
+    prediction: Prediction, found: _Findings, overfitted: bool, made: float, recent: float, sampler: Sampler
+) -> float | None:
+    """Return the bound on the gain left, or None if the probes support none."""
+    axes, value = found.axes, found.values.at_x
+    if axes is None or not found.looked_far:
+        return None
+    rounding = 0.0 if value is None else 1e-12 * abs(value.mean)
+    if found.wide is not None and found.wide.clear_fall > NEGLIGIBLE_GAIN * made + rounding:
+        return None
+    remaining = prediction.gain_margin * axes.gain_bound(found.wide, sampler.generator())
+    if overfitted:
+        if value is None or value.count < 2:
+            return None
+        # Fitting one sample loses about √n / 2 times what other samples differ by at its minimum.
+        remaining += sqrt(axes.levels.size) * value.deviation * chance_factor(1, 1 - GAIN_LEVEL)
+    measured = prediction.gain_margin == MEASURED_MARGIN and axes.determined.all()
+    if axes.levels.size and not (prediction.exact or measured):
+        remaining = max(remaining, recent)
+    return remaining if remaining < inf else None
 
 
 def _noise(setting: Setting, values: Values, axes: PrincipalAxes | None) -> float:

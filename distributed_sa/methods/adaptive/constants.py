@@ -231,10 +231,11 @@ GAIN_LEVEL, GAIN_DRAWS = 0.95, 1000
 MEASURED_MARGIN, FITTED_MARGIN = 1.5, 4.0
 """Factors for what a quadratic misses of the gain left: where gradients and curvature were measured at the
 point, and where a regression smoothed them over its region."""
-RECENT_SHARE = 0.5
+RECENT_SHARE = 0.25
 """A run is supposed able to gain again what it gained over this last share of its calls."""
-SMALL_GAIN = 0.05
-"""Success leaves at most this share of the gain made, or of one sample's noise."""
+SMALL_GAIN = 0.03
+"""Success leaves at most this share of the gain made, or of one sample's noise. A bound that is three times
+too low then still leaves under a tenth."""
 RISING = 2.0
 """Standard errors by which the objective must rise along a direction for it to count as determined."""
 BEYOND_ROUNDING = 100.0

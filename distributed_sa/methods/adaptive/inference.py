@@ -18,6 +18,7 @@ from .constants import (
     GAIN_LEVEL,
     LEAST_SAMPLES,
     RISING,
+    SIGNIFICANT,
     TINY,
     UNDETERMINED_SHARE,
 )
@@ -31,6 +32,11 @@ class WideRises:
 
     reaches: Array
     rises: Estimate
+
+    @property
+    def clear_fall(self) -> float:
+        """The largest fall that is beyond chance. The probes don't bound what lies past it."""
+        return float(np.max(-self.rises.mean - SIGNIFICANT * np.sqrt(self.rises.variances), initial=0.0))
 
 
 class PrincipalAxes:
@@ -48,6 +54,10 @@ class PrincipalAxes:
             self.axes, self._images = curvature.directions @ self._mixtures, curvature.images @ self._mixtures
             rounding = 1e-10 * np.abs(self.levels).max() + np.abs(self.axes).T @ prediction.systematic * 8
             self.errors = np.hypot(curvature.stderr(self._mixtures), rounding)
+            # Adding a flat direction to an axis changes no curvature, but would let its slope's noise in.
+            flat = np.abs(self.levels) <= rounding
+            scaled = self.axes / here.scale[:, None]
+            self.axes[:, ~flat] -= self.axes[:, flat] @ np.linalg.lstsq(scaled[:, flat], scaled[:, ~flat])[0]
         self.determined: Mask = self.levels > RISING * self.errors
         self._residual = assessment.split.residual / here.scale
 

@@ -110,7 +110,7 @@ def carry(model: "QuasiNewton", allowance: Allowance, sampler: Sampler) -> Round
         )
 
     control, unexplained = None, state.unexplained
-    if plan.stretch == 1:
+    if plan.stretch == 1 and model.source.whole_covariance:
         answers[0], control = controlled_pairs(answers[0], prior.mean, here.scale)
     if control is not None or plan.pairs > n + CONTROL_DOF:
         unexplained = 1.0 if control is None else control.unexplained
@@ -289,17 +289,30 @@ def _evidence(
 ) -> Evidence:
     """Return the step's rise as the pool sees it: its slope, plus the bend that the pairs show."""
     trial, prior, pairs = plan.trial, prediction.assessment.gradient, answers[0]
+    assert model.state.spread is not None
     move = trial.point.x - model.here.x
     bend, variance = float(change.mean @ move) / 2, change.variance_along(move) / 4
-    if model.source.gives_values and plan.stretch == 1 and trial.length > LONG_STEP:
-        weights = np.concatenate([-move, move, [0.0, 1.0]])
+    weights = np.concatenate([-move, move, [0.0, 1.0]])
+    # Over a short step, values overrule the trapezoid rule only where they jump.
+    jump = (
+        WALL
+        * trial.length
+        * (
+            np.linalg.norm(prior.mean * plan.frame.scale)
+            + sqrt(plan.frame.total(model.state.spread.covariance))
+        )
+    )
+    if (
+        model.source.gives_values
+        and plan.stretch == 1
+        and (trial.length > LONG_STEP or pairs.mean[-1] > jump + 1e-9 * abs(pairs.mean[-2]))
+    ):
         bend = float(weights @ pairs.mean)
         if pairs.scatter.ndim == 2:
             variance = estimate(pairs, slice(None)).variance_along(weights)
     rise = float(prior.mean @ move) + bend
     if plan.values and trial.length > LONG_STEP:
         # Values overrule the trapezoid rule only if they show clearly that the step went uphill.
-        assert model.state.spread is not None
         values = answers[-1]
         expected = Estimate(prior.mean, prior.covariance + model.state.spread.covariance / values.count)
         noise = max(float(values.stderr[1]), sqrt(expected.variance_along(move)))

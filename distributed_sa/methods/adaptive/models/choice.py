@@ -18,7 +18,6 @@ from ..allocation import Allowance
 from ..constants import (
     AMPLE_GRADIENTS,
     DIFFERENCED_VARIABLES,
-    LEAST_LENGTH,
     MOST_LEAK,
     NOISY_PAIRS,
     POOLED_GRADIENTS,
@@ -148,14 +147,16 @@ def _test_samples(allowance: Allowance) -> int:
 def _has_arrived(model: Regression, allowance: Allowance) -> bool:
     """Tell whether travel is over, and the region holds a minimum or has had its share of an ample budget."""
     state = model.state
-    if state.region.variables is not None or not (state.holdout is None or state.holdout.at_rest):
+    if state.region.variables is not None or not (state.holdout is None or state.holdout.finished):
         return False
     assert model.surface is not None
-    if model.surface.flat or state.archive.failed[-state.region.dimension - 2 :].any():
+    if (
+        model.surface.flat
+        or state.archive.failed[-state.region.dimension - 2 :].any()
+        or state.archive.cliffs.any()
+    ):
         return False
-    if state.holdout is not None:
-        return state.holdout.finished or model.surface.process.length >= LEAST_LENGTH
-    if model.surrounds_minimum():
+    if state.holdout is not None or model.surrounds_minimum():
         return True
     ample = allowance.left >= AMPLE_GRADIENTS * (state.region.dimension + 1)
     return ample and allowance.spent >= SMALL_SHARE * allowance.budget

@@ -56,6 +56,8 @@ class GradientSource(Protocol):
     calls: int
     """The calls that one sample's gradient costs, at most."""
     least_size: int
+    whole_covariance: bool
+    """Whether a request's covariance rests on each sample, so that one entry can be regressed on others."""
     gives_values: bool
     """Whether F at the points follows the gradients in a request's statistics, combined in the same way."""
 
@@ -65,6 +67,7 @@ class GradientSource(Protocol):
 
 class OracleGradients:
     calls = 1
+    whole_covariance = True
     least_size = 2
     gives_values = False
 
@@ -79,6 +82,7 @@ class ForwardDifferences:
     """One difference for each direction that the domain allows, from a base value that they share."""
 
     least_size = 2
+    whole_covariance = True
     gives_values = True
 
     def __init__(self, domain: Domain) -> None:
@@ -124,6 +128,7 @@ class GaussianSmoothing:
     """The paper's estimator. Points share ξ and v, and the noise of a combination is read from groups."""
 
     calls = 2
+    whole_covariance = False
     least_size = 2 * _GROUPS
     gives_values = False
 

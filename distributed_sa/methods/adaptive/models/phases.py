@@ -158,9 +158,13 @@ def _is_lost_in_noise(model: "Regression", holdout: Holdout, noise: Noise) -> bo
 
 
 def _is_wedged(model: "Regression", holdout: Holdout) -> bool:
-    """Tell whether an exact oracle's first travel has ended where no quadratic fits, as at a kink."""
-    return _is_rough(model) and not (
-        holdout.noisy or model.state.restarted or model.state.archive.barred.any()
+    """Tell whether an exact oracle's first travel has ended at a kink, or with its region collapsed."""
+    if holdout.noisy or model.state.restarted or model.state.archive.barred.any():
+        return False
+    return (
+        model.surface is not None
+        and not model.surface.flat
+        and (_is_rough(model) or not model.surrounds_minimum())
     )
 
 

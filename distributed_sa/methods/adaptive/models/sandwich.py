@@ -21,7 +21,7 @@ def error_draws(moments: Moments, rng: Generator) -> Array:
     root = (axes * np.sqrt(np.abs(levels)))[:, -rank:]
     if rank <= ERROR_DRAWS:
         return np.pad(root, ((0, 0), (0, ERROR_DRAWS - rank)))
-    return root @ rng.choice([-1.0, 1.0], (rank, ERROR_DRAWS)) / float(np.sqrt(ERROR_DRAWS))
+    return np.asarray(root @ rng.choice([-1.0, 1.0], (rank, ERROR_DRAWS)) / np.sqrt(ERROR_DRAWS))
 
 
 def sandwich(
