@@ -1,10 +1,11 @@
-"""Six of SimOpt's simulators as oracles, each with its own start, bounds and budget."""
+"""SimOpt's simulators as oracles, each with its own start, bounds and budget."""
 
 import os
 from functools import cache
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.optimize import Bounds, LinearConstraint
 
 from benchmarks.smooth import Array
@@ -20,11 +21,12 @@ SCORING_REPLICATIONS = 200
 class Simulator:
     """A SimOpt problem as a cost to minimize."""
 
-    def __init__(self, name: str) -> None:
+    def __init__(self, name: str, integrality: ArrayLike = False) -> None:
         from simopt.directory import problem_directory
 
         self.problem: Any = problem_directory[name]()
         self.x0 = np.array(self.problem.factors["initial_solution"], dtype=float)
+        self._whole = np.broadcast_to(integrality, self.x0.size).tolist()
         self.bounds = Bounds(self.problem.lower_bounds, self.problem.upper_bounds)
         self.budget: int = self.problem.factors["budget"]
         self.has_shares = name == "NETWORK-1"
@@ -33,24 +35,32 @@ class Simulator:
 
     def fun(self, x: Array, rng: np.random.Generator) -> float:
         """The oracle: one replication, picked by `rng`."""
-        return self._mean_cost(x, SOLVING_STREAM, int(rng.integers(2**40)), 1)
+        return float(self.replicate(x, SOLVING_STREAM, int(rng.integers(2**40)), 1)[0][0])
 
     def cost(self, x: Array) -> float:
         """The score: the mean of replications that are common to all points and that no solver sees.
 
         SimOpt's solvers ignore that shares must sum to one, so shares are scaled onto that constraint.
         """
-        return self._mean_cost(x / x.sum() if self.has_shares else x, SCORING_STREAM, 0, SCORING_REPLICATIONS)
+        x = x / x.sum() if self.has_shares else x
+        return float(self.replicate(x, SCORING_STREAM, 0, SCORING_REPLICATIONS)[0].mean())
 
-    def _mean_cost(self, x: Array, stream: int, first: int, replications: int) -> float:
+    def replicate(self, x: Array, stream: int, first: int, replications: int) -> tuple[Array, Array]:
+        """The cost of each replication, and a row with the values of its stochastic constraints."""
         from mrg32k3a.mrg32k3a import MRG32k3a
         from simopt.base import Solution
 
-        solution = Solution(tuple(x.tolist()), self.problem)
+        point = (
+            round(value) if whole else value for value, whole in zip(x.tolist(), self._whole, strict=True)
+        )
+        solution = Solution(tuple(point), self.problem)
         inputs = range(self.problem.model.n_rngs)
         solution.attach_rngs([MRG32k3a(s_ss_sss_index=[stream, i, first]) for i in inputs], copy=False)
         self.problem.simulate(solution, replications)
-        return float(-self.problem.minmax[0] * solution.objectives[:replications, 0].mean())
+        costs = -self.problem.minmax[0] * solution.objectives[:replications, 0]
+        if not self.problem.n_stochastic_constraints:
+            return costs, np.empty((replications, 0))
+        return costs, solution.stoch_constraints[:replications]
 
 
 @cache

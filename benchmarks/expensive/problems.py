@@ -30,7 +30,7 @@ class Problem:
         with np.errstate(all="ignore"):
             return float(np.sum(np.abs(self.residuals(x)) ** self.power))
 
-    def replicate(self, x: Array, rng: np.random.Generator, shared: bool) -> float:
+    def noisy_residuals(self, x: Array, rng: np.random.Generator, shared: bool) -> Array:
         """Unless the noise is `shared`, it comes from a generator seeded by `rng` and by x's bytes."""
         x = np.asarray(x, dtype=float)
         if not shared:
@@ -38,7 +38,11 @@ class Problem:
         with np.errstate(all="ignore"):
             residuals = self.residuals(x)
             z = rng.standard_normal((2, residuals.size))
-            value = np.sum(np.abs(residuals * (1 + 0.1 * z[0]) + 0.01 * z[1]) ** self.power)
+            return residuals * (1 + 0.1 * z[0]) + 0.01 * z[1]
+
+    def replicate(self, x: Array, rng: np.random.Generator, shared: bool) -> float:
+        with np.errstate(all="ignore"):
+            value = np.sum(np.abs(self.noisy_residuals(x, rng, shared)) ** self.power)
         # Every solver gets a number where the formulas overflow.
         return float(value) if value < 1e100 else 1e100
 

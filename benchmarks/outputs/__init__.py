@@ -1,0 +1,1 @@
+"""Simulators with named outputs: noisy constraints, risk limits and calibration."""
