@@ -11,7 +11,7 @@ from benchmarks.smooth import Array, SmoothProblem
 from benchmarks.trials import Answer, Trial
 
 
-class _OutOfBudgetError(Exception):
+class OutOfBudgetError(Exception):
     pass
 
 
@@ -37,7 +37,7 @@ class _Means:
 
     def _pay(self) -> np.random.Generator:
         if self.used == self.affordable:
-            raise _OutOfBudgetError
+            raise OutOfBudgetError
         self.used += 1
         return np.random.default_rng(self._seed)
 
@@ -63,7 +63,7 @@ class Slsqp:
                 callback=lambda x: iterates.append(x.copy()),
                 options={"ftol": 1e-10, "maxiter": means.affordable},
             ).x
-        except _OutOfBudgetError:
+        except OutOfBudgetError:
             x = iterates[-1]
         return means.answer(x)
 
@@ -89,7 +89,7 @@ class Cobyqa:
             constraints=problem.constraints,
             options={"maxfev": means.affordable},
         )
-        return means.answer(_nearest_feasible(problem, result.x) if self.restored else result.x)
+        return means.answer(nearest_feasible(problem, result.x) if self.restored else result.x)
 
 
 @dataclass(frozen=True)
@@ -128,7 +128,7 @@ class Cma:
         return means.answer(_onto_equalities(problem, search.mean), generations)
 
 
-def _nearest_feasible(problem: SmoothProblem, x: Array) -> Array:
+def nearest_feasible(problem: SmoothProblem, x: Array) -> Array:
     return scipy.optimize.minimize(
         lambda y: ((y - x) @ (y - x) / 2, y - x),
         x,

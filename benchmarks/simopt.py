@@ -42,23 +42,12 @@ def run_adaptive(simulator: Simulator, seed: int) -> Array:
     ).x
 
 
-def run_peer(simulator: Simulator, solver: str, seed: int) -> Array:
-    """One macroreplication of a SimOpt solver at its defaults."""
-    from simopt.directory import solver_directory
-
-    # The public runner always starts at macroreplication 0, and has a process pool of its own.
-    from simopt.experiment.run_solver import _run_mrep
-
-    steps, _ = _run_mrep(solver_directory[PEERS[solver]](), simulator.problem, seed)
-    return np.array(steps["solution"].iloc[-1], dtype=float)
-
-
 def run(case: tuple[str, str, int]) -> Outcome:
     name, solver, seed = case
     simulator, start = Simulator(name), time.process_time()
     with warnings.catch_warnings(action="ignore"):
         try:
-            x = run_peer(simulator, solver, seed) if solver in PEERS else run_adaptive(simulator, seed)
+            x = simulator.solve(PEERS[solver], seed) if solver in PEERS else run_adaptive(simulator, seed)
         except Exception as error:
             if solver not in PEERS:
                 raise

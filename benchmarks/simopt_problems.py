@@ -45,6 +45,16 @@ class Simulator:
         x = x / x.sum() if self.has_shares else x
         return float(self.replicate(x, SCORING_STREAM, 0, SCORING_REPLICATIONS)[0].mean())
 
+    def solve(self, solver: str, seed: int) -> Array:
+        """One macroreplication of a SimOpt solver at its defaults."""
+        from simopt.directory import solver_directory
+
+        # The public runner always starts at macroreplication 0, and has a process pool of its own.
+        from simopt.experiment.run_solver import _run_mrep
+
+        steps, _ = _run_mrep(solver_directory[solver](), self.problem, seed)
+        return np.array(steps["solution"].iloc[-1], dtype=float)
+
     def replicate(self, x: Array, stream: int, first: int, replications: int) -> tuple[Array, Array]:
         """The cost of each replication, and a row with the values of its stochastic constraints."""
         from mrg32k3a.mrg32k3a import MRG32k3a

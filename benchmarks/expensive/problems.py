@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
+import scipy.optimize
 
 from benchmarks.smooth import Array
 
@@ -45,6 +46,12 @@ class Problem:
             value = np.sum(np.abs(self.noisy_residuals(x, rng, shared)) ** self.power)
         # Every solver gets a number where the formulas overflow.
         return float(value) if value < 1e100 else 1e100
+
+    def nearest_minimum(self, x: Array) -> float:
+        """The value at which an exact local solver ends from x. The random problems have one minimum."""
+        if self.bounds is not None:
+            return self.least
+        return min(2 * scipy.optimize.least_squares(self.residuals, x, x_scale="jac").cost, self.f(x))
 
     def gap(self, x: Array) -> float:
         """The share of the start's gap that is left at x, within [1e-6, 1e3]."""

@@ -5,12 +5,9 @@ import warnings
 import zlib
 from dataclasses import dataclass
 
-import scipy.optimize
-
 import distributed_sa
 from benchmarks.expensive.peers import PEERS, Calls
 from benchmarks.expensive.problems import Problem, more_wild, random_problem
-from benchmarks.smooth import Array
 from benchmarks.verdicts import Claim
 
 
@@ -76,14 +73,7 @@ def solve(run: Run) -> Outcome:
             progress=False,
             options={"min_round_calls": setting.round_calls},
         )
-        seconds, least = time.process_time() - began, _nearest_minimum(problem, result.x)
+        seconds, least = time.process_time() - began, problem.nearest_minimum(result.x)
     claim = Claim.of(result, problem.f(result.x) - least, problem.f(problem.x0) - least)
     driver = 1e3 * result.usage.driver_seconds / result.nfev
     return Outcome(run, problem.gap(result.x), seconds, result.rounds, driver, claim)
-
-
-def _nearest_minimum(problem: Problem, x: Array) -> float:
-    """Return the value at which an exact local solver ends from x. The random problems have one minimum."""
-    if problem.bounds is not None:
-        return problem.least
-    return min(2 * scipy.optimize.least_squares(problem.residuals, x, x_scale="jac").cost, problem.f(x))

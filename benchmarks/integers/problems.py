@@ -79,7 +79,7 @@ ERLANGS, SECONDS_A_CALL, PROMPT = 10, 180, 20
 
 
 def call_centre() -> Problem:
-    """The fewest agents who answer 80% of the calls within 20 s. A replication is 200 calls, about an hour."""
+    """The fewest agents who answer 80% of the calls within 20 s. A replication is 200 calls."""
 
     def fun(x: Array, rng: Generator) -> dict[str, float]:
         agents = int(x[0])
