@@ -38,11 +38,12 @@ def facility_sizing(x: Array) -> tuple[float, Array]:
 
 
 def activity_network(x: Array) -> tuple[float, Array]:
+    """SimOpt 1.2.4 names nodes 6 and 8 as constrained, but its simulator returns the times of 7 and 8."""
     reached = {1: 0.0}
     # The nodes' numbers are a topological order.
     for (tail, head), mean, draws in zip(ARCS, x, _durations(), strict=True):
         reached[head] = np.maximum(reached.get(head, 0.0), reached[tail] + mean * draws)
-    return reached[9].mean() + np.sum(1 / x), np.array([reached[6].mean(), reached[8].mean()]) - 5
+    return reached[9].mean() + np.sum(1 / x), np.array([reached[7].mean(), reached[8].mean()]) - 5
 
 
 def contamination(x: Array) -> tuple[float, Array]:

@@ -18,8 +18,8 @@ from distributed_sa import Result
 PYCMA = [IntegerCma(samples) for samples in (1, 3, 10)]
 RANDOM_SEARCH = [SimOptSolver("RNDSRCH")]
 SIMOPT = {
-    # DASSO gets the box in which random search draws. The other problems are mixed or constrained.
-    "DUALSOURCING-1": [PYCMA, RANDOM_SEARCH, [SimOptSolver("DASSO", box=((40, 70), (60, 90)))]],
+    # DASSO gets a box up to twice the start. The other problems are mixed or constrained.
+    "DUALSOURCING-1": [PYCMA, RANDOM_SEARCH, [SimOptSolver("DASSO", box=((0, 0), (100, 160)))]],
     "RMITD-1": [[IntegerCma(samples) for samples in (3, 10, 30)], RANDOM_SEARCH],
     "TABLEALLOCATION-1": [PYCMA, RANDOM_SEARCH],
     "IRONORE-1": [PYCMA, RANDOM_SEARCH],

@@ -21,7 +21,7 @@ class IntegerCma:
     samples: int
 
     def __str__(self) -> str:
-        return f"pycma on {self.samples} samples"
+        return f"pycma, {self.samples} a point"
 
     def __call__(self, problem: Problem, seed: int) -> Array:
         # pycma makes a log folder in the working directory, whatever its settings.

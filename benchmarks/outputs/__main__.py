@@ -78,7 +78,7 @@ def cutest(harness: Harness, gradients: bool) -> Rows:
 
 def cutest_small(harness: Harness) -> Rows:
     """COBYQA's best setting is the one with the least regret among those that are feasible often enough."""
-    peer = [OnSample("COBYQA", samples, margin) for samples in (8, 20) for margin in (0.05, 0.15, 0.4)]
+    peer = [OnSample("COBYQA", samples, margin) for samples in (4, 8, 20) for margin in (0.05, 0.15, 0.4)]
     runs = cutest_runs(harness, per_variable=100)
     ours, *peers = standings = contest(
         harness, runs, [peer], lambda s: (-min(s.share("feasible"), 0.9), s.regret)
