@@ -2,6 +2,7 @@
 
 import json
 import os
+import shutil
 import tomllib
 from pathlib import Path
 
@@ -15,10 +16,12 @@ from sklearn.datasets import load_breast_cancer
 from distributed_sa import minimize
 from distributed_sa.cli.job.arguments import job_arguments
 from distributed_sa.cli.job.file import read_job
+from tests.jobs import answers
 
 JOBS = Path(__file__).parents[2] / "jobs"
 STANDARD_ERRORS = 4.5
 """A normal error passes this many standard errors 7 times in a million."""
+needs_ngspice = pytest.mark.skipif(shutil.which("ngspice") is None, reason="ngspice is not installed")
 
 
 def parameters(job):
@@ -27,6 +30,15 @@ def parameters(job):
 
 def arguments(job, *overrides):
     return job_arguments(read_job(JOBS / job / "job.toml", overrides)) | {"workers": 0, "progress": False}
+
+
+def replications(job, x, count, *outputs):
+    calls = [job["fun"](np.array(x, dtype=float), rng) for rng in np.random.default_rng(0).spawn(count)]
+    return [np.array([call[name] for call in calls]) for name in outputs]
+
+
+def assert_mean_is(samples, truth):
+    np.testing.assert_array_less(abs(samples.mean(axis=0) - truth), STANDARD_ERRORS * stats.sem(samples))
 
 
 def assert_within_error_bars(result, truth):
@@ -135,3 +147,51 @@ def test_the_unrestricted_logit_matches_the_published_estimates_for_electricity_
     result = minimize(**arguments("mixed_logit", data, "parameters.willingness_to_pay={}"))
     assert result.success, result.message
     np.testing.assert_array_less(abs(result.x[:6] - means), 2 * standard_errors)
+
+
+@needs_ngspice
+def test_ngspice_agrees_with_the_square_law():
+    x = [15e3, 8e3, 55]
+    power, gain, megahertz = replications(arguments("circuit"), x, 100, "microwatts", "gain", "megahertz")
+    assert_mean_is(np.column_stack([power, gain, megahertz > 5]), answers.amplifier(x))
+
+
+@needs_ngspice
+def test_the_amplifier_meets_its_limits_at_nearly_the_least_power():
+    job = arguments("circuit")
+    result = minimize(**job)
+    assert result.success, result.message
+    power, gain, share = answers.amplifier(result.x)
+    assert abs(result.fun - power) < STANDARD_ERRORS * result.fun_stderr
+    # The standard errors from a third of the budget. One circuit's gain varies by 5%.
+    errors = np.array([0.5, 0.3]) / np.sqrt(job["budget"] / 3)
+    # A margin of two of them, less or plus the error of the estimate.
+    np.testing.assert_array_less([10, 0.9] - (STANDARD_ERRORS - 2) * errors, [gain, share])
+    assert power < answers.amplifier(answers.best_amplifier(*[10, 0.9] + STANDARD_ERRORS * errors))[0]
+
+
+def test_simulated_outbreaks_follow_the_master_equation():
+    (ill,) = replications(arguments("epidemic"), [0.7, 0.25], 2000, "ill")
+    assert_mean_is(ill, answers.mean_ill([0.7, 0.25], **parameters("epidemic")))
+
+
+def test_the_epidemics_rates_match_a_fit_of_the_exact_means():
+    job = arguments("epidemic")
+    best = answers.best_rates(job["objective"].target, **parameters("epidemic"))
+    result = minimize(**job)
+    assert_within_error_bars(result, best.x)
+    # The delta method's standard errors from a quarter of the budget.
+    (ill,) = replications(job, best.x, 1000, "ill")
+    errors = np.std(ill @ np.linalg.pinv(best.jac).T, axis=0) / np.sqrt(job["budget"] / 4)
+    np.testing.assert_array_less(abs(result.x - best.x), STANDARD_ERRORS * errors)
+
+
+def test_the_simulated_clinic_agrees_with_the_recursion():
+    (on_time,) = replications(arguments("staffing"), [2, 3, 5], 300, "on_time")
+    assert_mean_is(on_time, answers.on_time([2, 3, 5], 10_000, **parameters("staffing")).mean())
+
+
+def test_the_clinics_roster_is_the_cheapest_by_enumeration():
+    result = minimize(**arguments("staffing"))
+    assert result.success, result.message
+    assert tuple(result.x) == answers.cheapest_roster(0.9, **parameters("staffing"))
