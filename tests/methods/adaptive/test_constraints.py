@@ -67,13 +67,13 @@ def noisy_disc(radius, upper=np.inf):
 
 
 def test_a_noisy_equality_is_refused_before_any_call():
-    with pytest.raises(InputError, match=r"constraints\[0\] is noisy.*penalty on it inside fun.*fixed seed"):
+    with pytest.raises(InputError, match=r"constraints\[0\] is noisy.*named output"):
         minimize(pytest.fail, [0.1, 0.1], constraints=noisy_disc(1, 0), **COMMON)
 
 
 @pytest.mark.parametrize("radius", [1, 20])
 def test_a_noisy_inequality_is_warned_of_and_bars_success_if_it_binds(radius):
-    with pytest.warns(UserWarning, match=r"constraints\[0\] is noisy.*penalty on it inside fun"):
+    with pytest.warns(UserWarning, match=r"constraints\[0\] is noisy.*named output"):
         result = minimize(None, [0.1, 0.1], grad=slope, constraints=noisy_disc(radius), seed=0, **COMMON)
     assert result.status is (Status.STALLED if radius == 1 else Status.CONVERGED)
     assert ("constraints[0] is noisy and binds" in result.message) == (radius == 1)

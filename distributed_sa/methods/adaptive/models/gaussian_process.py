@@ -151,7 +151,11 @@ class GaussianProcess:
     def with_noise(self, factor: float) -> "GaussianProcess":
         """Return the process with `difference_noise` multiplied by `factor`, relative to all else."""
         parameters = self.parameters.copy()
-        parameters[[2, 5]] += np.log(factor)
+        if factor < 1:
+            parameters[[2, 5]] += np.log(factor)
+        else:
+            # Noise that a fit misses has passed for roughness, so it is of the kind that no points share.
+            parameters[2] += np.log1p((factor - 1) * self.difference_noise / self.unshared)
         return GaussianProcess(self.design, _limited(parameters))
 
     def _cost(self, values: Array) -> float:

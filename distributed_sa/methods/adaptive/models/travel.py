@@ -277,13 +277,11 @@ def _after_check(model: "QuasiNewton", own: _Reading, other: _Reading, fresh: in
 
 
 def _evidence(model: "QuasiNewton", trial: Trial, there: _Reading) -> Evidence:
-    """Measure the rise by the trapezoid rule, or by values that clearly contradict it."""
+    """Measure the rise by the trapezoid rule, or by values that clearly contradict it on a long step."""
     assert model.state.common is not None and model.prediction is not None  # noqa: PT018
     rise = float((model.assessment.gradient.mean + there.gradient) @ (trial.point.x - model.here.x)) / 2
     direct = there.value - model.state.fun
-    noise = model.rounding * model.state.smoothness.width + model.prediction.floor * trial.length
-    if not model.source.gives_values:
-        noise = model.state.common.value_noise if trial.length > LONG_STEP else np.inf
-    if abs(direct - rise) > SIGNIFICANT * noise + 1e-12 * abs(there.value):
+    noise = 0.0 if model.source.gives_values else model.state.common.value_noise
+    if trial.length > LONG_STEP and abs(direct - rise) > SIGNIFICANT * noise + 1e-12 * abs(there.value):
         rise = direct
     return Evidence(trial, rise, 0.0, model.prediction.floor * trial.length)
