@@ -122,9 +122,9 @@ LINK_NOISE, LINK_RESIDUAL, LINK_SCORING_STEPS = 0.35, 3.0, 3
 MISFIT_TO_NOISE, HEIGHT_TO_MISFIT = 4.0, 2.0
 """Scatter of this many times the measured noise is misfit. The region then shrinks, and a row is trusted to
 within its height above the best over this number."""
-NOISE_MEMORY, NOISE_SLACK = 0.6, (1.7, 6.0)
-"""What is left of a measurement of the noise after a round. A fit may fall short of it by the first of these
-plus the second over its degrees of freedom, and exceed it by the square of that, as noise is skewed."""
+NOISE_SLACK = 1.7, 6.0
+"""A fit may fall short of the measured noise by the first of these plus the second over its degrees of
+freedom, and exceed it by the square of that, as noise is skewed."""
 NOISE_RANGE = 3.0
 """A probe whose noise is this many times the best point's says little about the noise there."""
 NOISE_FALL = 3.0, 1.3, 1.05

@@ -11,7 +11,6 @@ from .constants import BLOCK_VARIABLES, DIFFERENCED_VARIABLES, KERNEL_PRIOR, QUA
 from .estimates import Estimate, Spread, variances
 from .models.archive import Archive
 from .models.base import Setting
-from .models.noise import Noise
 from .models.quasi_newton import QuasiNewtonState
 from .models.region import Region
 from .models.regression import RegressionState
@@ -115,7 +114,7 @@ def _as_calls(stored: dict[str, Any], setting: Setting) -> RegressionState:
         typical=typical,
         region=region,
         archive=replace(
-            archive, noise=Noise(float(np.nan_to_num(stored["fun_stderr"]) * np.sqrt(stored["batch_size"])))
+            archive, noise=float(np.nan_to_num(stored["fun_stderr"]) * np.sqrt(stored["batch_size"]))
         ),
         holdout=None,
         kernel=np.array(QUADRATIC_KERNEL + KERNEL_PRIOR[2:]),

@@ -10,7 +10,6 @@ from scipy.spatial.distance import cdist
 
 from ....arrays import Array, Mask
 from ..constants import ARCHIVE, ERROR_DRAWS, LEAST_SAMPLES, NEAR, WALL_GAP
-from .noise import Noise
 from .region import Region
 
 
@@ -25,7 +24,7 @@ class Archive:
         groups: The number of the first of them. Rows that have the same one share their random numbers.
         errors: Draws of the objective's error in that mean, from the covariance that its round showed. Rows
             of one round belong together. NaN where there was a single sample.
-        noise: What repeated calls have shown.
+        noise: The deviation of one sample at the best point, as repeated calls have shown it.
     """
 
     offsets: Array
@@ -33,7 +32,7 @@ class Archive:
     counts: Array
     groups: Array
     errors: Array
-    noise: Noise = Noise()  # noqa: RUF009
+    noise: float = 0.0
 
     @classmethod
     def empty(cls, dimension: int, outputs: int) -> "Archive":
@@ -55,7 +54,7 @@ class Archive:
         many = 3 * np.arange(3, 3 + lower.size) >= levels.size
         gaps = np.flatnonzero(
             many
-            & (upper > WALL_GAP * np.maximum(lower, self.noise.deviation / 100))
+            & (upper > WALL_GAP * np.maximum(lower, self.noise / 100))
             & (lower > 1e-9 * np.abs(levels[2:-1]))
         )
         return values >= levels[3 + gaps[-1]] if gaps.size else np.zeros(values.size, bool)
@@ -73,7 +72,7 @@ class Archive:
     @property
     def deviation(self) -> float:
         """Of one call at the best point, from noise or from rounding."""
-        return max(self.noise.deviation, self.rounding)
+        return max(self.noise, self.rounding)
 
     @property
     def ties(self) -> tuple[bool, bool]:

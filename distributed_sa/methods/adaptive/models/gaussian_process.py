@@ -216,11 +216,7 @@ class GaussianProcess:
     @property
     def difference_noise(self) -> float:
         """Half the variance of one sample's difference between two points a radius apart."""
-        return self.variogram(1.0)
-
-    def variogram(self, square: float) -> float:
-        """Return half the variance of one sample's difference between points at this squared distance."""
-        return float(self.unshared + self._variation * (1 - _matern(np.array(square / self._reach**2))[0]))
+        return float(self.unshared + self._variation * (1 - _matern(np.array(self._reach**-2.0))[0]))
 
     def hessian(self, u: Array, weights: Array) -> Array:
         """Return the Hessian at u of the combination of the rows' kernels with these weights."""

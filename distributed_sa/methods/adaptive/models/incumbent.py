@@ -56,7 +56,7 @@ def move_after(model: "Regression", state: "RegressionState", probes: Probes, va
 
 def _plainly_uphill(model: "Regression", state: "RegressionState", probes: Probes, values: Array) -> Mask:
     """Mark the probes that their samples show to be far above the best, whatever the fit smooths over."""
-    merits, error = _merits(model, probes.points, values), state.archive.noise.deviation / sqrt(probes.size)
+    merits, error = _merits(model, probes.points, values), state.archive.noise / sqrt(probes.size)
     if (holdout := state.holdout) is None:
         best, error = np.fmin.reduce(merits), SIGNIFICANT * error
     else:

@@ -4,63 +4,68 @@ A fit alone can take noise for the function's roughness, or roughness for noise.
 region in the way that confirms it. So the fit is held to what different samples at the same points say.
 """
 
-from dataclasses import dataclass, replace
 from math import sqrt
 
 import numpy as np
+from numpy.random import Generator
 
 from ....arrays import Array
-from ..constants import NOISE_FALL, NOISE_MEMORY, NOISE_RANGE, NOISE_SLACK, SIGNIFICANT, TINY
+from ..constants import ERROR_DRAWS, NOISE_FALL, NOISE_RANGE, NOISE_SLACK, SIGNIFICANT, TINY
+from .gaussian_process import Design
 
 
-@dataclass(frozen=True)
-class Noise:
-    """Of one sample, at the height of the best point.
+def after_check(deviation: float, gap: float, value: float, last_value: float) -> float:
+    """Return one sample's deviation at the best point, given the `gap` between two samples there.
 
-    Attributes:
-        deviation: The standard deviation of a value.
-        difference: Half the variance of the difference between two probes, and `dof` its degrees of freedom.
-        square: The squared distance between those probes, in radii.
+    It may have fallen with the value.
     """
+    fall = np.fmin(1 / NOISE_FALL[0], abs(value) / (abs(last_value) + TINY))
+    return float(np.fmax(abs(gap) / sqrt(2), deviation * fall))
 
-    deviation: float = 0.0
-    difference: float = 0.0
-    dof: float = 0.0
-    square: float = 1.0
 
-    def after_check(self, gap: float, value: float, last_value: float) -> "Noise":
-        """Take in the `gap` between two samples at the best point. Noise may have fallen with the value."""
-        fall = np.fmin(1 / NOISE_FALL[0], abs(value) / (abs(last_value) + TINY))
-        return replace(self, deviation=float(np.fmax(abs(gap) / sqrt(2), self.deviation * fall)))
+def after_round(deviation: float, variances: Array, samples: int, rises: Array) -> float:
+    """Return that deviation, given the variances at a round's points, which lie `rises` above the best."""
+    middle = int(np.argsort(variances)[(variances.size - 1) // 2])
+    # The trial point may have met a wall, where the noise is far more than at the best point.
+    at = middle if variances[0] > NOISE_RANGE**2 * variances[middle] > 0 else 0
+    if rises[at] > SIGNIFICANT * max(deviation, (seen := sqrt(variances[at])) / sqrt(samples)):
+        return deviation
+    return float(np.fmax(seen, deviation / (NOISE_FALL[1] ** sqrt(samples - 1) if seen else NOISE_FALL[2])))
 
-    def after_round(
-        self, covariance: Array, samples: int, rises: Array, growths: Array, places: Array
-    ) -> "Noise":
-        """Take in the covariance among a round's points, which lie `rises` above the best.
 
-        `growths` are the factors by which the noise at each is supposed to exceed that at the best point.
-        """
-        variances = covariance.diagonal()
-        middle = int(np.argsort(variances)[(variances.size - 1) // 2])
-        # The trial point may have met a wall, where the noise is far more than at the best point.
-        at = middle if variances[0] > NOISE_RANGE**2 * variances[middle] > 0 else 0
-        deviation, seen = self.deviation, sqrt(variances[at])
-        if rises[at] <= SIGNIFICANT * max(deviation, seen / sqrt(samples)):
-            fall = NOISE_FALL[1] ** sqrt(samples - 1) if seen else NOISE_FALL[2]
-            deviation = float(np.fmax(seen, deviation / fall))
-        growths = np.maximum(growths, np.sqrt(variances) / (NOISE_RANGE * max(deviation, seen) or np.inf))
-        halves = (variances + variances[at] - 2 * covariance[at]) / 2
-        halves = np.delete(halves / np.maximum(growths, growths[at]) ** 2, at)
-        if not (halves := halves[np.isfinite(halves)]).size:
-            return replace(self, deviation=deviation)
-        old, new = NOISE_MEMORY * self.dof, (samples - 1) * sqrt(halves.size)
-        difference = (old * self.difference + new * max(float(halves.mean()), 0.0)) / (old + new)
-        square = float(((places - places[at]) ** 2).sum()) / (len(places) - 1)
-        return Noise(deviation, difference, old + new, (old * self.square + new * square) / (old + new))
+def error_draws(covariance: Array, dof: int, rng: Generator) -> Array:
+    """Return F with FF' a covariance of `dof` degrees of freedom: exactly if it fits, else on average."""
+    covariance = np.nan_to_num(covariance, posinf=0.0, neginf=0.0)
+    sizes = np.sqrt(covariance.diagonal()) + TINY
+    levels, axes = np.linalg.eigh(covariance / sizes / sizes[:, None])
+    root = (sizes[:, None] * axes * np.sqrt(np.abs(levels)))[:, -dof:]
+    if (rank := root.shape[1]) <= ERROR_DRAWS:
+        return np.pad(root, ((0, 0), (0, ERROR_DRAWS - rank)))
+    return np.asarray(root @ rng.choice([-1.0, 1.0], (rank, ERROR_DRAWS)) / np.sqrt(ERROR_DRAWS))
 
-    def mismatch(self, fitted: float) -> float:
-        """Return the factor that brings a fit's variance of differences within chance of the measured one."""
-        if not (self.dof and self.difference and fitted):
-            return 1.0
-        slack = NOISE_SLACK[0] + NOISE_SLACK[1] / self.dof
-        return float(np.clip(fitted, self.difference / slack, self.difference * slack**2) / fitted)
+
+def measured_rounds(design: Design, errors: Array) -> tuple[list[Array], Array]:
+    """Return the rows of each round that has error draws, and the draws' degrees of freedom."""
+    measured = np.isfinite(errors[:, 0])
+    if design.groups is None:
+        return [], np.zeros(0)
+    rounds = [np.flatnonzero(design.groups == group) for group in np.unique(design.groups[measured])]
+    return rounds, np.clip([design.counts[rows[0]] - 1 for rows in rounds], 1, ERROR_DRAWS)
+
+
+def mismatch(design: Design, fitted: Array, errors: Array) -> float:
+    """Return the factor that brings a fit's noise in differences within chance of the measured one.
+
+    `fitted` is the covariance of the rows' noise in the fit, and `errors` are their draws.
+    """
+    rounds, dofs = measured_rounds(design, errors)
+    seen = modelled = dof = 0.0
+    for rows, own in zip(rounds, dofs, strict=True):
+        block, weight = fitted[np.ix_(rows, rows)], own * design.counts[rows[0]]
+        seen += weight * float(np.sum((errors[rows] - errors[rows].mean(axis=0)) ** 2))
+        modelled += weight * float(block.trace() - block.sum() / rows.size)
+        dof += own * sqrt(rows.size - 1)
+    if not (seen > 0 and modelled > 0 and dof):
+        return 1.0
+    slack = NOISE_SLACK[0] + NOISE_SLACK[1] / dof
+    return float(np.clip(modelled, seen / slack, seen * slack**2) / modelled)

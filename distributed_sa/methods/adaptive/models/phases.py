@@ -29,13 +29,15 @@ from .archive import Archive
 from .base import Move, Setting
 from .holdout import Holdout, agree
 from .incumbent import move_after
-from .noise import Noise
+from .noise import after_check, after_round, error_draws
 from .probes import Probes, design_round
-from .sandwich import error_draws
 from .scaling import scale_at
 
 if TYPE_CHECKING:
     from .regression import Regression, RegressionState
+
+Rows = tuple[Array, int, int, Array | None]
+"""The values at a round's first few points, their first sample and count, and their error draws."""
 
 
 def travel(model: "Regression", holdout: Holdout, allowance: Allowance, sampler: Sampler) -> Rounds[Move]:
@@ -61,7 +63,7 @@ def travel(model: "Regression", holdout: Holdout, allowance: Allowance, sampler:
         if going.vouched is not None and going.has_strayed(again):
             back = project(Linearization(model.setting.problem, going.vouched, model.here.scale))
             return Move(model.afresh(allowance, sampler, back.x if back.feasible else None), samples=size)
-        noise = noise.after_check((again - going.value) * sqrt(size), going.value, going.checked[0])
+        noise = after_check(noise, (again - going.value) * sqrt(size), going.value, going.checked[0])
         onward = going.after_check(again, allowance.spent, probes.shrinking)
     if holdout.at_rest and not holdout.noisy and (onward is None or onward.noisy):
         return Move(_after_rare_event(model, noise, allowance, sampler), samples=size)
@@ -72,7 +74,7 @@ def travel(model: "Regression", holdout: Holdout, allowance: Allowance, sampler:
         return Move(model.changed(model.here.x, state), samples=size)
     if onward is not None and onward.finished and _is_wedged(model, onward):
         return Move(_restarted(model, allowance, sampler), samples=size)
-    state = _absorbed(model, probes, [(values, first, size)], noise)
+    state = _absorbed(model, probes, [(values, first, size, None)], noise)
     if model.surface is None:
         state = _with_fair_scales(state, model.setting, probes.points, values)
     if lost := _is_lost_in_noise(model, going, noise):
@@ -94,32 +96,23 @@ def refine(model: "Regression", allowance: Allowance, sampler: Sampler) -> Round
         batches.append(Batch("fun", points[:repeated], sampler.fresh(1), 1))
     answers = yield batches
     values = _checked(model, answers[0].mean, sampler)
-    rows = [(answer.mean, batch.first, batch.size) for answer, batch in zip(answers, batches, strict=True)]
-    errors = error_draws(answers[0], rng) if size > 1 else None
-    state = _absorbed(model, probes, rows[::-1], noise, errors)
-    if size > 1 or repeated:
-        gaps = answers[-1].mean - values[: answers[-1].mean.size]
-        covariance = answers[0].spread if size > 1 else np.outer(gaps, gaps) / 2
-        barred = state.archive.barred[-values.size :][: gaps.size]
+    rows: list[Rows] = [(values, batches[0].first, size, None)]
+    covariance, dof = answers[0].spread, size - 1
+    if size > 1:
+        rows = [(values, batches[0].first, size, error_draws(covariance / size, dof, rng))]
+    elif repeated:
+        gaps = answers[1].mean - values[: answers[1].mean.size]
+        covariance, dof = np.outer(gaps, gaps) / 2, 1
+        rows.insert(0, (answers[1].mean, batches[1].first, 1, error_draws(covariance, dof, rng)))
+    state = _absorbed(model, probes, rows, noise)
+    if dof:
+        barred = state.archive.barred[-values.size :][: len(covariance)]
         if size == 1:
-            barred |= state.archive.barred[-values.size - gaps.size : -values.size]
+            barred |= state.archive.barred[-values.size - len(covariance) : -values.size]
         if (kept := np.flatnonzero(~barred)).size:
-            noise = _noise_with(
-                model, points[kept], values[kept], covariance[np.ix_(kept, kept)], max(size, 2)
-            )
+            rises = values - (np.inf if model.prediction is None else model.prediction.fun)
+            noise = after_round(noise, covariance.diagonal()[kept], dof + 1, rises[kept])
     return move_after(model, replace(state, archive=replace(state.archive, noise=noise)), probes, values)
-
-
-def _noise_with(model: "Regression", points: Array, values: Array, covariance: Array, samples: int) -> Noise:
-    """Return the measured noise after a round that showed this covariance among the points."""
-    rises: Array = np.zeros(len(points))
-    growths = np.ones(len(points))
-    if model.surface is not None and model.prediction is not None:
-        rises = values - model.prediction.fun
-        growths = np.exp(np.clip(model.surface.heights(model.state.region.coordinates(points)), 0.0, 50.0))
-    return model.state.archive.noise.after_round(
-        covariance, samples, rises, growths, model.state.region.coordinates(points)
-    )
 
 
 def _checked(model: "Regression", values: Array, sampler: Sampler) -> Array:
@@ -131,15 +124,14 @@ def _checked(model: "Regression", values: Array, sampler: Sampler) -> Array:
 def _absorbed(
     model: "Regression",
     probes: Probes,
-    rows: list[tuple[Array, int, int]],
-    noise: Noise,
-    errors: Array | None = None,
+    rows: list[Rows],
+    noise: float,
 ) -> "RegressionState":
-    """Return the state with each (values, first sample, count) as rows at the first few probes."""
+    """Return the state with each of `rows` at the first few probes."""
     state, region = model.state, probes.region
     archive = replace(state.archive.shifted((region.center - state.region.center) @ region.dual), noise=noise)
     offsets = (probes.points - region.center) @ region.dual
-    for values, first, count in rows:
+    for values, first, count, errors in rows:
         archive = archive.extended(offsets[: values.size], values[:, None], first, count, errors)
     if model.surface is not None:
         state = replace(state, kernel=model.surface.process.parameters, notch=model.surface.link.notch)
@@ -152,9 +144,9 @@ def _is_rough(model: "Regression") -> bool:
     )
 
 
-def _is_lost_in_noise(model: "Regression", holdout: Holdout, noise: Noise) -> bool:
+def _is_lost_in_noise(model: "Regression", holdout: Holdout, noise: float) -> bool:
     """Tell whether travel has stopped at a value that is only lucky."""
-    return holdout.stalled > 0 and _is_rough(model) and holdout.may_be_luck(noise.deviation)
+    return holdout.stalled > 0 and _is_rough(model) and holdout.may_be_luck(noise)
 
 
 def _is_wedged(model: "Regression", holdout: Holdout) -> bool:
@@ -188,12 +180,12 @@ def look_for_noise(
     (moments,) = yield [Batch("fun", holdout.best[None], sampler.fresh(size), size)]
     if agree(moments.mean[0] + moments.stderr[0], holdout.value):
         return Move(model, samples=size)
-    noise = Noise(float(np.nan_to_num(np.sqrt(moments.variance[0]))))
+    noise = float(np.nan_to_num(np.sqrt(moments.variance[0])))
     return Move(_after_rare_event(model, noise, allowance, sampler), samples=size)
 
 
 def _after_rare_event(
-    model: "Regression", noise: Noise, allowance: Allowance, sampler: Sampler
+    model: "Regression", noise: float, allowance: Allowance, sampler: Sampler
 ) -> "Regression":
     """Begin again: the region has shrunk as for an exact oracle, which is far too much."""
     fresh = model.afresh(allowance, sampler).state

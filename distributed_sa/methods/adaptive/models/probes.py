@@ -134,7 +134,7 @@ def _around_step(model: "Regression", allowance: Allowance, rng: Generator) -> P
     news = NOISY_RESHAPE * count * size / surface.samples if refining else 1.0
     adapted = region.adapted(model.here.x, shape, stretch, count, news)
     # On one common sample, noise that no two points share would pass for roughness.
-    lucky = holdout is not None and holdout.may_be_luck(surface.archive.noise.deviation)
+    lucky = holdout is not None and holdout.may_be_luck(surface.archive.noise)
     if surface.process.length < LEAST_LENGTH and not lucky:
         adapted = adapted.deformed(surface.stretches())
     adapted = adapted.resized(1.0, _most_reach(model, *(TRAVEL_REACH if moving else NOISY_REACH)))

@@ -101,7 +101,9 @@ def _classify(moments: Moments, may_be_linear: bool, calls: int) -> Smoothness:
         spacing = LINE_LENGTH / 5
         # The forward difference's best width, for this error and curvature.
         width = 2 * np.sqrt(error / max(bend / spacing**2, slope / spacing, TINY))
-        return Smoothness(Kind.SMOOTH, error / max(level, TINY), float(np.clip(width, 1e-8, 1e-3)), calls)
+        return Smoothness(
+            Kind.SMOOTH, error / max(level + slope, TINY), float(np.clip(width, 1e-8, 1e-3)), calls
+        )
     if close_rest > max(UNSHARED_NOISE * noise, rounding) and noise > 0 and rest < 10 * close_rest:
         return Smoothness(Kind.UNSHARED, calls=calls)
     if max(rest, close_rest) <= ROUNDED_DIGITS * level and rounding < rest <= slope / 10:

@@ -29,6 +29,7 @@ from .archive import Archive
 from .base import Curvature
 from .gaussian_process import Design, GaussianProcess, Posterior
 from .link import choose_link, fit_mean
+from .noise import mismatch
 from .region import Region
 from .sandwich import sandwich
 
@@ -61,8 +62,9 @@ class Surface:
             process = GaussianProcess(replace(design, trust=trust), kernel)
         if not self.flat:
             process = process.improved(z[:, None], scatter > (ROUGH_SCATTER * noise / link.offset) ** 2)
-            variance = float(Posterior(process, z[:, None]).variances[0]) * link.offset**2
-            if (factor := archive.noise.mismatch(variance * process.variogram(archive.noise.square))) != 1:
+            fitted = float(Posterior(process, z[:, None]).variances[0]) * process.noise
+            errors = archive.errors[rows] / (link.offset * np.exp(z))[:, None]
+            if (factor := mismatch(process.design, fitted, errors)) != 1:
                 process = process.with_noise(factor)
         self.process, self.link = process, choose_link(process, values, link.notch, row_noise)
         self._z = self.link.forward(values)[:, None]
