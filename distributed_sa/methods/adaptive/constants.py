@@ -109,6 +109,9 @@ QUADRATIC_KERNEL = (3.0, -4.0)
 KERNEL_STEP = (0.75, 1.5, 1.5, 1.5, 1.5, 1.5, 0.75)
 KERNEL_LIMITS = ((-1.0, *[-20.0] * 5, -1.0), (4.0, *[25.0] * 5, 4.0))
 """The most that the parameters change in one fit, and the range in which a Cholesky factor stays true."""
+LEAST_NUGGET = 3.0, 2.0
+"""At the shortest length, the nugget is at most these logarithms below the variances of the Matérn process
+and of the shared noise. Tied values of a 0/1 output would otherwise drive it to zero."""
 ROUGH_SCATTER, ROUGH_LENGTH = 1.5, 0.3
 """Scatter of this many times the measured noise may be the function's own. A Matérn process with this
 logarithm of its length is then tried as its explanation."""
@@ -117,7 +120,7 @@ WINDOW_SHARE = 0.5
 LINK_QUANTILE, LINK_LIMITS, LINK_PRIOR = 0.4, (-3.0, 6.0), 0.05
 """The link's offset is exp(notch) times this quantile of the values' heights, which walls don't reach. The
 notch's range runs from a logarithm to a line, with a weak pull to the middle."""
-LINK_NOISE, LINK_RESIDUAL, LINK_SCORING_STEPS = 0.35, 3.0, 3
+LINK_NOISE, LINK_RESIDUAL, LINK_SCORING_STEPS = 0.15, 3.0, 3
 """The most noise, and the largest residual, in the link's units for which so many scoring steps converge."""
 MISFIT_TO_NOISE, HEIGHT_TO_MISFIT = 4.0, 2.0
 """Scatter of this many times the measured noise is misfit. The region then shrinks, and a row is trusted to

@@ -24,6 +24,7 @@ from ..constants import (
     KERNEL_PRIOR,
     KERNEL_PRIOR_SPREAD,
     KERNEL_STEP,
+    LEAST_NUGGET,
     ROUGH_LENGTH,
     STRETCH_PRIOR,
     TINY,
@@ -264,6 +265,9 @@ class Posterior:
 
 def _limited(parameters: Array) -> Array:
     """Keep the trend's prior wider than the noise, which would otherwise shrink every slope to zero."""
+    # A process with a short length has detail that the rows can't resolve, which counts as a nugget.
+    unresolved = parameters[[1, 5]] - LEAST_NUGGET - 5 * (parameters[[0, 6]] - KERNEL_LIMITS[0][0])
+    parameters = np.where(np.arange(parameters.size) == 2, max(parameters[2], *unresolved), parameters)
     excess = max(0.0, parameters[2], parameters[5] - 2 * max(parameters[6], 0.0))
     return np.asarray(np.clip(parameters - excess * np.array([0, 1, 1, 1, 1, 1, 0]), *KERNEL_LIMITS))
 

@@ -8,6 +8,7 @@ from math import sqrt
 
 import numpy as np
 from numpy.random import Generator
+from numpy.typing import NDArray
 
 from ....arrays import Array
 from ..constants import ERROR_DRAWS, NOISE_FALL, NOISE_RANGE, NOISE_SLACK, SIGNIFICANT, TINY
@@ -44,7 +45,7 @@ def error_draws(covariance: Array, dof: int, rng: Generator) -> Array:
     return np.asarray(root @ rng.choice([-1.0, 1.0], (rank, ERROR_DRAWS)) / np.sqrt(ERROR_DRAWS))
 
 
-def measured_rounds(design: Design, errors: Array) -> tuple[list[Array], Array]:
+def measured_rounds(design: Design, errors: Array) -> tuple[list[NDArray[np.intp]], Array]:
     """Return the rows of each round that has error draws, and the draws' degrees of freedom."""
     measured = np.isfinite(errors[:, 0])
     if design.groups is None:
