@@ -1,6 +1,6 @@
 """The last round of a run: fresh samples at the answer, at the start, and far along doubtful directions."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import inf, sqrt
 from typing import Any
 
@@ -23,15 +23,16 @@ from .steps.restoration import project
 
 @dataclass(frozen=True)
 class SampleMean:
-    """A mean of `count` fresh samples, and the standard deviation of one."""
+    """A mean of `count` fresh samples, and the standard deviation of one. That may have gone `unseen`."""
 
     mean: float
     deviation: float
     count: int
+    unseen: bool = False
 
     @property
     def stderr(self) -> float | None:
-        return self.deviation / sqrt(self.count) if self.count > 1 else None
+        return self.deviation / sqrt(self.count) if self.count > 1 and not self.unseen else None
 
     def bounds(self, level: float) -> tuple[float, float]:
         """Return Student's one-sided lower and upper bounds at this level."""
@@ -46,6 +47,13 @@ class Values:
     at_x: SampleMean | None = None
     at_start: SampleMean | None = None
     gain: SampleMean | None = None
+
+    def of_noisy_oracle(self) -> "Values":
+        """Withhold the errors if every sample agreed: the noise then lies in events too rare for so few."""
+        means = self.at_x, self.at_start, self.gain
+        if any(each is not None and each.deviation > 1e-12 * abs(each.mean) for each in means[:2]):
+            return self
+        return Values(*(each and replace(each, unseen=True) for each in means))
 
 
 def measure_values(x: Array, start: Array, calls: int, sampler: Sampler) -> Rounds[Values]:

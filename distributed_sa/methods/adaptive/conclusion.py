@@ -72,6 +72,8 @@ def conclude(
     recent_calls = round(RECENT_SHARE * state.gains[-1][0]) if state.gains else 0
     recent = max(state.gain_since(state.gains[-1][0] - recent_calls), 0.0) if state.gains else 0.0
     found = yield from _measure(setting, model, prediction, here.x, start, sampler)
+    if not (judged.exact or judged.one_sample):
+        found = replace(found, values=found.values.of_noisy_oracle())
     values, axes = found.values, found.axes
     if values.gain is not None and values.gain.bounds((1 + GAIN_LEVEL) / 2)[1] < -1e-9 * abs(
         values.at_x.mean if values.at_x else 0.0
@@ -149,7 +151,9 @@ def _remaining_gain(
     rounding = 0.0 if value is None else 1e-12 * abs(value.mean)
     if found.wide is not None and found.wide.clear_fall > NEGLIGIBLE_GAIN * made + rounding:
         return None
-    remaining = prediction.gain_margin * axes.gain_bound(found.wide, sampler.generator())
+    remaining = prediction.gain_margin * (
+        axes.gain_bound(found.wide, sampler.generator()) + prediction.hidden_gain
+    )
     if overfitted:
         if value is None or value.count < 2:
             return None
@@ -253,5 +257,6 @@ def _back_at_start(
     return replace(
         describe(setting, state, None, start, same, status),
         message=f"Fresh samples showed the last point worse than the start, by {-values.gain.mean:.2g}, "
-        "so the start is returned. The objective may be too noisy; if there is a grad, check it.",
+        "so the start is returned. The objective may be too noisy. If variables range over decades, mark them "
+        "log_scale; if there is a grad, check it.",
     )

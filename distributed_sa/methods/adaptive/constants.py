@@ -50,6 +50,8 @@ TRUST_RADIUS = 2.0
 """In radii. The fit is good a little beyond its probes."""
 PROBE_RADII = (0.6, 1.0, 1.7)
 """In radii. The design chooses among these, and the region follows its choice."""
+NEAR_RADII, NEAR_SAMPLES = (0.03, 0.3), 3
+"""In a round of this many fresh samples, one probe lies in that range to test the fit close to the point."""
 CANDIDATES = 60
 """The fewest random candidates for a round's probes."""
 STEP_LENGTHS = (0.5, 2.0, 4.0, 8.0)
@@ -112,6 +114,9 @@ KERNEL_LIMITS = ((-1.0, *[-20.0] * 5, -1.0), (4.0, *[25.0] * 5, 4.0))
 LEAST_NUGGET = 3.0, 2.0
 """At the shortest length, the nugget is at most these logarithms below the variances of the Matérn process
 and of the shared noise. Tied values of a 0/1 output would otherwise drive it to zero."""
+LEAST_SIGNAL = 4.0
+"""The variances of the Matérn process and of the quadratic lie at most this logarithm below the noise's. That
+is about what one fit can detect."""
 ROUGH_SCATTER, ROUGH_LENGTH = 1.5, 0.3
 """Scatter of this many times the measured noise may be the function's own. A Matérn process with this
 logarithm of its length is then tried as its explanation."""
@@ -231,7 +236,7 @@ COVARIANCE_VARIABLES = 100
 # The verdict
 GAIN_LEVEL, GAIN_DRAWS = 0.95, 1000
 """The confidence of `remaining_gain`, and the draws behind that quantile."""
-MEASURED_MARGIN, FITTED_MARGIN = 1.5, 4.0
+MEASURED_MARGIN, FITTED_MARGIN = 1.5, 3.0
 """Factors for what a quadratic misses of the gain left: where gradients and curvature were measured at the
 point, and where a regression smoothed them over its region."""
 RECENT_SHARE = 0.25

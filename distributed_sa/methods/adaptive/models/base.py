@@ -43,6 +43,7 @@ class Prediction:
         flat: No probe differed from another.
         obstacle: "edge" if the oracle fails where the next step leads, "cliff" if its value jumps nearby.
         cost_exponent: Dividing the gradient's error by k takes k to this power times the calls.
+        hidden_gain: What may lie unseen between the point and its probes, besides what the slopes show.
         gain_margin: The factor for what a quadratic misses of the gain left.
         fun, fun_stderr: The objective, or NaN.
     """
@@ -58,6 +59,7 @@ class Prediction:
     flat: bool = False
     obstacle: str | None = None
     cost_exponent: float = 2.0
+    hidden_gain: float = 0.0
     gain_margin: float = MEASURED_MARGIN
     fun: float = nan
     fun_stderr: float = nan

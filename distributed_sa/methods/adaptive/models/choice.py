@@ -135,7 +135,7 @@ def _misses_a_variable(model: QuasiNewton) -> bool:
     constrained = abs(model.here.matrix).sum(axis=0) > 0
     return bool(
         ((gradient.mean == 0) & (gradient.variances == 0) & ~constrained)[movable].any()
-        and gradient.variances.any()
+        and (gradient.variances.any() or model.state.fun_stderr > 0)
     )
 
 

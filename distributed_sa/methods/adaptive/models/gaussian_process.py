@@ -25,6 +25,7 @@ from ..constants import (
     KERNEL_PRIOR_SPREAD,
     KERNEL_STEP,
     LEAST_NUGGET,
+    LEAST_SIGNAL,
     ROUGH_LENGTH,
     STRETCH_PRIOR,
     TINY,
@@ -268,7 +269,10 @@ def _limited(parameters: Array) -> Array:
     # A process with a short length has detail that the rows can't resolve, which counts as a nugget.
     unresolved = parameters[[1, 5]] - LEAST_NUGGET - 5 * (parameters[[0, 6]] - KERNEL_LIMITS[0][0])
     parameters = np.where(np.arange(parameters.size) == 2, max(parameters[2], *unresolved), parameters)
-    excess = max(0.0, parameters[2], parameters[5] - 2 * max(parameters[6], 0.0))
+    noise = max(parameters[2], parameters[5] - 2 * max(parameters[6], 0.0))
+    # Far below the noise a variance has no slope in the likelihood, and could never grow again.
+    parameters[[1, 3]] = np.maximum(parameters[[1, 3]], noise - LEAST_SIGNAL)
+    excess = max(0.0, noise)
     return np.asarray(np.clip(parameters - excess * np.array([0, 1, 1, 1, 1, 1, 0]), *KERNEL_LIMITS))
 
 

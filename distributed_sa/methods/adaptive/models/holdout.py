@@ -29,6 +29,7 @@ class Holdout:
     Attributes:
         best: The last probe that became the current point, and `value` its mean on the common samples.
         first_value: That mean at the start.
+        earlier_gain: What an earlier travel gained, if this one is a restart.
         checked: The two means at the last check, and `checked_at` the calls spent by then.
         vouched: The best point at the last check on which the two agreed.
         noisy: Whether two samples have ever differed.
@@ -43,6 +44,7 @@ class Holdout:
     best: Array
     value: float = nan
     first_value: float = nan
+    earlier_gain: float = 0.0
     checked: tuple[float, float] = (nan, nan)
     checked_at: int = 0
     vouched: Array | None = None
@@ -50,6 +52,10 @@ class Holdout:
     doubted: bool = False
     resting: int = 0
     stalled: float = 0.0
+
+    @property
+    def gain(self) -> float:
+        return self.earlier_gain + abs(self.first_value - self.value)
 
     @property
     def at_rest(self) -> bool:
@@ -92,7 +98,7 @@ class Holdout:
             # One disagreement may be a pause. The next check then covers both periods.
             return None if self.doubted else replace(self, checked_at=spent, noisy=True, doubted=True)
         # A region that is closing in may yet find a gain, so it gets more time.
-        idle = abs(gains[0]) <= COLLAPSED * abs(self.first_value - self.value)
+        idle = abs(gains[0]) <= COLLAPSED * self.gain
         return replace(
             self,
             checked=(self.value, on_second),
@@ -110,7 +116,7 @@ class Holdout:
             return self
         if restart:
             known = replace(self, value=float(values[0]), first_value=float(answered[0]))
-        collapsed = bool(0 < np.ptp(answered) <= COLLAPSED * abs(known.first_value - known.value))
+        collapsed = bool(0 < np.ptp(answered) <= COLLAPSED * known.gain)
         return replace(
             known,
             resting=self.resting + 1 if step < AT_REST else 0,

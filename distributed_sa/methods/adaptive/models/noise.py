@@ -9,6 +9,7 @@ from math import sqrt
 import numpy as np
 from numpy.random import Generator
 from numpy.typing import NDArray
+from scipy.special import chdtri, ndtr
 
 from ....arrays import Array
 from ..constants import ERROR_DRAWS, NOISE_FALL, NOISE_RANGE, NOISE_SLACK, SIGNIFICANT, TINY
@@ -55,7 +56,7 @@ def measured_rounds(design: Design, errors: Array) -> tuple[list[NDArray[np.intp
 
 
 def mismatch(design: Design, fitted: Array, errors: Array) -> float:
-    """Return the factor that brings a fit's noise in differences within chance of the measured one.
+    """Return the factor that brings a fit's noise in differences within chance of the pure error.
 
     `fitted` is the covariance of the rows' noise in the fit, and `errors` are their draws.
     """
@@ -69,4 +70,6 @@ def mismatch(design: Design, fitted: Array, errors: Array) -> float:
     if not (seen > 0 and modelled > 0 and dof):
         return 1.0
     slack = NOISE_SLACK[0] + NOISE_SLACK[1] / dof
-    return float(np.clip(modelled, seen / slack, seen * slack**2) / modelled)
+    # A few draws can all be tiny, above all where noise is discrete.
+    most = max(slack**2, dof / chdtri(dof, ndtr(SIGNIFICANT)))
+    return float(np.clip(modelled, seen / slack, seen * most) / modelled)

@@ -9,9 +9,11 @@ from math import sqrt
 from typing import TYPE_CHECKING
 
 import numpy as np
+from scipy.special import ndtr, stdtrit
 
 from ....arrays import Array
 from ....sampling.batch import Batch
+from ....sampling.moments import Moments
 from ....sampling.sampler import Sampler
 from ...base import Rounds
 from ..allocation import Allowance
@@ -19,6 +21,7 @@ from ..constants import (
     IDLE_SHARE,
     KERNEL_PRIOR,
     LEAST_LENGTH,
+    RISING,
     TINY,
     TRAVEL_CALLS,
     TRAVEL_SAMPLES,
@@ -73,7 +76,7 @@ def travel(model: "Regression", holdout: Holdout, allowance: Allowance, sampler:
         state = replace(model.state, holdout=onward, archive=Archive.empty(dimension, 1))
         return Move(model.changed(model.here.x, state), samples=size)
     if onward is not None and onward.finished and _is_wedged(model, onward):
-        return Move(_restarted(model, allowance, sampler), samples=size)
+        return Move(_restarted(model, onward.gain, allowance, sampler), samples=size)
     state = _absorbed(model, probes, [(values, first, size, None)], noise)
     if model.surface is None:
         state = _with_fair_scales(state, model.setting, probes.points, values)
@@ -105,6 +108,8 @@ def refine(model: "Regression", allowance: Allowance, sampler: Sampler) -> Round
         covariance, dof = np.outer(gaps, gaps) / 2, 1
         rows.insert(0, (answers[1].mean, batches[1].first, 1, error_draws(covariance, dof, rng)))
     state = _absorbed(model, probes, rows, noise)
+    if probes.axis is not None and _fails_nearby(model, points, answers[0]):
+        state = replace(state, region=state.region.narrowed(probes.axis))
     if dof:
         barred = state.archive.barred[-values.size :][: len(covariance)]
         if size == 1:
@@ -113,6 +118,21 @@ def refine(model: "Regression", allowance: Allowance, sampler: Sampler) -> Round
             rises = values - (np.inf if model.prediction is None else model.prediction.fun)
             noise = after_round(noise, covariance.diagonal()[kept], dof + 1, rises[kept])
     return move_after(model, replace(state, archive=replace(state.archive, noise=noise)), probes, values)
+
+
+def _fails_nearby(model: "Regression", points: Array, moments: Moments) -> bool:
+    """Tell whether the difference between the first point and the last, close to it, contradicts the fit.
+
+    Probes a radius away can't show a hook or a kink that is much narrower. Close points share most of their
+    noise, so they can.
+    """
+    surface, weights, ends = model.expansion.surface, np.array([-1.0, 1.0]), [0, -1]
+    places = surface.region.coordinates(points[ends])
+    heights = surface.heights(places)
+    fitted = surface.link.slope(heights[0]) ** 2 * surface.contrasts(places, weights[None]).variances[0]
+    noise = weights @ moments.spread[np.ix_(ends, ends)] @ weights / moments.count
+    chance = stdtrit(moments.count - 1, ndtr(RISING)) ** 2 * noise + RISING**2 * fitted
+    return bool((weights @ (moments.mean[ends] - surface.link.back(heights))) ** 2 > chance)
 
 
 def _checked(model: "Regression", values: Array, sampler: Sampler) -> Array:
@@ -160,7 +180,7 @@ def _is_wedged(model: "Regression", holdout: Holdout) -> bool:
     )
 
 
-def _restarted(model: "Regression", allowance: Allowance, sampler: Sampler) -> "Regression":
+def _restarted(model: "Regression", gain: float, allowance: Allowance, sampler: Sampler) -> "Regression":
     """Travel again from a new region, which keeps its distance from the bounds."""
     problem, x = model.setting.problem, model.here.x
     scale, gaps = (
@@ -169,7 +189,9 @@ def _restarted(model: "Regression", allowance: Allowance, sampler: Sampler) -> "
     )
     typical = np.where(gaps > 1e-9 * scale, np.minimum(scale, gaps), scale)
     fresh = model.afresh(allowance, sampler, typical=typical)
-    return model.changed(x, replace(fresh.state, restarted=True))
+    assert fresh.state.holdout is not None
+    holdout = replace(fresh.state.holdout, earlier_gain=gain)
+    return model.changed(x, replace(fresh.state, holdout=holdout, restarted=True))
 
 
 def look_for_noise(

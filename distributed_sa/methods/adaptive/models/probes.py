@@ -16,6 +16,8 @@ from ..constants import (
     LEAST_LENGTH,
     MOST_GROWTH,
     MOST_POINTS,
+    NEAR_RADII,
+    NEAR_SAMPLES,
     NOISY_REACH,
     NOISY_RESHAPE,
     NOISY_RESIZE,
@@ -43,7 +45,8 @@ class Probes:
     """`size` common samples at each of the `points`, of which the first is the trial point.
 
     `step` is the length of the step to it in radii, and `shrinking` tells that the region is closing in.
-    `swept` says that the search of a plateau has gone as far as it may.
+    `swept` says that the search of a plateau has gone as far as it may. If there is an `axis`, the last
+    point lies a short way from the first along that column of the region's basis, to test the fit there.
     """
 
     points: Array
@@ -52,6 +55,7 @@ class Probes:
     step: float = np.inf
     shrinking: bool = True
     swept: bool = False
+    axis: int | None = None
 
 
 def design_round(model: "Regression", allowance: Allowance, rng: Generator) -> Probes:
@@ -92,12 +96,14 @@ def _around_step(model: "Regression", allowance: Allowance, rng: Generator) -> P
     local, region, trial = model.expansion, model.state.region, model.trial()
     surface, dimension = local.surface, region.dimension
     ahead = Expansion(surface, trial.point)
+    refining = (holdout := model.state.holdout) is None
     bend = local.constraint_hessian / ahead.rate
     shape = Shape.of(
-        surface.hessian(ahead.u) + bend, *ahead.subspaces(ahead.assessment.frame.face), ahead.curvature_errors
+        surface.hessian(ahead.u) + bend + refining * ahead.bound_rises,
+        *ahead.subspaces(ahead.assessment.frame.face),
+        ahead.curvature_errors,
     )
 
-    refining = (holdout := model.state.holdout) is None
     clear = trial.length and (not refining or local.signal_to_noise >= RISING)
     lengths = np.array(STEP_LENGTHS[: allowance.least // (2 * dimension + 2)] if clear else ())
     fixed = np.outer(np.append(0.0, lengths - 1), ahead.u - local.u)
@@ -115,6 +121,12 @@ def _around_step(model: "Regression", allowance: Allowance, rng: Generator) -> P
     candidates = Candidates(surface.process, places[usable], shape.axes * weights)
     count, size = _sizes(model, allowance, candidates, shape.free, int(usable.sum()))
     picks = np.flatnonzero(usable)[candidates.pick(count, size, len(fixed))]
+    chosen, axis = points[picks], None
+    if refining and size >= NEAR_SAMPLES and count > 2:
+        axis = int(rng.integers(dimension))
+        chosen[-1] = _confined(
+            model, region, trial.point.x, _near_offset(model, trial.point.x, axis, rng)[None]
+        )
 
     # The region follows the distance of the first picks, and keeps up with the point's own moves.
     telling = radii[picks[len(fixed) :][: 2 * dimension + 2] - len(fixed)]
@@ -138,7 +150,16 @@ def _around_step(model: "Regression", allowance: Allowance, rng: Generator) -> P
     if surface.process.length < LEAST_LENGTH and not lucky:
         adapted = adapted.deformed(surface.stretches())
     adapted = adapted.resized(1.0, _most_reach(model, *(TRAVEL_REACH if moving else NOISY_REACH)))
-    return Probes(points[picks], size, adapted, float(np.linalg.norm(ahead.u - local.u)), stretch < 1)
+    return Probes(chosen, size, adapted, float(np.linalg.norm(ahead.u - local.u)), stretch < 1, axis=axis)
+
+
+def _near_offset(model: "Regression", x: Array, axis: int, rng: Generator) -> Array:
+    """Return a short move along one column of the region's basis, to a side that has room."""
+    region = model.state.region
+    length = np.linalg.norm(region.axes[axis]) * np.exp(rng.uniform(*np.log(NEAR_RADII)))
+    forward, backward = np.minimum(model.setting.domain.room(x, region.basis[:, [axis]]), length)[:, 0]
+    side = 1 if rng.random() * (forward + backward) < forward else -1
+    return np.asarray(np.linalg.inv(region.axes)[:, axis] * side * length)
 
 
 def _stretch_in_noise(local: Expansion, shape: Shape, bend: Array, picked: float) -> float:
@@ -167,9 +188,8 @@ def _stretch_in_noise(local: Expansion, shape: Shape, bend: Array, picked: float
             stretch = min(stretch, 1.0)
         elif rise < max(most / RISE_BAND, CLEAR_RISE * error):
             return PROBE_RADII[-1]
-    if surface.process.length < LEAST_LENGTH:
-        return PROBE_RADII[0]
-    return stretch
+    # At a vertex whose multipliers are clear, only nearer probes could show that it is no minimum.
+    return PROBE_RADII[0] if surface.process.length < LEAST_LENGTH or not shape.free else stretch
 
 
 def _sizes(
@@ -202,5 +222,7 @@ def _most_reach(model: "Regression", limit: float, travelled: float) -> Array:
     """Return the most reach along each column of the basis: `limit` scales, or a share of x's way so far."""
     region, x = model.state.region, model.here.x
     room = np.add(*model.setting.domain.room(x, region.basis))
+    # Probes are cut back short of any limit, so in a region as wide as the room they would all fall together.
+    room = np.maximum(room, 1.0) / (1 if model.expansion.surface.flat else 2)
     far = np.maximum(limit * model.state.typical.max(), travelled * np.abs(x - model.setting.problem.x0))
-    return np.asarray(np.minimum(np.maximum(room, 1.0), abs(region.dual).T @ np.maximum(far, region.extents)))
+    return np.asarray(np.minimum(room, abs(region.dual).T @ np.maximum(far, region.extents)))

@@ -83,6 +83,11 @@ class Region:
         axes = factor * self.axes
         return replace(self, axes=axes * np.minimum(1.0, most / np.linalg.norm(axes, axis=1))[:, None])
 
+    def narrowed(self, column: int) -> "Region":
+        """Return the region with less reach along one column of the basis."""
+        factors = np.where(np.arange(self.dimension) == column, 1 / RESIZE_LIMIT, 1.0)
+        return replace(self, axes=factors[:, None] * self.axes)
+
     def adapted(self, center: Array, shape: "Shape", stretch: float, points: int, news: float) -> "Region":
         """Return the region after a round of `points` probes that call for `stretch` times its size.
 

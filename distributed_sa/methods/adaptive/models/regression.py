@@ -21,6 +21,7 @@ from ..constants import (
     KERNEL_PRIOR,
     LAST_STEP,
     MOST_POINTS,
+    NEAR_RADII,
     RISING,
     TINY,
     TRUST_RADIUS,
@@ -127,6 +128,11 @@ class Regression:
             return None
         local, surface = self._measured, self.surface
         at_vertex = self.state.holdout is None and local.assessment.frame.face.dimension == 0
+        # Between a vertex and its probes a dip may hide, of a fraction of the rise out to them.
+        hidden = at_vertex * local.rate * float(np.linalg.norm(local.slopes.mean)) * NEAR_RADII[0]
+        at_vertex = at_vertex and bool(
+            (self._region.extents <= NEAR_RADII[1] * NEAR_RADII[0] * self.here.scale).all()
+        )
         variance = surface.variance * float(surface.process.covariance(local.u[None])[0, 0])
         return Prediction(
             assessment=local.assessment,
@@ -140,6 +146,7 @@ class Regression:
             systematic=np.zeros(self.here.x.size),
             exact=(at_vertex or self._finished) and self._region.variables is None and self._obstacle is None,
             flat=surface.flat,
+            hidden_gain=0.0 if at_vertex else hidden,
             obstacle=self._obstacle,
             cost_exponent=3.0,
             gain_margin=FITTED_MARGIN,

@@ -44,8 +44,14 @@ def search_scale(problem: Problem) -> Array:
     if problem.scale is not None:
         return scale
     bounded = (span > 0) & np.isfinite(span)
+    # A variable that is kept above 0 may range over decades, so the others' sizes say nothing of its own.
+    most = SPAN_LIMIT * np.where(problem.lower > 0, problem.x0, scale.max())
     return np.where(
-        bounded, np.maximum(scale, np.minimum(SPAN_SHARE * span, SPAN_LIMIT * scale.max())), scale
+        bounded,
+        np.maximum(
+            np.where(problem.lower > 0, np.minimum(scale, most), scale), np.minimum(SPAN_SHARE * span, most)
+        ),
+        scale,
     )
 
 

@@ -94,7 +94,7 @@ def _classify(moments: Moments, may_be_linear: bool, calls: int) -> Smoothness:
     level, close_slope, close_rest, slope, bend, rest = np.hypot(moments.mean, deviations).tolist()
     rounding = 30 * EPSILON * (level + 5 * slope)
     allowed = max(rounding, ROUGH_TO_NOISE * slope_noise, ROUGH_TO_SLOPE * slope, ROUGH_TO_CURVATURE * bend)
-    smooth_nearby = close_rest <= max(rounding, ROUNDED_DIGITS * close_slope)
+    smooth_nearby = close_slope > 0 and close_rest <= max(rounding, ROUNDED_DIGITS * close_slope)
     smooth_along = rest_noise <= allowed and rest <= max(allowed, FIXED_KINK * bend)
     if smooth_nearby and smooth_along and (bend > rounding or (may_be_linear and slope > rounding)):
         error = max(EPSILON * level, close_rest if noise == 0 else 0.0)

@@ -140,6 +140,13 @@ class Expansion:
         """The Hessian of the Lagrangian, in the link's units."""
         return self.surface.hessian(self.u) + self.constraint_hessian / self.rate
 
+    @property
+    def bound_rises(self) -> Array:
+        """A curvature across each active bound that rises as much over one radius as its multiplier does."""
+        rows = self.region.directions
+        weights = 2 * np.abs(self.assessment.bound_multipliers) / (np.linalg.norm(rows, axis=1) + 1e-150)
+        return np.asarray((rows.T * weights) @ rows / self.rate)
+
     def subspaces(self, face: Face) -> tuple[Array, Array]:
         """Return orthonormal bases of the region's coordinates along a face, and across it."""
         scaled = self.region.directions / self.point.scale[:, None]
