@@ -58,7 +58,7 @@ class Order:
             path = Path(name).expanduser()
             if path.is_absolute() and path.exists():
                 path = Path(os.path.relpath(path, here))
-                overrides.append(f"data.{key}={json.dumps(str(path), ensure_ascii=False)}")
+                overrides.append(f"data.{key}={json.dumps(path.as_posix(), ensure_ascii=False)}")
             names += [] if path.is_absolute() else [str(path)]
         roots = [Path(os.path.normpath(here / name)) for name in names if (here / name).exists()]
         top = Path(os.path.commonpath([here, *roots]))

@@ -13,6 +13,7 @@ from .base import Executor
 from .drift import warn_of
 from .host import Host, Setup, open_direct_host
 from .meter import Meter, Tally
+from .posix import require_posix
 from .processes import kill_marked, marking, new_mark
 
 _PIECE_SECONDS = 0.5
@@ -68,6 +69,7 @@ def open_local(setup: Setup, meter: Meter) -> Iterator[LocalExecutor]:
     with ExitStack() as stack:
         host: Host
         if setup.supervised:
+            require_posix("A timeout", "leave timeout out")
             import cloudpickle
 
             from .shipping import pack

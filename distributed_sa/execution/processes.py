@@ -23,8 +23,12 @@ from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-if _LINUX := sys.platform == "linux":
+try:
     import resource
+except ImportError:
+    _LINUX = False
+else:
+    _LINUX = sys.platform == "linux"
 
 Mark = int | Path
 FOLDER_VARIABLE = "DISTRIBUTED_SA_SCRATCH"
@@ -205,7 +209,8 @@ def _clean_up_after_owner(*arguments: str) -> None:
     _clean_up(int(mark) if mark.isdigit() else Path(mark), [int(group) for group in groups.split()])
 
 
-os.register_at_fork(after_in_child=_after_fork)
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_after_fork)
 
 if __name__ == "__main__":
     _clean_up_after_owner(*sys.argv[1:])

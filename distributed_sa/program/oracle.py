@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike
 
 from ..arrays import Array
 from ..errors import InputError
+from ..execution.posix import require_posix
 from ..sampling.factory import Callables, Functions, SelfTimed
 from ..validation import whole_number
 from .answers import Answer, read_answers
@@ -89,6 +90,7 @@ class Program(SelfTimed):
         base_dir: StrPath | None = None,
         failed_calls_dir: StrPath | None = None,
     ) -> None:
+        require_posix("An external program", "call it from a Python function with subprocess")
         arguments = _strings("command", command)
         if not arguments:
             raise InputError("command is empty. Give the executable and its arguments.")

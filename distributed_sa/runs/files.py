@@ -2,6 +2,7 @@
 
 import json
 import os
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -22,6 +23,8 @@ REPORT = "report.html"
 CHECKPOINTS = "checkpoints"
 FAILED_CALLS = "failed-calls"
 LOCK = ".lock"
+
+_BUSY_SECONDS = 5
 
 
 class DamagedFile(RunFolderError):
@@ -66,11 +69,24 @@ def atomic(path: Path, keep_as: Path | None = None) -> Iterator[BinaryIO]:
                 file.flush()
                 os.fsync(file.fileno())
             if keep_as is not None and path.exists():
-                path.replace(keep_as)
-            draft.replace(path)
+                _replace(path, keep_as)
+            _replace(draft, path)
         finally:
             draft.unlink(missing_ok=True)
     sync_folder(path.parent)
+
+
+def _replace(source: Path, target: Path) -> None:
+    """Windows refuses while anyone has either file open, as `status` or a virus scanner does for a moment."""
+    deadline = time.monotonic() + _BUSY_SECONDS
+    while True:
+        try:
+            source.replace(target)
+            return
+        except PermissionError:
+            if time.monotonic() > deadline:
+                raise
+            time.sleep(0.02)
 
 
 def sync_folder(folder: Path) -> None:

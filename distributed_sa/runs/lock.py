@@ -4,8 +4,7 @@ The kernel's lock decides, and dies with its process. Some shared file systems h
 one machine, so the holder also writes a heartbeat into the file, and a newcomer from elsewhere listens.
 """
 
-import errno
-import fcntl
+import importlib
 import json
 import logging
 import os
@@ -26,6 +25,7 @@ logger = logging.getLogger("distributed_sa")
 
 BEAT_SECONDS = 2.0
 _SILENT_BEATS = 4
+_BEAT_BYTES = 512
 _held: set[int] = set()
 
 
@@ -35,14 +35,15 @@ def _drop_in_child() -> None:
         os.close(_held.pop())
 
 
-os.register_at_fork(after_in_child=_drop_in_child)
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_drop_in_child)
 
 
 @contextmanager
 def hold(folder: Path) -> Iterator[None]:
     """Hold the folder's lock, or refuse if a live run has it."""
     with writing(folder / LOCK):
-        descriptor = os.open(folder / LOCK, os.O_RDWR | os.O_CREAT, 0o666)
+        descriptor = os.open(folder / LOCK, os.O_RDWR | os.O_CREAT | getattr(os, "O_BINARY", 0), 0o666)
     _held.add(descriptor)
     try:
         _acquire(folder, descriptor)
@@ -70,13 +71,25 @@ def is_held(folder: Path) -> bool:
     return bool(recent and (holder["host"] != socket.gethostname() or psutil.pid_exists(holder["pid"])))
 
 
+def _lock(descriptor: int) -> None:
+    try:
+        import fcntl
+    except ImportError:
+        windows: Any = importlib.import_module("msvcrt")
+        # Nobody else can read a locked byte there, so it lies past the heartbeat.
+        os.lseek(descriptor, _BEAT_BYTES, os.SEEK_SET)
+        windows.locking(descriptor, windows.LK_NBLCK, 1)
+    else:
+        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+
+
 def _acquire(folder: Path, descriptor: int) -> None:
     try:
-        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        _lock(descriptor)
         locked = True
-    except OSError as error:
-        if error.errno in (errno.EAGAIN, errno.EACCES):
-            raise _refusal(folder) from None
+    except (BlockingIOError, PermissionError):
+        raise _refusal(folder) from None
+    except (OSError, ImportError):
         locked = False
     holder = _holder(folder)
     if not holder or (locked and holder["host"] == socket.gethostname()):
@@ -106,9 +119,9 @@ def _holder(folder: Path) -> dict[str, Any]:
 
 def _beat(descriptor: int) -> None:
     beat = {"host": socket.gethostname(), "pid": os.getpid(), "time": time.time()}
-    os.pwrite(
-        descriptor, json.dumps({"format_version": FORMAT_VERSION} | beat).ljust(511).encode() + b"\n", 0
-    )
+    text = json.dumps({"format_version": FORMAT_VERSION} | beat).ljust(_BEAT_BYTES - 1)
+    os.lseek(descriptor, 0, os.SEEK_SET)
+    os.write(descriptor, f"{text}\n".encode())
     os.fsync(descriptor)
 
 

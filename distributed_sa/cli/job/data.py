@@ -2,7 +2,7 @@
 
 from functools import cached_property
 from hashlib import file_digest, sha256
-from pathlib import Path, PosixPath
+from pathlib import Path
 from typing import Any
 
 from ...program.bundle import MAX_BUNDLE_BYTES, Bundle, digest, files_under, pack
@@ -11,7 +11,7 @@ from ...program.workspace import Workspace
 _arrived: dict[str, Workspace] = {}
 
 
-class DataPath(PosixPath):
+class DataPath(type(Path())):  # type: ignore[misc]
     """A path whose pickle holds the file or folder itself, unless that is too large to send."""
 
     travels = False

@@ -59,7 +59,10 @@ class Job:
 
     def origin(self, run_dir: Path) -> dict[str, Any]:
         """Return what a run folder stores to find its job again."""
-        relative = os.path.relpath(self.path, run_dir.resolve())
+        try:
+            relative = Path(os.path.relpath(self.path, run_dir.resolve())).as_posix()
+        except ValueError:  # Windows has no relative path from one drive to another.
+            relative = str(self.path)
         return {"job": str(self.path), "job_from_run": relative, "overrides": list(self.overrides)}
 
     def run_dir(self, given: Path | None, resume: bool) -> Path:
