@@ -4,6 +4,7 @@ import math
 import os
 import time
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Any
 
 import psutil
@@ -11,6 +12,7 @@ import ray
 
 from ..errors import ClusterError
 from .base import Workers
+from .ray_internals import autoscales
 
 # The private Ray lets workers share CPUs, which suits simulators that mostly wait.
 _WORKERS_PER_CPU = 16
@@ -39,8 +41,6 @@ class Capacity:
     def refresh(self) -> None:
         nodes = [node for node in ray.nodes() if node["Alive"]]  # type: ignore[no-untyped-call]
         self.nodes = {node["NodeID"] for node in nodes}
-        # The cluster launcher and KubeRay put their nodes in groups, to which an autoscaler can add.
-        self.autoscaling = any("ray.io/node-group" in node.get("Labels", ()) for node in nodes)
         self._resources = [node["Resources"] for node in nodes]
         if not self.private:
             self.total = sum(map(self._fit, self._resources))
@@ -53,6 +53,11 @@ class Capacity:
         self.total = self._fit(resources | {"CPU": cpus * _WORKERS_PER_CPU})
         self.total = min(self.total, psutil.virtual_memory().total // _WORKER_BYTES)
         self.free = min(self.total, max(1, self._fit(resources | {"CPU": cpus})))
+
+    @cached_property
+    def autoscaling(self) -> bool:
+        """Asking takes a second, so this is for when workers don't fit."""
+        return not self.private and autoscales()
 
     @property
     def actor_options(self) -> dict[str, Any]:
@@ -70,8 +75,8 @@ class Capacity:
         """Raise if the workers that were asked for can't fit, and no node is expected to join."""
         workers = self._workers
         wanted = workers.count or workers.minimum or 1
-        expected = self.autoscaling or workers.minimum is not None or workers.wait is not None
-        if wanted <= self.total or (expected and not self.private):
+        awaited = workers.minimum is not None or workers.wait is not None
+        if wanted <= self.total or (awaited and not self.private) or self.autoscaling:
             return
         fix = (
             "Ask for fewer or smaller workers, or declare more with ray.init(resources=...) first."

@@ -2,6 +2,7 @@
 
 import logging
 import os
+import platform
 import signal
 import socket
 import sys
@@ -9,14 +10,21 @@ import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
-from unittest import mock
 from urllib.parse import urlsplit
 
 from ..errors import ClusterError, InputError
 from .node import ray_node
+from .posix import require_posix
 from .private import PrivateRay
-from .shipping import set_variables
+from .ray_internals import Head, ask_head, authenticating, connecting, reread_authentication
+from .variables import with_variables
 
+TOKEN_ADVICE = (
+    "needs its token, and this machine has none or another one. Run `ray get-auth-token` on the head node, "
+    "save the output as ~/.ray/auth_token here or in a file that RAY_AUTH_TOKEN_PATH names, and set "
+    "RAY_AUTH_MODE=token. If the cluster uses no token, set RAY_AUTH_MODE=disabled."
+)
+_SUBMIT = "`distributed-sa submit --address http://HEAD:8265` runs the whole job there instead."
 _PROBE_SECONDS = 5
 _SIGNALS = (signal.SIGINT, signal.SIGTERM)
 
@@ -37,6 +45,7 @@ def connect(address: str | None) -> Iterator[PrivateRay | None]:
     """Connect for the length of a run. Yield the private Ray if that is the one in use."""
     if address is not None and not (isinstance(address, str) and address):
         raise InputError(f"address must be None or text such as 'head:6379' or 'auto'; got {address!r}.")
+    require_posix("Running on Ray workers", "pass workers=0 (--workers 0)")
     if _Shared.process not in (None, os.getpid()):
         raise ClusterError(
             "This process is a fork of one that has used Ray, which would hang here. Start it with "
@@ -83,19 +92,11 @@ def _refuse_another(address: str | None) -> None:
 def _private() -> Iterator[None]:
     if _Shared.private is None or not _Shared.private.running:
         _Shared.private = PrivateRay()
-    from ray._private import ray_constants
-    from ray._raylet import AuthenticationTokenLoader  # type: ignore[attr-defined]
-
-    tokens = AuthenticationTokenLoader.instance()
     with ExitStack() as stack:
+        stack.callback(reread_authentication)
         # The token is read once and cached, so the environment needs it only for a moment.
-        stack.callback(tokens.reset_cache)
-        with (
-            _variables(RAY_AUTH_TOKEN=_Shared.private.token, RAY_JOB_CONFIG_JSON_ENV_VAR=None),
-            mock.patch.object(ray_constants, "ENABLE_RAY_CLUSTER", False),
-        ):
-            tokens.reset_cache()
-            stack.enter_context(_driver(_Shared.private.address()))
+        with authenticating(_Shared.private.variables):
+            stack.enter_context(_driver(_Shared.private.address(), loopback=True))
         yield
 
 
@@ -104,37 +105,71 @@ def _attach(address: str) -> Iterator[None]:
     with ExitStack() as stack:
         if address != "auto":
             _probe(address)
-            if not (address.startswith("ray://") or _has_node_here(address)):
+            if not address.startswith("ray://") and _must_join(address):
                 # A driver needs a node on its own machine. This one offers nothing to workers.
-                stack.enter_context(ray_node(address, ["--num-cpus=0", "--num-gpus=0"]))
+                try:
+                    stack.enter_context(ray_node(address, ["--num-cpus=0", "--num-gpus=0"]))
+                except ClusterError as error:
+                    error.add_note(f"This machine could not join the cluster. {_SUBMIT}")
+                    raise
         stack.enter_context(_driver(address))
         yield
 
 
-def _has_node_here(address: str) -> bool:
-    from ray._private.services import find_node_ids
-    from ray._raylet import GcsClient  # type: ignore[attr-defined]
-
-    here = find_node_ids()  # type: ignore[no-untyped-call]
+def _must_join(address: str) -> bool:
+    """Tell whether this machine has no node of the cluster. Refuse a cluster that it can't work with."""
     try:
-        return any(node.hex() in here for node in GcsClient(address).get_all_node_info(_PROBE_SECONDS))
-    except Exception:
-        return True  # `ray.init` then says what is wrong.
+        head = ask_head(address)
+    except Exception as error:
+        if _is_about_the_token(error):
+            raise _refusal(address, error) from error
+        return False  # `ray.init` tries again, and then says what is wrong.
+    if head is None:
+        return True  # A second node does no harm, and Ray then compares the versions itself.
+    _refuse_other_versions(address, head)
+    return not head.has_node_here
+
+
+def _refuse_other_versions(address: str, head: Head) -> None:
+    import ray
+
+    python = platform.python_version()
+    parts = 2 if os.environ.get("RAY_DEFAULT_PYTHON_VERSION_MATCH_LEVEL") == "minor" else 3
+    fixes = []
+    if head.python_version.split(".")[:parts] != python.split(".")[:parts]:
+        fixes.append(f"use Python {head.python_version}")
+    if head.ray_version != ray.__version__:
+        fixes.append(f"run `pip install 'ray[default]=={head.ray_version}'`")
+    if fixes:
+        raise ClusterError(
+            f"The cluster at {address!r} runs Ray {head.ray_version} on Python {head.python_version}, and "
+            f"this process Ray {ray.__version__} on Python {python}. They must match: {' and '.join(fixes)} "
+            f"here. {_SUBMIT}"
+        )
+
+
+def _is_about_the_token(error: BaseException) -> bool:
+    """Ray's releases differ in the class of this error."""
+    return "authenticat" in f"{error!r} {error} {error.__cause__}".lower()
+
+
+def _refusal(address: str, error: BaseException) -> ClusterError:
+    if _is_about_the_token(error):
+        return ClusterError(f"The Ray at {address!r} {TOKEN_ADVICE}")
+    cause = f" ({error.__cause__})" if error.__cause__ else ""
+    return ClusterError(f"Can't connect to the Ray at {address!r}: {error}{cause}")
 
 
 @contextmanager
-def _driver(address: str) -> Iterator[None]:
+def _driver(address: str, loopback: bool = False) -> Iterator[None]:
     import ray
-    from ray._private import ray_constants
 
-    # Under `uv run` Ray would upload the working folder; and it would try a silent address for minutes.
-    brisk: dict[str, Any] = {"RAY_ENABLE_UV_RUN_RUNTIME_ENV": False, "NUM_REDIS_GET_RETRIES": 2}
     try:
         try:
-            with _undisturbed(), mock.patch.multiple(ray_constants, **brisk):
+            with _undisturbed(), connecting(loopback):
                 ray.init(address, logging_level=logging.ERROR)
         except Exception as error:
-            raise ClusterError(f"Can't connect to the Ray at {address!r}: {error}") from error
+            raise _refusal(address, error) from error
         yield
     finally:
         with _undisturbed():
@@ -147,22 +182,12 @@ def _undisturbed() -> Iterator[None]:
     main = threading.current_thread() is threading.main_thread()
     handlers: dict[int, Any] = {number: signal.getsignal(number) for number in _SIGNALS if main}
     try:
-        with _variables(PYTHONBREAKPOINT=os.environ.get("PYTHONBREAKPOINT")):
+        with with_variables({"PYTHONBREAKPOINT": os.environ.get("PYTHONBREAKPOINT")}):
             yield
     finally:
         for number, handler in handlers.items():
             if handler is not None:
                 signal.signal(number, handler)
-
-
-@contextmanager
-def _variables(**values: str | None) -> Iterator[None]:
-    before = {name: os.environ.get(name) for name in values}
-    set_variables(values)
-    try:
-        yield
-    finally:
-        set_variables(before)
 
 
 def _host_and_port(address: str) -> tuple[str, int]:

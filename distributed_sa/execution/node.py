@@ -10,49 +10,45 @@ import time
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager, suppress
 from pathlib import Path
-from typing import Any
 
 import psutil
 
 from ..errors import ClusterError
 from .processes import Guard, marking, new_mark
+from .ray_internals import ADDRESS_FILE, RAY_COMMAND, START_HOOK, relay_warnings
+from .variables import environment_with
 
 START_SECONDS = 600
 """How long a node may take to start. Imports from a busy parallel file system take minutes."""
 
-# Ray puts its Unix sockets deep inside its folder, and their paths are limited to 107 bytes.
-_LONGEST_FOLDER = 36
+OWN_CLUSTER: dict[str, str | None] = {
+    "RAY_AUTH_MODE": "token",
+    **dict.fromkeys(("RAY_AUTH_TOKEN", "RAY_AUTH_TOKEN_PATH", "RAY_AUTH_SKIP_METRICS")),
+    **dict.fromkeys(("RAY_ENABLE_K8S_TOKEN_AUTH", "RAY_ADDRESS", "RAY_JOB_CONFIG_JSON_ENV_VAR")),
+    **dict.fromkeys(("RAY_REDIS_ADDRESS", "RAY_gcs_storage", "RAY_gcs_storage_path")),
+}
+"""A cluster that the package starts always has a token, and no setting that was meant for another."""
+
+# Ray puts its Unix sockets deep inside its folder, and their paths are limited to 107 bytes, or 103 on macOS.
+_LONGEST_FOLDER = 36 if sys.platform == "linux" else 32
 _TRIES = 3
 # The defaults are fixed ports, which collide when clusters share a machine. 0 takes a free one.
 _FREE_PORTS = ("--min-worker-port=0", "--max-worker-port=0", "--dashboard-agent-listen-port=0")
+_HEAD_OPTIONS = ("--head", "--port=0", "--no-monitor", "--include-dashboard=false")
 _SETTINGS = {
     "RAY_USAGE_STATS_ENABLED": "0",
     "RAY_GRACEFUL_SHUTDOWN_DRAIN_TIMEOUT_S": "0",
-    "RAY_START_HOOK": f"{__name__}.leave_out_servers",
+    # On macOS, Ray joins no cluster without this.
+    "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "1",
+    **START_HOOK,
 }
-
-
-def leave_out_api_server() -> None:
-    """Keep the nodes that this process starts from running Ray's API server, which no flag turns off.
-
-    Even with statistics and the dashboard off, it asks cloud metadata addresses and reports usage.
-    """
-    from ray._private.node import Node
-
-    Node.start_api_server = lambda *_, **__: None  # type: ignore[method-assign]
-
-
-def leave_out_servers(parameters: Any, head: bool) -> None:
-    """Within `ray start`, also drop Ray Client's server, which can't take a free port."""
-    leave_out_api_server()
-    parameters.ray_client_server_port = None
 
 
 def short_folder(prefix: str) -> str:
     """Make a temporary folder that only its owner can enter, with a path short enough for Ray."""
     parent = os.environ.get("RAY_TMPDIR") or tempfile.gettempdir()
     fits = len(os.fsencode(f"{parent}/{prefix}12345678")) <= _LONGEST_FOLDER
-    return tempfile.mkdtemp(prefix=prefix, dir=parent if fits else "/tmp")
+    return tempfile.mkdtemp(prefix=prefix, dir=parent if fits and Path(parent).is_dir() else "/tmp")
 
 
 @contextmanager
@@ -64,15 +60,14 @@ def ray_node(head: str | None, options: Sequence[str], token: str | None = None)
     with ExitStack() as stack:
         folder = Path(short_folder("ray-"))
         stack.callback(shutil.rmtree, folder, ignore_errors=True)
-        environment = {key: value for key, value in os.environ.items() if key != "RAY_ADDRESS"}
-        if token is not None:
+        if token is None:
+            environment = environment_with({"RAY_ADDRESS": None})
+        else:
             # In a file, so that a simulator that prints its environment doesn't print the token.
             (folder / "token").write_text(token)
-            environment.pop("RAY_AUTH_TOKEN", None)
-            environment |= {"RAY_AUTH_MODE": "token", "RAY_AUTH_TOKEN_PATH": str(folder / "token")}
-        command = [sys.executable, "-P", "-m", "ray.scripts.scripts", "start", "--block"]
-        command += [f"--temp-dir={folder}", *_FREE_PORTS, *options]
-        command += ["--head", "--port=0", "--no-monitor"] if head is None else [f"--address={head}"]
+            environment = environment_with(OWN_CLUSTER | {"RAY_AUTH_TOKEN_PATH": str(folder / "token")})
+        command = [*RAY_COMMAND, "start", "--block", f"--temp-dir={folder}", *_FREE_PORTS, *options]
+        command += _HEAD_OPTIONS if head is None else [f"--address={head}"]
         stack.enter_context(closing(Guard(mark := new_mark())))
         for tries_left in reversed(range(_TRIES)):
             with (folder / "output").open("wb") as output, marking(mark):
@@ -97,14 +92,14 @@ def ray_node(head: str | None, options: Sequence[str], token: str | None = None)
 
 
 def _await_address(process: psutil.Popen, folder: Path) -> str:
-    # `ray start` writes this file last, once the node is registered.
-    record = folder / "ray_current_cluster"
+    record, output = folder / ADDRESS_FILE, folder / "output"
     deadline = time.monotonic() + START_SECONDS
     while process.poll() is None and time.monotonic() < deadline:
         if record.exists() and (address := record.read_text().strip()):
+            relay_warnings(output.read_text(errors="replace"))
             return address
         time.sleep(0.1)
-    said = (folder / "output").read_text(errors="replace")[-3000:].strip()
+    said = output.read_text(errors="replace")[-3000:].strip()
     raise ClusterError(f"Ray did not start on {socket.gethostname()}. It said:\n{said}")
 
 

@@ -70,7 +70,7 @@ class Pool:
         self._fill()
         capacity, least = self._capacity, self._workers.minimum or 1
         hoped = min(self._target, capacity.total if capacity.private else capacity.free)
-        full = not capacity.free and not capacity.autoscaling and self._workers.minimum is None
+        full = not capacity.free and self._workers.minimum is None and not capacity.autoscaling
         self.await_workers(least, _WAIT_WHEN_FULL_SECONDS if full else _WAIT_SECONDS)
         while self.size < hoped and monotonic() < self._changed + _GATHERING_SECONDS:
             self.pump(0.1)

@@ -16,11 +16,12 @@ import subprocess
 import sys
 import tempfile
 from contextlib import suppress
-from unittest import mock
 
 from ..errors import ClusterError
-from .node import START_SECONDS, leave_out_api_server, short_folder
+from .node import OWN_CLUSTER, START_SECONDS, short_folder
 from .processes import python_command
+from .ray_internals import relay_warnings, start_head
+from .variables import environment_with
 
 _SETTINGS = {
     "RAY_USAGE_STATS_ENABLED": "0",
@@ -36,15 +37,12 @@ class PrivateRay:
     """The driver's handle on the keeper. Starting it doesn't wait, so Ray can be imported meanwhile."""
 
     def __init__(self) -> None:
-        self.token = secrets.token_hex(32)
+        # A token of its own, so that Ray writes none into the user's home.
+        self.variables = OWN_CLUSTER | {"RAY_AUTH_TOKEN": secrets.token_hex(32)}
         self._environment = dict(os.environ)
         self._owner = os.getpid()
         self._address: str | None = None
         self._folder = short_folder("dsa-")
-        # A token of its own, so that Ray writes none into the user's home.
-        environment = os.environ | _SETTINGS | {"RAY_AUTH_TOKEN": self.token}
-        for name in ("RAY_ADDRESS", "RAY_JOB_CONFIG_JSON_ENV_VAR"):
-            environment.pop(name, None)
         with tempfile.TemporaryFile() as log:
             self._log = os.dup(log.fileno())
             self._keeper = subprocess.Popen(
@@ -52,7 +50,7 @@ class PrivateRay:
                 stdin=subprocess.PIPE,
                 stdout=subprocess.PIPE,
                 stderr=log,
-                env=environment,
+                env=environment_with(self.variables | _SETTINGS),
                 start_new_session=True,
             )
         atexit.register(self.stop)
@@ -66,10 +64,14 @@ class PrivateRay:
         if self._address is None:
             assert self._keeper.stdout is not None
             answered = select.select([self._keeper.stdout], [], [], START_SECONDS)[0]
-            if not (answered and (line := self._keeper.stdout.readline())):
-                log = os.pread(self._log, 2**20, 0).decode(errors="replace")[-2000:]
+            line = self._keeper.stdout.readline() if answered else b""
+            log = os.pread(self._log, 2**20, 0).decode(errors="replace")
+            if not line:
                 self.stop()
-                raise ClusterError(f"A local Ray could not be started; workers=0 needs none. It said:\n{log}")
+                raise ClusterError(
+                    f"A local Ray could not be started; workers=0 needs none. It said:\n{log[-2000:]}"
+                )
+            relay_warnings(log)
             self._address = json.loads(line)
         return self._address
 
@@ -99,12 +101,8 @@ def keep(folder: str, driver: str) -> None:
     os.dup2(2, 1)
     try:
         import ray
-        from ray._private.node import Node
 
-        leave_out_api_server()
-        # Nothing here needs the autoscaler.
-        with mock.patch.object(Node, "start_monitor"):
-            ray.init("local", include_dashboard=False, logging_level=logging.ERROR, _temp_dir=folder)
+        start_head(folder)
         print(json.dumps(ray.get_runtime_context().gcs_address), file=answer, flush=True)
         servers = psutil.Process().children()
         # The driver's forks may hold the pipe open, so its end isn't the only sign.

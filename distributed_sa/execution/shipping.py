@@ -7,7 +7,7 @@ import sys
 import sysconfig
 import tempfile
 import traceback
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from itertools import chain
@@ -16,6 +16,7 @@ from types import ModuleType
 from typing import Any
 
 from ..errors import InputError
+from .variables import set_variables
 
 _PACKAGE = __name__.partition(".")[0]
 _STANDARD = sysconfig.get_path("stdlib")
@@ -84,14 +85,6 @@ class Surroundings:
             sys.path[:0] = path
             importlib.invalidate_caches()
             yield
-
-
-def set_variables(variables: Mapping[str, str | None]) -> None:
-    for name, value in variables.items():
-        if value is None:
-            os.environ.pop(name, None)
-        else:
-            os.environ[name] = value
 
 
 def local_surroundings(variables: dict[str, str | None]) -> Surroundings:
