@@ -4,6 +4,7 @@ Usage: python -m distributed_sa.launch.allocation RUN_DIR REQUEUES ARGUMENT...
 The arguments are those of `distributed-sa run`.
 """
 
+import json
 import os
 import secrets
 import select
@@ -18,9 +19,13 @@ from pathlib import Path
 
 from ..errors import ClusterError
 from ..execution.node import START_SECONDS, ray_node
+from . import slurm_variables
 from .exits import ExitCode
 from .slurm_node import granted_resources
 from .submission import EXIT_CODE
+
+# The task of each node. The first has its Ray already. An empty line reports a node that has failed.
+_TASK = 'trap : TERM; first=$1; shift; [ "$SLURMD_NODENAME" = "$first" ] || "$@" || echo'
 
 
 class _Signals:
@@ -43,31 +48,41 @@ class _Signals:
 
 
 @contextmanager
-def _other_nodes(count: int, head: str, token: str) -> Iterator[None]:
+def _other_nodes(nodes: int, head: str, token: str) -> Iterator[None]:
     """Run Ray on the rest of the allocation, and wait until all of it has joined."""
-    if count == 0:
+    if nodes == 1:
         yield
         return
-    command = ["srun", "--quiet", f"--nodes={count}", f"--ntasks={count}", "--ntasks-per-node=1"]
-    command += [f"--exclude={os.environ['SLURMD_NODENAME']}", "--whole", "--overlap", "--cpu-bind=none"]
-    command += ["--kill-on-bad-exit=0", "--wait=0", "--export=ALL", "--input=all", "--mpi=none"]
-    command += [sys.executable, "-P", "-m", "distributed_sa.launch.slurm_node"]
-    step = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, bufsize=0)
+    # The step spans the first node too, since Slurm gives it the job's totals, such as --gpus.
+    command = ["srun", "--quiet", f"--nodes={nodes}", f"--ntasks={nodes}", "--ntasks-per-node=1"]
+    command += ["--whole", "--overlap", "--cpu-bind=none", "--kill-on-bad-exit=0", "--wait=0"]
+    command += ["--export=ALL", "--input=all", "--mpi=none", "/bin/sh", "-c", _TASK, "sh"]
+    command += [os.environ["SLURMD_NODENAME"], sys.executable, "-P", "-m", "distributed_sa.launch.slurm_node"]
+    step = subprocess.Popen(
+        command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, bufsize=0, env=slurm_variables.for_steps()
+    )
+    memory = {name: os.environ.get(name, "0") for name in slurm_variables.MEMORY}
     assert step.stdin is not None
     assert step.stdout is not None
     try:
         # On standard input the token shows in no process list, environment or accounting record.
         with suppress(BrokenPipeError):
-            step.stdin.write(f"{head} {token}\n".encode())
+            step.stdin.write(f"{json.dumps([head, token, memory])}\n".encode())
         deadline = time.monotonic() + START_SECONDS
-        for joined in range(count):
-            ready = select.select([step.stdout], [], [], max(0, deadline - time.monotonic()))[0]
-            if not (ready and (name := step.stdout.readline().decode().strip())):
+        for joined in range(1, nodes):
+            so_far = f"Only {joined} of {nodes} nodes started Ray"
+            if not select.select([step.stdout], [], [], max(0, deadline - time.monotonic()))[0]:
                 raise ClusterError(
-                    f"Only {joined + 1} of {count + 1} nodes started Ray. Each node needs {sys.executable} "
-                    f"and must reach {head} and the other nodes on any port."
+                    f"{so_far} within {START_SECONDS} s. Unless Slurm says otherwise above, check that each "
+                    f"node can reach {head} and the other nodes on any port."
                 )
-            _say(f"{name} has joined: {joined + 2} of {count + 1} nodes.")
+            if not (line := step.stdout.readline()):
+                raise ClusterError(
+                    f"{so_far}, since srun ended with code {step.wait()}. Its words are above."
+                )
+            if not (name := line.decode(errors="replace").strip()):
+                raise ClusterError(f"{so_far}, since one failed. Its words are above.")
+            _say(f"{name} has joined: {joined + 1} of {nodes} nodes.")
         yield
     finally:
         step.stdin.close()
@@ -83,7 +98,7 @@ def _run(arguments: Sequence[str], signals: _Signals) -> int:
     _say(f"Starting Ray on {os.environ['SLURM_JOB_NODELIST']}, with its head on {socket.gethostname()}.")
     with (
         ray_node(None, granted_resources(os.environ), token) as environment,
-        _other_nodes(nodes - 1, environment["RAY_ADDRESS"], token),
+        _other_nodes(nodes, environment["RAY_ADDRESS"], token),
     ):
         command = [sys.executable, "-P", "-u", "-m", "distributed_sa", "run", "--resume"]
         command += [f"--address={environment['RAY_ADDRESS']}", *arguments]
@@ -105,7 +120,8 @@ def _requeue(most: int) -> bool:
         return False
     _say("The time limit is near. The run is saved, and the job goes back in the queue.")
     # Slurm answers with SIGTERM to the whole step, which may end scontrol before it exits by itself.
-    if subprocess.run(["scontrol", "requeue", os.environ["SLURM_JOB_ID"]], check=False).returncode > 0:
+    command = ["scontrol", "requeue", os.environ["SLURM_JOB_ID"]]
+    if subprocess.run(command, env=slurm_variables.for_queries(), check=False).returncode > 0:
         _say("Slurm refused to requeue the job. Submit with --resume to go on.")
         return False
     return True

@@ -1,14 +1,17 @@
 """Submitting to Slurm: the batch script, and the commands that ask after a job."""
 
+import os
 import re
 import shlex
+import shutil
 import subprocess
 import sys
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 from ..errors import ClusterError, InputError
+from . import slurm_variables
 from .submission import EXIT_CODE, LOG, JobState, UnreachableError, read_log
 
 _ENDED = {"BOOT_FAIL", "CANCELLED", "COMPLETED", "DEADLINE", "FAILED", "NODE_FAIL", "OUT_OF_MEMORY"}
@@ -105,15 +108,31 @@ def _directive(option: str) -> str:
     return option if shlex.quote(option) == option else '"' + re.sub(r'(["\\])', r"\\\1", option) + '"'
 
 
-def _call(*command: str, script: str = "") -> subprocess.CompletedProcess[str]:
+def _call(
+    *command: str, script: str = "", environment: Mapping[str, str] | None = None
+) -> subprocess.CompletedProcess[str]:
     try:
         return subprocess.run(
-            command, input=script, capture_output=True, text=True, errors="surrogateescape", check=False
+            command,
+            input=script,
+            env=slurm_variables.for_queries() if environment is None else environment,
+            capture_output=True,
+            text=True,
+            errors="surrogateescape",
+            check=False,
         )
     except FileNotFoundError:
         raise ClusterError(
             f"{command[0]} is not on the PATH. Run this on a login node of the Slurm cluster."
         ) from None
+
+
+def _cluster_here() -> str | None:
+    """Return the name of this machine's cluster, if Slurm tells it."""
+    if shutil.which("scontrol") is None:
+        return None
+    name = re.search(r"^ClusterName\s*= (\S+)", _call("scontrol", "show", "config").stdout, re.MULTILINE)
+    return name[1] if name else None
 
 
 def submit(request: Request, folder: Path, script: str) -> "SlurmJob":
@@ -124,32 +143,45 @@ def submit(request: Request, folder: Path, script: str) -> "SlurmJob":
     pattern = log.replace("\\", "\\\\") if "\\" in log else log.replace("%", "%%")
     # The options are repeated here because SBATCH_* variables would beat those in the script.
     command = ["sbatch", "--parsable", *request.options(), f"--output={pattern}"]
-    answer = _call(*command, script=script)
-    number = re.search(r"^(\d+)(;\S+)?$", answer.stdout, re.MULTILINE)
+    here = _cluster_here()
+    answer = _call(*command, script=script, environment=slurm_variables.for_sbatch())
+    number = re.search(r"^(\d+)(?:;(\S+))?$", answer.stdout, re.MULTILINE)
     if answer.returncode or not number:
         raise ClusterError(f"Slurm did not queue the job:\n{(answer.stderr or answer.stdout).strip()}")
-    return SlurmJob(folder, number[1])
+    return SlurmJob(folder, number[1], number[2] or here)
 
 
 @dataclass(frozen=True)
 class SlurmJob:
+    """Clusters that share a file system number their jobs apart, so `cluster` says whose `id` this is."""
+
     folder: Path
     id: str
+    cluster: str | None = None
+
+    def __post_init__(self) -> None:
+        if not re.fullmatch("[0-9]+", self.id):
+            raise ValueError(f"{self.id!r} is not the number of a job")
 
     @property
     def name(self) -> str:
         return f"Slurm job {self.id}"
 
     def state(self) -> JobState:
-        answer = _call("squeue", "--noheader", "--states=all", f"--jobs={self.id}", "--format=%T %r")
+        answer = self._ask(
+            "squeue", "--noheader", "--all", "--states=all", "--format=%T %r", f"--jobs={self.id}"
+        )
         if answer.returncode and "Invalid job id" not in answer.stderr:
-            raise UnreachableError(f"Slurm doesn't answer: {answer.stderr.strip()}.")
-        word, _, reason = answer.stdout.strip().partition(" ")
+            where = f" on the cluster {self.cluster}" if self.cluster else ""
+            raise UnreachableError(f"Slurm doesn't answer{where}: {answer.stderr.strip()}.")
+        # Slurm may print the cluster's name first, and a site's wrapper a notice.
+        word, reason = [("", ""), *re.findall(r"^([A-Z_]+)(?: (.*))?$", answer.stdout, re.MULTILINE)][-1]
         text = word.lower().replace("_", " ") or "no longer known to Slurm"
         if word and word not in _ENDED:
             return JobState(f"{text} ({reason})" if word == "PENDING" and reason != "None" else text)
         # Listing the folder makes NFS look again for a file that it has seen missing.
-        codes = [int(path.read_text()) for path in self.folder.iterdir() if path.name == EXIT_CODE]
+        texts = [path.read_bytes().strip() for path in self.folder.iterdir() if path.name == EXIT_CODE]
+        codes = [int(each) for each in texts if each.isdigit()]  # A full disk leaves the file empty.
         stopped = word in ("CANCELLED", "PREEMPTED", "TIMEOUT")
         return JobState(text, ended=True, stopped=stopped, exit_code=codes[0] if codes else None)
 
@@ -157,9 +189,15 @@ class SlurmJob:
         return read_log(self.folder)
 
     def stop(self) -> None:
-        answer = _call("scancel", self.id)
+        answer = self._ask("scancel", self.id)
         if answer.returncode:
             raise ClusterError(f"Slurm did not cancel job {self.id}: {answer.stderr.strip()}")
 
     def fetch(self) -> None:
         """The nodes write straight into the run folder."""
+
+    def _ask(self, program: str, *arguments: str) -> subprocess.CompletedProcess[str]:
+        # The first release recorded no cluster, and left the choice to this variable.
+        cluster = self.cluster or os.environ.get("SLURM_CLUSTERS")
+        elsewhere = [f"--clusters={cluster}"] if cluster and cluster != _cluster_here() else []
+        return _call(program, *elsewhere, *arguments)

@@ -1,9 +1,10 @@
 """One Ray node inside a Slurm allocation, private to its job.
 
-Run as a module, this is the task of each node but the first. It reads the head's address and the token from
-standard input, prints its host name once it has joined, and stops when standard input closes.
+Run as a module, this is the task of each node but the first. It reads the head's address, the token and the
+job's memory from standard input, prints its host name once it has joined, and stops when that input closes.
 """
 
+import json
 import os
 import signal
 import socket
@@ -45,13 +46,12 @@ def main() -> None:
         sys.exit(0)
 
     signal.signal(signal.SIGTERM, leave)
-    head, token = sys.stdin.readline().split()
+    head, token, memory = json.loads(sys.stdin.readline())
     try:
-        with ray_node(head, granted_resources(os.environ), token):
+        with ray_node(head, granted_resources(os.environ | memory), token):
             print(socket.gethostname(), flush=True)
             sys.stdin.read()
     except ClusterError as error:
-        print(flush=True)  # An empty name tells the first node not to wait for this one.
         sys.exit(str(error))
 
 

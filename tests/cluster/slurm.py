@@ -1,4 +1,4 @@
-"""A real Slurm in the lab: the controller on `login`, and two nodes of two CPUs."""
+"""A real Slurm in the lab: the controller on `login`, and two nodes of two CPUs and two make-believe GPUs."""
 
 NODES = ("node1", "node2")
 CONFIGURATION = """
@@ -24,7 +24,8 @@ SelectType=select/cons_tres
 SelectTypeParameters=CR_CPU_Memory
 PreemptType=preempt/partition_prio
 PreemptMode=REQUEUE
-NodeName=node[1-2] CPUs=2 RealMemory=8000
+GresTypes=gpu
+NodeName=node[1-2] CPUs=2 RealMemory=8000 Gres=gpu:2
 PartitionName=compute Nodes=ALL Default=YES DefMemPerCPU=2000 PriorityTier=1
 PartitionName=urgent Nodes=ALL DefMemPerCPU=100 PriorityTier=2 PreemptMode=OFF
 """
@@ -35,6 +36,9 @@ def start_slurm(lab):
     login = lab.login
     login.run("mkdir", "-p", "/run/munge", "/run/slurm/state")
     login.path(login.environment["SLURM_CONF"]).write_text(CONFIGURATION)
+    for number in "01":
+        login.run("mknod", f"/run/slurm/gpu{number}", "c", "1", "3")
+    login.path("/run/slurm/gres.conf").write_text("Name=gpu File=/run/slurm/gpu[0-1]\n")
     login.run("mungekey", "--create", "--keyfile=/run/munge/key")
     files = [f"--{name}-file=/run/munge/{name}" for name in ("key", "pid", "seed", "log")]
     munge = login.start("munged", "--foreground", "--force", "--socket=/run/munge/socket", *files)

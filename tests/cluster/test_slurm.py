@@ -38,6 +38,12 @@ def submit_and_hold(lab, job, folder):
     return command, re.search(r"Slurm job (\d+)", command.output)[1]
 
 
+def resources_of(node):
+    [raylet] = [line for line in node.processes() if line.split()[0].endswith("/raylet")]
+    resources = re.search(r"--static_resource_list=(\S+)", raylet)[1].split(",")
+    return dict(zip(resources[::2], map(float, resources[1::2]), strict=True))
+
+
 def assert_nothing_is_left(nodes):
     for node in nodes:
         wait_for(lambda node=node: len(node.processes()) == 3, "only init, slurmd and ps to remain", 60)
@@ -51,9 +57,7 @@ def test_the_quickstart_has_its_local_bits_and_spares_a_job_on_the_same_nodes(la
     [token] = {path.read_text() for node in nodes for path in node.path("/run/local/tmp").glob("*/token")}
     for node in nodes:
         assert token not in "".join(node.processes())
-        [raylet] = [line for line in node.processes() if line.split()[0].endswith("/raylet")]
-        resources = re.search(r"--static_resource_list=(\S+)", raylet)[1].split(",")
-        granted = dict(zip(resources[::2], map(float, resources[1::2]), strict=True))
+        granted = resources_of(node)
         assert granted["CPU"] == 1
         assert granted["memory"] + granted["object_store_memory"] == pytest.approx(3 * 2**30)
 
@@ -155,6 +159,42 @@ def test_a_printed_script_can_be_submitted_by_hand_and_passes_on_a_failure(lab, 
     assert "ExitCode=2:0" in record
     assert 'Comment="a" \\ #b' in record
     assert "parameters.unused" in lab.login.path("/run/by-hand.log").read_text()
+    assert_nothing_is_left(nodes)
+
+
+def test_a_job_keeps_its_own_grant_when_submitted_from_inside_another(lab, desk, nodes, job):
+    login, folder = lab.login, desk / "nested"
+    job.forget_calls()
+    job.hold()
+    submit = ["distributed-sa", "submit", job.file, *HALF_OF_EACH_NODE, "--sbatch=--gpus=4", "--detach"]
+    habits = {"SRUN_CPUS_PER_TASK": "8", "SBATCH_WAIT": "1", "SBATCH_ARRAY_INX": "1-2"}
+    login.run("srun", "--mem-per-cpu=100", "--label", *submit, "--run-dir", folder, **habits)
+    wait_for(lambda: job.is_under_way(*NODES) or (folder / ".exit-code").exists(), "work on both nodes")
+    assert job.is_under_way(*NODES), (folder / "cluster.log").read_text()
+    for node in nodes:
+        granted = resources_of(node)
+        assert (granted["CPU"], granted["GPU"]) == (1, 2)
+        assert granted["memory"] + granted["object_store_memory"] == pytest.approx(3 * 2**30)
+
+    filters = {f"SQUEUE_{name}": "urgent" for name in ("PARTITION", "ACCOUNT", "NAMES")}
+    filters |= {"SQUEUE_USERS": "nobody", "SCANCEL_PARTITION": "urgent", "SCANCEL_STATE": "PENDING"}
+    assert not login.run("squeue", "--noheader", **filters)
+    assert "is running" in login.run("distributed-sa", "status", folder, **filters)
+    assert "stopped" in login.run("distributed-sa", "stop", folder, **filters)
+    assert Run(folder).result["status"] == "interrupted"
+    job.release()
+    assert_nothing_is_left(nodes)
+
+
+def test_a_step_that_slurm_refuses_is_reported_in_its_words(lab, desk, nodes, job):
+    (tools := desk / "tools").mkdir()
+    (tools / "srun").write_text(f'#!/bin/sh\nexec {shutil.which("srun")} --mem=1T "$@"\n')
+    (tools / "srun").chmod(0o755)
+    submit = ["distributed-sa", "submit", job.file, *HALF_OF_EACH_NODE, "--run-dir", desk / "no-step"]
+    output = lab.login.run(*submit, codes=[1], PATH=f"{tools}:{lab.login.environment['PATH']}")
+    assert "srun: error: Unable to create step" in output
+    assert "srun ended with code 1" in output
+    assert "port" not in output
     assert_nothing_is_left(nodes)
 
 

@@ -104,6 +104,29 @@ def test_a_silent_controller_is_not_taken_for_the_end_of_the_job(squeue):
         squeue("echo 'Unable to contact slurm controller' >&2; exit 1")
 
 
+def test_a_notice_is_not_taken_for_a_state_nor_an_empty_file_for_a_code(squeue, tmp_path):
+    assert squeue("echo 'CLUSTER: a'; echo 'Maintenance on Monday'; echo RUNNING None") == JobState("running")
+    (tmp_path / EXIT_CODE).write_text("")
+    assert squeue("echo FAILED None") == JobState("failed", ended=True)
+
+
+@pytest.mark.parametrize(("answer", "later"), [("7", "second"), ("7;second", "first"), ("7", "first")])
+def test_a_job_is_asked_after_on_the_cluster_that_took_it(tmp_path, monkeypatch, answer, later):
+    scripts = {
+        "scontrol": 'echo "ClusterName             = $HERE"',
+        "sbatch": f"echo '{answer}'",
+        "squeue": "case $1 in --clusters=*) HERE=${1#*=};; esac; [ $HERE != $TAKER ] || echo RUNNING None",
+    }
+    for name, text in scripts.items():
+        (tmp_path / name).write_text(f"#!/bin/sh\n{text}\n")
+        (tmp_path / name).chmod(0o755)
+    for name, value in {"PATH": str(tmp_path), "HERE": "first", "TAKER": answer[2:] or "first"}.items():
+        monkeypatch.setenv(name, value)
+    job = slurm.submit(slurm.Request(name="job", requeues=1), tmp_path, "")
+    monkeypatch.setenv("HERE", later)
+    assert job.state() == JobState("running")
+
+
 def test_a_machine_without_slurm_says_so(squeue, tmp_path):
     with pytest.raises(ClusterError, match="login node"):
         slurm.submit(slurm.Request(name="job", requeues=1), tmp_path, "")
