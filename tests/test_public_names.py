@@ -58,16 +58,16 @@ FLAGS = {
     "init": "",
     "check": "--workers --seconds --set",
     "plan": "--workers --seconds --set --budget",
-    "run": f"{SOLVING} --run-dir --seed --resume",
+    "run": f"{SOLVING} --run-dir --seed --resume --allow-unconverged",
     "resume": f"{SOLVING} --job --changed-oracle",
     "replay": "--failure --list --pdb --job",
-    "status": "",
+    "status": "--address",
     "report": "--output",
     "submit": f"{SOLVING} --run-dir --seed --resume --slurm --detach --dry-run --remote-dir "
     "--nodes --cpus --memory --time --partition --account --sbatch --requeues",
-    "follow": "",
-    "fetch": "",
-    "stop": "",
+    "follow": "--address",
+    "fetch": "--address",
+    "stop": "--address",
 }
 KEYS = {
     schema.JobSpec: "format requirements problem parameters data variables constraints run workers options "

@@ -7,7 +7,7 @@ import typer
 from typer import Argument, Option
 
 from ..errors import InputError
-from .flags import Budget, JobPath, MinWorkers, Overrides, RunDir, Seed, Wait, given
+from .flags import Budget, JobPath, JobServer, MinWorkers, Overrides, RunDir, Seed, Wait, given
 
 REQUEUES = 20
 
@@ -60,9 +60,12 @@ def submit(
     if remote_dir is not None and slurm:
         raise InputError("--remote-dir goes with --address. Under Slurm the nodes write to --run-dir.")
     from ..launch.slurm import Request
+    from ..launch.trust import trust
     from . import submitting
     from .order import take_order
 
+    if address is not None:
+        trust(address)
     flags = given(workers=workers, min_workers=min_workers, wait=wait, seed=seed, budget=budget)
     order = take_order(job, overrides or (), run_dir, resume, flags)
     if address is None:
@@ -78,25 +81,25 @@ def submit(
         follow(order.folder)
 
 
-def follow(folder: Submitted) -> None:
+def follow(folder: Submitted, address: JobServer = None) -> None:
     """Show a submitted job's log until it ends. Then fetch its run folder, and exit with its code."""
     from . import submitting
 
-    raise typer.Exit(submitting.follow(folder))
+    raise typer.Exit(submitting.follow(folder, address))
 
 
-def fetch(folder: Submitted) -> None:
+def fetch(folder: Submitted, address: JobServer = None) -> None:
     """Copy a submitted job's run folder here as it stands."""
     from . import submitting
 
-    submitting.fetch(folder)
+    submitting.fetch(folder, address)
 
 
-def stop(folder: Submitted) -> None:
+def stop(folder: Submitted, address: JobServer = None) -> None:
     """Make a submitted job save and end, and fetch its run folder."""
     from . import submitting
 
-    submitting.stop(folder)
+    submitting.stop(folder, address)
 
 
 def register(app: typer.Typer) -> None:

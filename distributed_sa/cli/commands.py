@@ -8,10 +8,12 @@ import typer
 from typer import Argument, Option
 
 from ..errors import InputError
+from ..launch.exits import ExitCode
 from .flags import (
     Address,
     Budget,
     JobPath,
+    JobServer,
     MinWorkers,
     Overrides,
     RunDir,
@@ -115,17 +117,22 @@ def run(
     resume: Annotated[
         bool, Option("--resume", help="Go on with the run in --run-dir, if there is one.")
     ] = False,
+    allow_unconverged: Annotated[
+        bool, Option("--allow-unconverged", help="Exit with 0 in place of 3, for a scheduler that retries.")
+    ] = False,
 ) -> None:
     """Solve a job, and write the result to a run folder."""
     from .job.file import read_job
 
     checked = read_job(job, overrides or ())
     folder = checked.run_dir(run_dir, resume)
-    from .solving import solve
+    from .solving import solve, vet_address
 
     pool = given(count=workers, minimum=min_workers, wait=wait)
     flags = given(seed=seed, budget=budget, address=address)
-    raise typer.Exit(solve(checked, folder, pool, resume=resume, **flags))
+    vet_address(checked, overrides or ())
+    code = solve(checked, folder, pool, resume=resume, **flags)
+    raise typer.Exit(ExitCode.SUCCESS if allow_unconverged and code is ExitCode.NOT_CONVERGED else code)
 
 
 def resume(
@@ -147,10 +154,12 @@ def resume(
     """Go on with a run that was stopped, or give it more calls."""
     from ..runs.settings import CHANGED_ORACLE
     from .job.stored import refuse_other_kind, stored_job
-    from .solving import solve
+    from .solving import solve, vet_address
 
     checked, kept = stored_job(folder, job, overrides or ())
     refuse_other_kind(checked, folder)
+    if address is None and workers != 0:
+        vet_address(checked, overrides or ())
     if budget is None and "budget" in kept and (written := checked.spec.run.budget or 0) > kept["budget"]:
         print(
             f"Note: the run keeps its budget of {kept['budget']:,}. For the job file's, add "
@@ -179,14 +188,14 @@ def replay(
     raise typer.Exit(replay_failure(stored_job(folder, job)[0], folder, failure, debug))
 
 
-def status(folder: RunFolder) -> None:
+def status(folder: RunFolder, address: JobServer = None) -> None:
     """Say how a run or a submitted job is doing."""
     from ..launch.submission import RECORD
 
-    if (folder / RECORD).exists():
+    if address is not None or (folder / RECORD).exists():
         from . import submitting
 
-        submitting.status(folder)
+        submitting.status(folder, address)
     else:
         from ..runs.view import view_multistart, view_run
 

@@ -38,6 +38,10 @@ Budget = Annotated[
     float | None, Option("--budget", metavar="CALLS", parser=calls, help="The most oracle calls, as 1e5.")
 ]
 Address = Annotated[str | None, Option("--address", metavar="ADDRESS", help="A running Ray cluster.")]
+JobServer = Annotated[
+    str | None,
+    Option("--address", metavar="URL", help="The job's Ray job server, if you didn't submit it to that URL."),
+]
 Overrides = Annotated[
     list[str] | None,
     Option("--set", metavar="KEY=VALUE", help="Replace a key of the job file, as parameters.rate=3."),

@@ -2,7 +2,7 @@
 
 import shlex
 import sys
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -11,6 +11,7 @@ from ..api.multistart import MultistartResult
 from ..driver.run import drive
 from ..errors import OracleError, RunFolderError
 from ..launch.exits import ExitCode
+from ..launch.trust import require_trust, trust
 from ..methods.base import Status
 from ..methods.registry import build_method
 from ..results.result import Result
@@ -20,7 +21,22 @@ from ..runs.starts import parts_of, runs_of
 from .job.arguments import constraint_names, define, job_arguments
 from .job.file import Job
 from .job.multistart import define_multistart
+from .job.overrides import key_of
 from .job.stored import refuse_other_kind
+
+
+def vet_address(job: Job, typed: Sequence[str]) -> None:
+    """Refuse an address from the `--set` values stored in a run folder, unless the user once typed it."""
+
+    def sets_it(overrides: Sequence[str]) -> bool:
+        return any(key_of(each) in (("run",), ("run", "address")) for each in overrides)
+
+    if (address := job.spec.run.address) is None or address in ("auto", "local"):
+        return
+    if sets_it(typed):
+        trust(address)
+    elif sets_it(job.overrides):
+        require_trust(address)
 
 
 def solve(job: Job, folder: Path, pool: Mapping[str, Any], **flags: Any) -> ExitCode:

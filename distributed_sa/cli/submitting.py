@@ -10,7 +10,7 @@ from ..errors import ClusterError
 from ..launch import jobs_api, slurm
 from ..launch.exits import ExitCode
 from ..launch.record import collect, load_record, save_record
-from ..launch.submission import LOG, JobState, Submission, watch
+from ..launch.submission import LOG, JobState, LogError, Submission, watch
 from .order import Order
 
 
@@ -106,16 +106,20 @@ def _describe(job: Submission, state: JobState) -> str:
     return f"{job.name} has ended: {meanings.get(code, state.text)}, exit code {code:d}."
 
 
-def status(folder: Path) -> None:
-    job = load_record(folder)
+def status(folder: Path, address: str | None) -> None:
+    job = load_record(folder, address)
     state = job.state()
-    print(_describe(job, state), *(f"  {line}" for line in job.log().splitlines()[-5:]), sep="\n")
+    print(_describe(job, state))
+    try:
+        print(*(f"  {line}\n" for line in job.log().splitlines()[-5:]), sep="", end="")
+    except LogError as error:
+        _say(str(error))
     if state.ended and isinstance(job, jobs_api.RayJob):
         print(f"Its run folder is still on the cluster: {_command('fetch', folder)}")
 
 
-def follow(folder: Path, quiet: bool = False) -> int:
-    job = load_record(folder)
+def follow(folder: Path, address: str | None, quiet: bool = False) -> int:
+    job = load_record(folder, address)
     with _leaving_it_running(folder):
         state = watch(job, lambda text: quiet or print(text, end="", flush=True), _say)
         collect(folder, job, state)
@@ -123,15 +127,15 @@ def follow(folder: Path, quiet: bool = False) -> int:
     return _exit_code(state)
 
 
-def fetch(folder: Path) -> None:
-    job = load_record(folder)
+def fetch(folder: Path, address: str | None) -> None:
+    job = load_record(folder, address)
     state = job.state()
     collect(folder, job, state)
     _say(f"{_describe(job, state)}\n{folder} is up to date.")
 
 
-def stop(folder: Path) -> None:
-    job = load_record(folder)
+def stop(folder: Path, address: str | None) -> None:
+    job = load_record(folder, address)
     if not job.state().ended:
         job.stop()
-    follow(folder, quiet=True)
+    follow(folder, address, quiet=True)

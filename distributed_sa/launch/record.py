@@ -1,13 +1,14 @@
 """The record, in a run folder, of the cluster job that fills it."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 
-from ..errors import ClusterError, RunFolderError
+from ..errors import ClusterError, InputError, RunFolderError
 from ..runs.files import read_json, reading, write_json
-from .jobs_api import RayJob
+from .jobs_api import RayJob, check_address
 from .slurm import SlurmJob
 from .submission import RECORD, JobState, Submission, read_log
+from .trust import trust
 
 _KINDS: dict[str, type[Submission]] = {"slurm": SlurmJob, "ray": RayJob}
 
@@ -40,15 +41,23 @@ def save_record(folder: Path, job: Submission, end: JobState | None = None) -> N
     write_json(folder / RECORD, {"kind": kind, "job": fields, "end": end and asdict(end)})
 
 
-def load_record(folder: Path) -> Submission:
-    """Return the job that was last submitted for this folder."""
+def load_record(folder: Path, address: str | None = None) -> Submission:
+    """Return the job that was last submitted for this folder. The user's `address` replaces the record's."""
     path = folder / RECORD
     if not path.is_file():
         raise RunFolderError(f"{folder} holds no submitted job. Give the run folder that `submit` printed.")
     record = read_json(path)
     with reading(path):
         job = _KINDS[record["kind"]](**record["job"] | {"folder": folder})
-        return EndedJob(folder, job.name, JobState(**record["end"])) if record["end"] else job
+        if record["end"]:
+            return EndedJob(folder, job.name, JobState(**record["end"]))
+    if address is None:
+        return job
+    if not isinstance(job, RayJob):
+        raise InputError(f"--address is for jobs on a Ray job server, and {folder} belongs to {job.name}.")
+    check_address(address)
+    trust(address)
+    return replace(job, address=address)
 
 
 def collect(folder: Path, job: Submission, state: JobState) -> None:
@@ -65,9 +74,10 @@ def settle(folder: Path) -> None:
     job = load_record(folder)
     try:
         state = job.state()
-    except ClusterError as error:
+    except (ClusterError, InputError) as error:
         error.add_note(
-            f"It is needed to ask after {job.name}. If that job is gone, remove {folder / RECORD}."
+            f"It is needed to ask after {job.name}, as `distributed-sa fetch` does. If that job is gone, "
+            f"remove {folder / RECORD}."
         )
         raise
     if not state.ended:

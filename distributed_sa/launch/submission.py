@@ -20,6 +20,10 @@ class UnreachableError(ClusterError):
     """The cluster didn't answer. It may later, and the job may well be running."""
 
 
+class LogError(ClusterError):
+    """The job's log can't be read, which says nothing of the job and must stop nothing."""
+
+
 @dataclass(frozen=True)
 class JobState:
     """`text` is the scheduler's word for it. `exit_code` is None until the driver has given one."""
@@ -41,7 +45,7 @@ class Submission(Protocol):
         """Ask the cluster how the job is."""
 
     def log(self) -> str:
-        """Return all that the job has printed."""
+        """Return all that the job has printed, or raise `LogError`."""
 
     def stop(self) -> None:
         """Ask the job to save and end."""
@@ -51,15 +55,20 @@ class Submission(Protocol):
 
 
 def read_log(folder: Path) -> str:
-    path = folder / LOG
-    return path.read_text(encoding="utf-8", errors="replace") if path.exists() else ""
+    try:
+        return (folder / LOG).read_text(encoding="utf-8", errors="replace")
+    except FileNotFoundError:
+        return ""
+    except OSError as error:
+        raise LogError(f"The log {folder / LOG} can't be read: {error.strerror}.") from None
 
 
 def watch(job: Submission, write: Callable[[str], object], say: Callable[[str], object]) -> JobState:
     """Pass the job's log to `write` and changes of state to `say` until it ends, riding out short outages."""
-    shown, state, asked = 0, JobState(""), -float("inf")
+    log, state, asked, warned = "", JobState(""), -float("inf"), False
     began = answered = time.monotonic()
     while not state.ended:
+        shown = len(log)
         try:
             # A scheduler serves many users: ask less often as the job grows old.
             if time.monotonic() - asked >= min(20, (time.monotonic() - began) / 30):
@@ -67,6 +76,10 @@ def watch(job: Submission, write: Callable[[str], object], say: Callable[[str], 
                 if state.text != before.text and not state.ended:
                     say(f"{job.name} is {state.text}.")
             log = job.log()
+        except LogError as error:
+            if not warned:
+                say(str(error))
+            warned = True
         except UnreachableError as error:
             if time.monotonic() - answered > _PATIENCE_SECONDS:
                 raise
@@ -76,7 +89,6 @@ def watch(job: Submission, write: Callable[[str], object], say: Callable[[str], 
             continue
         answered = time.monotonic()
         write(log[shown:])
-        shown = len(log)
         if not state.ended:
-            time.sleep(min(30, 0.5 + shown / 200_000))
+            time.sleep(min(30, 0.5 + len(log) / 200_000))
     return state

@@ -10,6 +10,7 @@ import sys
 import pytest
 
 from distributed_sa.cli.order import take_order
+from distributed_sa.launch import trust
 
 JOB = """
 [problem]
@@ -81,6 +82,17 @@ def test_an_address_where_nothing_listens_is_named(write_job, tmp_path):
     assert done.returncode == 1
     assert f"No Ray job server answers at {url}" in done.stderr
     assert not (tmp_path / "run").exists()
+
+
+def test_a_stored_address_is_used_again_only_by_whoever_typed_it(command, write_job, tmp_path, monkeypatch):
+    monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path / "mine"))
+    flags = ["--workers=0", "--budget=30", "--run-dir=run", "--set=run.address=nonsense"]
+    assert command("run", write_job(JOB, MODEL), *flags).code in (0, 3)
+    monkeypatch.setattr(trust, "_given", set())
+    assert "HOST:PORT" in command("resume", "run", "--budget=300").err
+    monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path / "theirs"))
+    assert "add --address" in command("resume", "run", "--budget=300").err
+    assert command("resume", "run", "--workers=0").code in (0, 3)
 
 
 def test_a_job_runs_from_its_shipment_alone(command, write_job, tmp_path, monkeypatch):

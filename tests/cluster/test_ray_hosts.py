@@ -22,6 +22,8 @@ SETTINGS = {
     "RAY_health_check_period_ms": "1000",
     "RAY_health_check_timeout_ms": "4000",
     "RAY_health_check_failure_threshold": "4",
+    # KubeRay names a group for each node, also where nothing scales it.
+    "RAY_NODE_TYPE_NAME": "fixed",
     "PIP_NO_INDEX": "1",
     "PIP_FIND_LINKS": "/run/wheels",
 }
@@ -120,6 +122,36 @@ def test_a_detached_job_is_asked_after_fetched_stopped_and_resumed(lab, desk, jo
     login.run("distributed-sa", "follow", folder, codes=[job.local.exit_code])
     assert Run(folder).bits == job.local.bits
     assert 0 < len(job.calls()) < job.local.result["nfev"]
+
+
+def test_a_log_that_is_not_utf8_stops_nothing_and_fetching_leaves_no_copy(lab, desk, cluster, job):
+    login, folder = lab.login, desk / "latin"
+    (job.folder / "latin.py").write_text("import os\nfrom model import cost\nos.write(1, b'25 \\xb0C\\n')\n")
+    submit = ["distributed-sa", "submit", job.file, "--address", URL, "--run-dir", folder]
+    login.run(*submit, "--set=problem.fun=latin.py:cost", "--detach")
+    status = ["distributed-sa", "status", folder]
+    wait_for(lambda: "has ended" in login.run(*status), "the job's end")
+
+    # To another account with the same token, the folder's word is not enough.
+    other = {"HOME": "/run/local/other", "RAY_AUTH_TOKEN_PATH": TOKEN}
+    assert "add --address" in login.run(*status, codes=[2], **other)
+    assert "has ended" in login.run(*status, f"--address={URL}", **other)
+
+    output = login.run("distributed-sa", "follow", folder, codes=[job.local.exit_code], **other)
+    assert "25 \ufffdC" in output
+    assert "25 \ufffdC" in (folder / "cluster.log").read_text()
+    assert Run(folder).bits == job.local.bits
+    logs = list(cluster.hosts["head"].path("/run/local/tmp/ray").glob("session_2*/logs/job-driver-*errand*"))
+    assert logs
+    assert {(log.stat().st_size, log.stat().st_mode & 0o077) for log in logs} == {(0, 0)}
+
+
+def test_a_machine_set_up_like_macos_joins_and_a_cluster_of_fixed_size_refuses_too_many(lab, desk, job):
+    run = ["distributed-sa", "run", job.file, f"--address={HEAD}:6379", "--run-dir", desk / "joined"]
+    macos = {"RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0"}
+    assert "more than can ever fit" in lab.login.run(*run, "--workers=3", codes=[1], **macos)
+    lab.login.run(*run, codes=[job.local.exit_code], **macos)
+    assert Run(desk / "joined").bits == job.local.bits
 
 
 def test_several_starts_are_fetched_stopped_and_resumed(lab, desk, job):

@@ -4,7 +4,7 @@ from distributed_sa import RunFolderError
 from distributed_sa.launch import submission
 from distributed_sa.launch.jobs_api import RayJob
 from distributed_sa.launch.record import load_record, save_record
-from distributed_sa.launch.submission import LOG, RECORD, JobState, UnreachableError, watch
+from distributed_sa.launch.submission import LOG, RECORD, JobState, LogError, UnreachableError, watch
 
 
 class Scripted:
@@ -22,6 +22,8 @@ class Scripted:
     def log(self):
         if self._log is None:
             raise UnreachableError("No answer.")
+        if isinstance(self._log, Exception):
+            raise self._log
         return self._log
 
 
@@ -49,6 +51,15 @@ def test_following_rides_out_an_outage_and_shows_each_line_once(clock):
     assert "".join(shown) == "a\nb\n"
 
 
+def test_following_outlasts_a_log_that_cannot_be_read(clock):
+    running, end, garbled = JobState("running"), JobState("done", ended=True), LogError("Garbled.")
+    job = Scripted((running, "a\n"), *[(running, garbled)] * 9, (running, "a\nb\n"), (end, garbled))
+    shown, said = [], []
+    assert watch(job, shown.append, said.append) == end
+    assert "".join(shown) == "a\nb\n"
+    assert said.count("Garbled.") == 1
+
+
 def test_following_gives_up_on_a_long_outage(clock):
     with pytest.raises(UnreachableError):
         watch(Scripted(), print, print)
@@ -62,6 +73,15 @@ def test_a_collected_job_is_described_without_its_cluster(tmp_path):
     save_record(tmp_path, job, end := JobState("succeeded", ended=True, exit_code=0))
     ended = load_record(tmp_path)
     assert (ended.name, ended.state(), ended.log()) == (job.name, end, "done")
+
+
+def test_a_record_cannot_hand_slurm_an_option_for_a_number(tmp_path):
+    job = '{"format_version": 1, "kind": "slurm", "job": {"id": "%s"}, "end": null}'
+    (tmp_path / RECORD).write_text(job % "7")
+    assert load_record(tmp_path).name == "Slurm job 7"
+    (tmp_path / RECORD).write_text(job % "--me")
+    with pytest.raises(RunFolderError, match="not the number of a job"):
+        load_record(tmp_path)
 
 
 def test_a_missing_or_damaged_record_is_named(tmp_path):
