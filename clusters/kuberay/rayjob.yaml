@@ -1,4 +1,5 @@
-# One run on a cluster that KubeRay makes for it and removes afterwards. Set the image, then:
+# One run on a cluster that KubeRay makes for it and removes afterwards. `authOptions` needs KubeRay 1.5.1
+# or later. Set the image, then:
 #
 #   kubectl apply -f clusters/kuberay/results.yaml -f clusters/kuberay/rayjob.yaml
 #   kubectl logs -f job/distributed-sa
@@ -9,7 +10,9 @@ metadata:
 spec:
   # --resume starts the run or goes on with it, so a retry loses nothing. Give each run its own folder.
   # The autoscaler adds pods until the workers fit.
-  entrypoint: distributed-sa run /job/job.toml --run-dir /results/run-1 --resume --workers 32 --wait 900
+  # KubeRay retries on any exit code but 0, so a run that ends without converging must give 0. Whether it
+  # converged is `success` in its result.json.
+  entrypoint: distributed-sa run /job/job.toml --run-dir /results/run-1 --resume --workers 32 --wait 900 --allow-unconverged
   backoffLimit: 3
   shutdownAfterJobFinishes: true
   rayClusterSpec:

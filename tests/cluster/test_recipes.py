@@ -3,7 +3,9 @@
 import json
 import os
 import re
+import shlex
 import subprocess
+import sys
 import sysconfig
 from importlib.metadata import requires
 from pathlib import Path
@@ -61,6 +63,15 @@ def test_the_rayjob_has_a_token_and_keeps_its_results_on_the_volume():
         )
 
 
+def test_the_rayjob_gives_kuberay_no_cause_to_retry_a_run_that_has_ended(tmp_path):
+    program, *words = shlex.split(load("kuberay/rayjob.yaml")["spec"]["entrypoint"])
+    words = [word.replace("/job/", f"{ROOT}/jobs/quickstart/") for word in words]
+    command = [sys.executable, "-m", program.replace("-", "_"), *words, "--workers=0"]
+    assert subprocess.run([*command, f"--run-dir={tmp_path}/a", "--budget=20"]).returncode == 0
+    assert not json.loads((tmp_path / "a/result.json").read_text())["success"]
+    assert subprocess.run([*command, f"--run-dir={tmp_path}/b", "--budget=0"]).returncode == 2
+
+
 def test_the_launcher_file_fits_rays_schema():
     from ray.autoscaler._private.util import prepare_config, validate_config
 
@@ -72,6 +83,9 @@ def test_the_launcher_file_fits_rays_schema():
         for name, kind in config["available_node_types"].items()
     }
     assert markets == {"head": None, "spot": {"MarketType": "spot"}}
+    for kind in config["available_node_types"].values():
+        assert "ubuntu/server/24.04" in kind["node_config"]["ImageId"]
+        assert kind["node_config"]["BlockDeviceMappings"][0]["Ebs"]["VolumeSize"] >= 50
 
 
 def test_the_recipes_pin_one_supported_ray_and_never_install_this_package_by_name():
