@@ -117,7 +117,11 @@ def _import_path() -> list[str]:
 
 
 def _installed(path: str) -> bool:
-    return path.startswith(_STANDARD) or "site-packages" in path or "dist-packages" in path
+    # A site may put its Ray on the import path from any folder.
+    ray = [f"{folder}{os.sep}" for folder in getattr(sys.modules.get("ray"), "__path__", ())]
+    return (
+        f"{path}{os.sep}".startswith((_STANDARD, *ray)) or "site-packages" in path or "dist-packages" in path
+    )
 
 
 def own_modules() -> Iterator[tuple[ModuleType, Path, str | None]]:
@@ -145,7 +149,8 @@ def _module_files(folder: Path) -> Iterator[Path]:
         entries = sorted(folder.iterdir())
         yield from (entry for entry in entries if entry.name.endswith(suffixes))
         for entry in entries:
-            if entry.name != _PACKAGE and not entry.is_symlink() and os.path.isfile(entry / "__init__.py"):  # noqa: PTH113
+            is_own = entry.name != _PACKAGE and not _installed(str(entry))
+            if is_own and not entry.is_symlink() and os.path.isfile(entry / "__init__.py"):  # noqa: PTH113
                 yield from _module_files(entry)
 
 
