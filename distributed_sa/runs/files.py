@@ -64,6 +64,7 @@ def atomic(path: Path, keep_as: Path | None = None) -> Iterator[BinaryIO]:
     draft = path.with_name(f".{path.name}.tmp")
     with writing(path):
         try:
+            draft.unlink(missing_ok=True)  # A link in its place would be followed.
             with draft.open("wb") as file:
                 yield file
                 file.flush()

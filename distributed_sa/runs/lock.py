@@ -26,6 +26,8 @@ logger = logging.getLogger("distributed_sa")
 BEAT_SECONDS = 2.0
 _SILENT_BEATS = 4
 _BEAT_BYTES = 512
+# In a folder from someone else, a link could lead to any of the user's files.
+_OPENING = os.O_RDWR | os.O_CREAT | getattr(os, "O_NOFOLLOW", 0) | getattr(os, "O_BINARY", 0)
 _held: set[int] = set()
 
 
@@ -43,7 +45,7 @@ if hasattr(os, "register_at_fork"):
 def hold(folder: Path) -> Iterator[None]:
     """Hold the folder's lock, or refuse if a live run has it."""
     with writing(folder / LOCK):
-        descriptor = os.open(folder / LOCK, os.O_RDWR | os.O_CREAT | getattr(os, "O_BINARY", 0), 0o666)
+        descriptor = os.open(folder / LOCK, _OPENING, 0o666)
     _held.add(descriptor)
     try:
         _acquire(folder, descriptor)

@@ -31,6 +31,18 @@ def test_a_live_run_is_not_resumed_even_from_its_own_process(tmp_path):
     assert not lock.is_held(tmp_path)
 
 
+def test_a_link_in_the_folder_is_not_written_through(tmp_path):
+    (other := tmp_path / "thesis.tex").write_text("precious")
+    (folder := tmp_path / "run").mkdir()
+    for name in (".lock", ".run.json.tmp"):
+        (folder / name).symlink_to(other)
+    with pytest.raises(RunFolderError, match=r"\.lock"):
+        toy.solve(run_dir=folder)
+    (folder / ".lock").unlink()
+    toy.solve(run_dir=folder)
+    assert other.read_text() == "precious"
+
+
 def test_sigkill_frees_the_lock_though_a_forked_child_lives_on(tmp_path):
     with subprocess.Popen([sys.executable, "-c", HOLDER, tmp_path], stdout=subprocess.PIPE) as holder:
         child = int(holder.stdout.readline())
