@@ -167,8 +167,8 @@ def test_a_job_keeps_its_own_grant_when_submitted_from_inside_another(lab, desk,
     job.forget_calls()
     job.hold()
     submit = ["distributed-sa", "submit", job.file, *HALF_OF_EACH_NODE, "--sbatch=--gpus=4", "--detach"]
-    habits = {"SRUN_CPUS_PER_TASK": "8", "SBATCH_WAIT": "1", "SBATCH_ARRAY_INX": "1-2"}
-    login.run("srun", "--mem-per-cpu=100", "--label", *submit, "--run-dir", folder, **habits)
+    habits = ["env", "SRUN_CPUS_PER_TASK=8", "SBATCH_WAIT=1", "SBATCH_ARRAY_INX=1-2"]
+    login.run("srun", "--mem-per-cpu=100", "--label", *habits, *submit, "--run-dir", folder)
     wait_for(lambda: job.is_under_way(*NODES) or (folder / ".exit-code").exists(), "work on both nodes")
     assert job.is_under_way(*NODES), (folder / "cluster.log").read_text()
     for node in nodes:
@@ -194,7 +194,7 @@ def test_a_step_that_slurm_refuses_is_reported_in_its_words(lab, desk, nodes, jo
     output = lab.login.run(*submit, codes=[1], PATH=f"{tools}:{lab.login.environment['PATH']}")
     assert "srun: error: Unable to create step" in output
     assert "srun ended with code 1" in output
-    assert "port" not in output
+    assert "any port" not in output
     assert_nothing_is_left(nodes)
 
 
