@@ -203,7 +203,8 @@ def job_client(address: str) -> Any:
 def log_bytes(client: Any, job: str) -> bytes | None:
     """Return a job's log as it is on disk, or None. The Jobs API gives up on one that is not UTF-8."""
     try:
-        answer = client._do_request("GET", "/api/v0/logs/file", params={"submission_id": job, "lines": -1})
+        query = {"submission_id": job, "node_id": client.get_job_info(job).driver_node_id, "lines": -1}
+        answer = client._do_request("GET", "/api/v0/logs/file", params=query)
     except (AttributeError, TypeError):
         return None
     return bytes(answer.content) if answer.ok else None
