@@ -13,7 +13,7 @@ import socket
 import subprocess
 import sys
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
@@ -104,13 +104,21 @@ def _run(arguments: Sequence[str], signals: _Signals) -> int:
         command += [f"--address={environment['RAY_ADDRESS']}", *arguments]
         signals.driver = subprocess.Popen(command, env=environment)
         code = signals.driver.wait()
-    if code < 0 and not signals.seen:
+    return job_code(code, signals.seen)
+
+
+def job_code(code: int, signals: Collection[int]) -> int:
+    """Return the job's exit code, from the driver's and the signals that Slurm has sent."""
+    # TERM goes to Ray's servers too, and a driver that loses them may fail. Its last checkpoint stands.
+    if code == ExitCode.FAILED and signal.SIGTERM in signals:
+        return ExitCode.INTERRUPTED
+    if code < 0 and not signals:
         raise ClusterError(
             f"The driver was killed by {signal.Signals(-code).name}. If it ran out of memory, raise "
             "--memory. Submit with --resume to go on."
         )
     # A signal that meets the driver as it starts up ends it with a code of Python's or Ray's.
-    return ExitCode.INTERRUPTED if signals.seen and code not in list(ExitCode) else code
+    return ExitCode.INTERRUPTED if signals and code not in list(ExitCode) else code
 
 
 def _requeue(most: int) -> bool:

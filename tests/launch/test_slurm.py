@@ -1,6 +1,7 @@
 import subprocess
 import sys
 from pathlib import Path
+from signal import SIGTERM, SIGUSR1
 
 import pytest
 from hypothesis import example, given, settings
@@ -8,6 +9,7 @@ from hypothesis import strategies as st
 
 from distributed_sa import ClusterError, InputError
 from distributed_sa.launch import slurm
+from distributed_sa.launch.allocation import job_code
 from distributed_sa.launch.slurm_node import granted_resources
 from distributed_sa.launch.submission import EXIT_CODE, JobState, UnreachableError
 
@@ -77,6 +79,14 @@ def test_ray_is_given_slurms_grant(memory):
     values = {flag.split("=")[0]: int(flag.split("=")[1]) for flag in flags}
     assert (values["--num-cpus"], values["--num-gpus"]) == (3, 2)
     assert values["--memory"] + values["--object-store-memory"] == 600 * 2**20
+
+
+@pytest.mark.parametrize(
+    ("driver", "signals", "job"),
+    [(1, [], 1), (1, [SIGUSR1], 1), (1, [SIGTERM], 130), (0, [SIGTERM], 0), (-SIGTERM, [SIGUSR1], 130)],
+)
+def test_a_driver_that_fails_as_slurm_ends_its_job_counts_as_stopped(driver, signals, job):
+    assert job_code(driver, signals) == job
 
 
 @pytest.fixture
