@@ -143,7 +143,11 @@ def test_a_log_that_is_not_utf8_stops_nothing_and_fetching_leaves_no_copy(lab, d
     assert Run(folder).bits == job.local.bits
     logs = list(cluster.hosts["head"].path("/run/local/tmp/ray").glob("session_2*/logs/job-driver-*errand*"))
     assert logs
-    assert {(log.stat().st_size, log.stat().st_mode & 0o077) for log in logs} == {(0, 0)}
+    for log in logs:
+        assert not log.stat().st_mode & 0o077
+        # Ray may add a line of its own to the emptied log.
+        assert not log.read_bytes() or log.read_bytes().startswith(b"Job supervisor")
+        assert b"answer" not in log.read_bytes()
 
 
 def test_a_machine_set_up_like_macos_joins_and_a_cluster_of_fixed_size_refuses_too_many(lab, desk, job):
