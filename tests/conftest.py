@@ -1,12 +1,21 @@
 """Keeps every Ray that a test starts off the network, in subprocesses too, and offers a shared one."""
 
 import os
+import platform
 import shutil
 import signal
 import tempfile
+from importlib.metadata import version
 from pathlib import Path
 
 import pytest
+from packaging.version import Version
+
+if platform.machine() == "x86_64":
+    # A last digit changes a seeded run's whole path, so every such machine gets the same AVX2 arithmetic.
+    _WIDER = "X86_V4" if Version(version("numpy")).release >= (2, 4) else "AVX512F AVX512CD AVX512_SKX"
+    os.environ.setdefault("NPY_DISABLE_CPU_FEATURES", f"{_WIDER} AVX512_ICL AVX512_SPR")
+    os.environ.setdefault("OPENBLAS_CORETYPE", "Haswell")
 
 
 def pytest_configure(config):

@@ -257,6 +257,6 @@ def _back_at_start(
     return replace(
         describe(setting, state, None, start, same, status),
         message=f"Fresh samples showed the last point worse than the start, by {-values.gain.mean:.2g}, "
-        "so the start is returned. The objective may be too noisy. If variables range over decades, mark them "
-        "log_scale; if there is a grad, check it.",
+        "so the start is returned. The objective may be too noisy. If variables range over decades, mark "
+        "them log_scale; if there is a grad, check it.",
     )
