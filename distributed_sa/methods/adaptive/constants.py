@@ -241,9 +241,9 @@ MEASURED_MARGIN, FITTED_MARGIN = 1.5, 3.0
 point, and where a regression smoothed them over its region."""
 RECENT_SHARE = 0.25
 """A run is supposed able to gain again what it gained over this last share of its calls."""
-SMALL_GAIN = 0.03
-"""Success leaves at most this share of the gain made, or of one sample's noise. A bound that is three times
-too low then still leaves under a tenth."""
+SMALL_GAIN, SMALL_NOISE = 0.05, 0.02
+"""Success leaves at most these shares of the gain made, or of one sample's noise. Much of that noise may be
+the same at every point, so it counts for less."""
 RISING = 2.0
 """Standard errors by which the objective must rise along a direction for it to count as determined."""
 BEYOND_ROUNDING = 100.0

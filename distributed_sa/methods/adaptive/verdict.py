@@ -5,7 +5,7 @@ from math import ceil
 
 from ..base import Status
 from .assessment import chance_factor
-from .constants import NEGLIGIBLE_GAIN, SMALL_GAIN, STATIONARY_MARGIN, STATIONARY_RISK
+from .constants import NEGLIGIBLE_GAIN, SMALL_GAIN, SMALL_NOISE, STATIONARY_MARGIN, STATIONARY_RISK
 from .models.base import Prediction
 from .stopping import shortfall
 
@@ -66,7 +66,7 @@ class Case:
     @property
     def allowed(self) -> float:
         """The most that a success leaves to gain."""
-        return SMALL_GAIN * max(self.made, self.noise)
+        return max(SMALL_GAIN * self.made, SMALL_NOISE * self.noise)
 
     @property
     def noiseless(self) -> bool:

@@ -24,6 +24,7 @@ from ..constants import (
     KERNEL_PRIOR,
     KERNEL_PRIOR_SPREAD,
     KERNEL_STEP,
+    LEAST_LENGTH,
     LEAST_NUGGET,
     LEAST_SIGNAL,
     ROUGH_LENGTH,
@@ -81,6 +82,11 @@ class GaussianProcess:
             if not failed:
                 break
             jitter *= 100
+
+    @property
+    def rough(self) -> bool:
+        """Whether the Matérn process is short, and not negligible beside the trend."""
+        return bool(self.length < LEAST_LENGTH and self.parameters[1] > -LEAST_SIGNAL)
 
     def whiten(self, columns: Array) -> Array:
         """Return L⁻¹ times the columns, where LL' is the covariance of the rows."""

@@ -97,7 +97,7 @@ class Holdout:
         if abs(gains[0] - gains[1]) > abs(gains[0] + gains[1]) / 2 + 1e-12 * abs(on_second):
             # One disagreement may be a pause. The next check then covers both periods.
             return None if self.doubted else replace(self, checked_at=spent, noisy=True, doubted=True)
-        # A region that is closing in may yet find a gain, so it gets more time.
+        # A region that is closing in may yet find a gain, so it gets more time, if it is the first.
         idle = abs(gains[0]) <= COLLAPSED * self.gain
         return replace(
             self,
@@ -106,7 +106,9 @@ class Holdout:
             vouched=self.best,
             doubted=False,
             noisy=self.noisy or not (isnan(self.value) or agree(on_second, self.value)),
-            stalled=self.stalled + 1 / STALLED_CHECKS ** (1 + shrinking) if idle else 0.0,
+            stalled=self.stalled + 1 / STALLED_CHECKS ** (1 + (shrinking and not self.earlier_gain))
+            if idle
+            else 0.0,
         )
 
     def after_round(self, values: Array, step: float, restart: bool) -> "Holdout":

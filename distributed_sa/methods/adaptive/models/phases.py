@@ -20,7 +20,6 @@ from ..allocation import Allowance
 from ..constants import (
     IDLE_SHARE,
     KERNEL_PRIOR,
-    LEAST_LENGTH,
     RISING,
     TINY,
     TRAVEL_CALLS,
@@ -159,9 +158,7 @@ def _absorbed(
 
 
 def _is_rough(model: "Regression") -> bool:
-    return (
-        model.surface is not None and not model.surface.flat and model.surface.process.length < LEAST_LENGTH
-    )
+    return model.surface is not None and not model.surface.flat and model.surface.process.rough
 
 
 def _is_lost_in_noise(model: "Regression", holdout: Holdout, noise: float) -> bool:

@@ -188,8 +188,10 @@ def _stretch_in_noise(local: Expansion, shape: Shape, bend: Array, picked: float
             stretch = min(stretch, 1.0)
         elif rise < max(most / RISE_BAND, CLEAR_RISE * error):
             return PROBE_RADII[-1]
-    # At a vertex whose multipliers are clear, only nearer probes could show that it is no minimum.
-    return PROBE_RADII[0] if surface.process.length < LEAST_LENGTH or not shape.free else stretch
+    elif (local.slopes.mean**2).sum() > CLEAR_RISE**2 * local.slopes.variances.sum():
+        # At a vertex whose multipliers are clear, only nearer probes could show that it is no minimum.
+        return PROBE_RADII[0]
+    return PROBE_RADII[0] if surface.process.length < LEAST_LENGTH else stretch
 
 
 def _sizes(
