@@ -306,3 +306,38 @@ def test_an_output_of_unstated_size_must_show_its_length(printed):
     (request,) = requests_from({}, ["y"]).values()
     with pytest.raises(UnreadableOutput):
         read(Screen(printed.encode()), request)
+
+
+@pytest.mark.parametrize("row", ["last", "mean"])
+@pytest.mark.parametrize(
+    ("printed", "named"),
+    [
+        ("    run  cost\n  <int> <dbl>\n1     1   3  \n2     2   3.4\n# … with 18 more rows", "cut short"),
+        ("  run cost\n1   1  3.0\n2   2  3.4\n [ reached 'max' -- omitted 18 rows ]", "cut short"),
+        ("     run cost\n  1:   1  3.0\n  2:   2  3.4\n ---\n100: 100  5.0", "cut short"),
+        ("run cost\n1 3\n2 3.4\n...", "cut short"),
+        ("run,cost\n1,3\n2,3.4\nGesamt,6.4", "or a summary"),
+        ("run,cost\n1,3\n2,3.4\n,6.4", "or a summary"),
+        ("run,cost\na,3\nb,3.4\nTotal cost,6.4", "or a summary"),
+        ("run  cost\na    3.0\nb    3.4\nAll  6.4", "or a summary"),
+        ("step cost\n1 3\n2 3.4\n\n# histogram\n1 50\n2 60", "interrupted"),
+        ("step cost\n1 3\n2 3.4\n# run wait\n1 9\n2 9", "interrupted"),
+    ],
+)
+def test_a_table_whose_rows_are_in_doubt_is_refused(printed, named, row):
+    with pytest.raises(UnreadableOutput, match=named):
+        numbers(printed, column="cost", row=row)
+
+
+@pytest.mark.parametrize(
+    "printed",
+    [
+        "   run cost\n1:   1  3.0\n2:   2  3.4",
+        "run,cost\n1,3\n2,3.4\nMedian,3.2\nStdDev,0.28",
+        "run,cost\n1,3\n# restart\n2,3.4\n\n# the end",
+        "# run cost\n1 3\n\n# restarted\n# run cost\n2 3.4",
+        "run cost\n1 3\n2 3.4\nsaving\n...",
+    ],
+)
+def test_a_table_gives_all_its_rows_and_no_others(printed):
+    assert numbers(printed, 2, column="cost", row="all") == [3, 3.4]

@@ -19,7 +19,17 @@ _WORDS = re.compile(r'"[^"]*"|\S+')
 _PHRASES = re.compile(r"\S+(?: \S+)*")
 _UNITS = re.compile(r"[\s,;|#]*(?:[\[(<][^\d\])>][^\])>]*[\])>][\s,;|]*)+")
 _REMARK = re.compile(r"[\W\d]*(?:warn(?:ing)?|note|info|debug)\b", re.I)
-_SUMMARY = re.compile(r"(?:(?P<sum>(?:grand )?totals?|sum)|mean|average|avg|std|min|max):?", re.I)
+_SUMMARY = re.compile(
+    r"(?:(?P<sum>(?:grand )?totals?|sum)|mean|average|avg|median|sd|std?\.? ?dev|std|variance|min|max)[.:]?",
+    re.I,
+)
+_MAY_SUM = re.compile(r"all|overall|(?:grand |sub-?)?total\b.*", re.I)
+_ELISION = re.compile(
+    r"[\s|.…⋮⋱]*(?:\.{3}|[…⋮])[\s|.…⋮⋱]*$|.*\b(?:\d+ more rows?|omitted \d+ rows?|rows? omitted)"
+)
+"""What R, pandas and Julia print in place of the rows that they don't show."""
+_ROW_NUMBER = re.compile(r"\s*\d+:\s")
+"""How R's data.table opens a row."""
 _DOUBTFUL_CELL = re.compile(r"\([$€£]?[\d.,]+\)|[-+]?\d+(?:\s\d[\d.,]*)+")
 """An accountant's negative number, or thousands grouped by blanks."""
 _DECIMAL_COMMA = re.compile(r"[-+]?(?![1-9]\d{0,2},\d{3}$)\d+,\d+(?:[eE][-+]?\d+)?")
@@ -81,12 +91,19 @@ class Table:
         lines = self.screen.lines
         header = None if self.header is None else lines[self.header].strip()
         stray: int | None = None
-        ended = False
+        ended, numbered = False, True
         for at in range(self.first, len(lines)):
             line = lines[at]
             if line.strip() == header:
                 stray, ended = None, False
-            if ended or line.strip() == header or _is_filler(line):
+            if ended or line.strip() == header:
+                continue
+            if stray is None and self._elides(at):
+                raise UnreadableOutput(
+                    f"its table is cut short for display at {self.screen.quote(at)}. Print every row, as CSV"
+                )
+            if _is_filler(line):
+                stray = stray or (at if self._may_head_another(at) else None)
                 continue
             cells = self.cut(line)
             cell = self._cell(cells) if cells else None
@@ -103,7 +120,38 @@ class Table:
             elif cells is None or cell is None:
                 raise UnreadableOutput(f"{self.screen.quote(at)} doesn't fit the columns of its table")
             else:
+                if at > self.first and self._may_summarize(cells[0][1], numbered):
+                    raise UnreadableOutput(
+                        f"{self.screen.quote(at)} may be a row of its table or a summary of it. Set pattern"
+                    )
+                numbered = numbered and _is_number(cells[0][1])
                 yield at, cells
+
+    def _elides(self, at: int) -> bool:
+        line, above = self.screen.lines[at], self.screen.lines[at - 1]
+        return bool(_ELISION.match(line[:1000]) or (line.strip() == "---" and _ROW_NUMBER.match(above)))
+
+    def _may_head_another(self, at: int) -> bool:
+        """Tell whether a comment opens a block of its own, or has a name for each column."""
+        lines = self.screen.lines
+        text = _COMMENT.sub("", lines[at])
+        if text == lines[at] or not re.search(r"\w", text):
+            return False
+        names = _split(text, self.delimiter)
+        return not lines[at - 1].strip() or (
+            len(names) == len(self.cells) > 1 and not any(map(_is_number, names))
+        )
+
+    def _may_summarize(self, name: str, numbered: bool) -> bool:
+        """Tell whether a row's first cell sets it apart from the rows above, which may be `numbered`."""
+        if numbered:
+            is_key = (
+                _under(self.column, self.cells[:1]) == []
+                if isinstance(self.column, str)
+                else self.column % len(self.cells) > 0
+            )
+            return is_key and not re.search(r"\d", name) and not _is_number(name)
+        return bool(_MAY_SUM.fullmatch(name))
 
     def _is_row(self, at: int, cell: str | None) -> bool:
         """Tell a row, even a damaged one, from a line of the log or another table's header."""
@@ -127,7 +175,9 @@ class Table:
             )
         if delimiter is not None:
             return not re.match(rf"[^\"{delimiter}]*[:=]\s", line) or ":" in lines[self.first]
-        return numbers[0] == _is_number(lines[self.first]) and not re.search(r"[:=]\s", line)
+        index = _ROW_NUMBER.match(line) if _ROW_NUMBER.match(lines[self.first]) else None
+        labelled = re.search(r"[:=]\s", line[index.end() :] if index else line)
+        return numbers[0] == _is_number(lines[self.first]) and not labelled
 
     def _opens_another(self, at: int) -> bool:
         lines = self.screen.lines
