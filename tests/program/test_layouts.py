@@ -341,3 +341,34 @@ def test_a_table_whose_rows_are_in_doubt_is_refused(printed, named, row):
 )
 def test_a_table_gives_all_its_rows_and_no_others(printed):
     assert numbers(printed, 2, column="cost", row="all") == [3, 3.4]
+
+
+@pytest.mark.parametrize(
+    ("printed", "named"),
+    [
+        ("cost: 3.2\nbaseline:\n  cost: 9.9", "3.2 .* or 9.9"),
+        ("ours:\n  cost: 3.2\n  n: 1\ntheirs:\n  cost: 9.9\n  n: 1", "3.2 .* or 9.9"),
+        ('<trip id="1" cost="3.2"/>\n<trip id="2" cost="9.9"/>\n<trip id="3" cost="9.9"/>', "3.2 .* or 9.9"),
+        ("<r><cost>3.2</cost><cost>9.9</cost></r>", "3.2 .* or 9.9"),
+        ("cost: ($3.20)", "minus sign"),
+    ],
+)
+def test_a_value_that_its_surroundings_put_in_doubt_is_refused(printed, named):
+    with pytest.raises(UnreadableOutput, match=named):
+        numbers(printed, label="cost")
+
+
+@pytest.mark.parametrize(
+    "printed",
+    [
+        "model:\n  cost: 3.2",
+        "baseline:\n  cost: 9.9\ncost: 3.2",
+        "initial:\n  cost: 9.9\nfinal:\n  cost: 3.2",
+        "run1:\n  cost: 9.9\nrun2:\n  cost: 3.2",
+        '<r>\n  <cost unit="EUR">3.2</cost>\n  <fuel-cost>9.9</fuel-cost>\n</r>',
+        '<trip cost="3.2" base-cost="9.9"/>',
+        "cost = 9.9\ncost ≈ 3.2",
+    ],
+)
+def test_a_value_is_found_within_its_surroundings(printed):
+    assert numbers(printed, label="cost") == [3.2]

@@ -41,8 +41,12 @@ _PROGRESS = re.compile(
     rf"\b(?:(?:it|iter|iteration|step|epoch|cycle|generation|rep|trial)\W*\d|final|result)|^\s*{NUMERAL}\s+$",
     re.I,
 )
+_CONCLUDES = re.compile(r"final|result|summary|output|^(?:iter|step|epoch|cycle)", re.I)
+_NESTED_KEY = re.compile(r"\s+[\w-]+:\s")
+_XML = re.compile(r"\s*<[^\W\d][\w:.-]*(?:>.*</|\s+[\w:.-]+=[\"'])")
 # What follows a label.
-_ASSIGNS = re.compile(r"\s*(?:\.{2,}\s*)?(?::=|[:=]=?>?)")
+_ELEMENT = re.compile(r"(?:\s[^<>]*)?>([^<>]*)</")
+_ASSIGNS = re.compile(r"\s*(?:\.{2,}\s*)?(?::=|[:=]=?>?|≈)")
 _PARTS = re.compile(r"\s*(?:[,;|]|->|\.{2,}(?!\.))|\s+is(?=\s)")
 _NAME_GOES_ON = re.compile(r"\s*[\[(]?[\d.]+[\])]?\s*[:=]")
 
@@ -67,10 +71,21 @@ def mentions(screen: Screen, label: str) -> list[int]:
 def labelled(screen: Screen, lines: list[int], label: str, request: Request) -> Iterator[Candidate]:
     """Yield the candidates in these lines. Of those that differ only in their digits, the last will do."""
     pattern = _label_pattern(label)
-    shapes = {"\n".join(screen.lines[at : at + 2]).translate(_NO_DIGITS): at for at in lines}
+    shapes = {
+        (_owner(screen, at), "\n".join(screen.lines[at : at + 2]).translate(_NO_DIGITS)): at for at in lines
+    }
     for at in shapes.values():
         for match in deque(pattern.finditer(screen.lines[at]), _MOST_IN_A_LINE):
             yield from _candidates(screen, at, match, request)
+
+
+def _owner(screen: Screen, at: int) -> str:
+    """Return the YAML key or XML record that a line belongs to. Its values replace none from elsewhere."""
+    line = screen.lines[at]
+    if _XML.match(line):
+        return f"record {at}"
+    section = screen.sections.get(at, "") if _NESTED_KEY.match(line) else ""
+    return "" if _CONCLUDES.search(section) else section.translate(_NO_DIGITS)
 
 
 def _candidates(screen: Screen, at: int, match: re.Match[str], request: Request) -> Iterator[Candidate]:
@@ -79,6 +94,14 @@ def _candidates(screen: Screen, at: int, match: re.Match[str], request: Request)
     before, after = line[max(0, match.start() - _LONGEST_PREFIX) : match.start()], line[match.end() :]
     exact = match["name"].split() == (request.label or "").rstrip(":= ").split()
     candidate = partial(Candidate, (at, match.start()), exact=exact)
+    if _XML.match(line):
+        element = _ELEMENT.match(after) if before.endswith("<") else None
+        attribute = re.match(r"""=["']([^"']*)["']""", after) if before[-1:].isspace() else None
+        if (markup := element or attribute) and markup[1].strip():
+            yield candidate(
+                f"XML {at} {match.start()}", partial(_read, screen, at, markup[1], request, False)
+            )
+            return
     assigns = _ASSIGNS.match(after)
     first = None if assigns else _value_before(line[: match.start()], after, request)
     if first is not None:
@@ -113,6 +136,7 @@ def _candidates(screen: Screen, at: int, match: re.Match[str], request: Request)
     form = (
         re.sub(r"[-+.\d\s]+(?:[eE][-+]?\d+\s*)?", " ", before) if not whole else PLAIN if opens else "logged"
     )
+    form += _owner(screen, at)
     read = partial(_read, screen, at, text, request, True, heads=not assigns)
     yield candidate(
         form,

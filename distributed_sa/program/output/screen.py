@@ -17,6 +17,7 @@ _ESCAPES = re.compile(
 )
 _LOOKALIKES = re.compile("[\N{MINUS SIGN}│┃║]")
 _R_INDEX = re.compile(r'\s*\[(\d+),?\] +(?=[-\d"]|(?:NA|NaN|Inf|TRUE|FALSE)\b)')
+_SECTION = re.compile(r"([\w-]+):\s*")
 _FACTOR = re.compile(rf"\s*({FACTOR}) \*\s*")
 _COLUMNS = re.compile(r"\s*Columns? \d+(?: (?:through|and) \d+)?:?\s*")
 _SCALABLE = re.compile(r"-?\d+\.?\d*(?:[eE][-+]?\d{1,3})?", re.A)
@@ -38,6 +39,22 @@ class Screen:
     @cached_property
     def documents(self) -> list[Document]:
         return find_documents(self.text)
+
+    @cached_property
+    def sections(self) -> dict[int, str]:
+        """The key under which each line is indented, as in YAML."""
+        sections: dict[int, str] = {}
+        keys: list[tuple[int, str]] = []
+        for at, line in enumerate(self.lines):
+            if text := line.lstrip():
+                depth = len(line) - len(text)
+                while keys and keys[-1][0] >= depth:
+                    keys.pop()
+                if keys:
+                    sections[at] = keys[-1][1]
+                if key := _SECTION.fullmatch(text):
+                    keys.append((depth, key[1]))
+        return sections
 
     def quote(self, line: int) -> str:
         """Return a line as it was printed, with its number."""

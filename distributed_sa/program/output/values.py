@@ -31,6 +31,7 @@ _STARTS_AS_NUMBER = re.compile(r"[-+]?[.,]?\d|\*{3}")
 _WORD = re.compile(r'[^\s\[\](){};"|]+|\|')
 _WRAPPERS = re.compile(rf"(?<![\w.]){WRAPPER}(?=\()|,\s*(?:dtype|grad_fn|device|shape)=[^)]*(?=\))")
 _DECORATION = re.compile(r"^'|'$|^([-+]?)[$€£](?=[-+.\d])")
+_DEBIT = re.compile(r"""[\s"]*\((?:[$€£]\s*[\d.,]+|[\d.,]+\s*[$€£])\)""")
 _REMARK = re.compile(r"(?<=[\d.])\s+[(\[][^)\]]*(?:[^\W\d]{2}|%)")
 _CONTINUES = re.compile(
     r"""
@@ -65,6 +66,8 @@ def leading_value(text: str, request: Request) -> Value:
     text = _WRAPPERS.sub("", text)
     if request.booleans and re.fullmatch(r"[\s,\[\]]*(?:[TF]\b[\s,\[\]]*)+", text):
         return Value([letter == "T" for letter in text if letter in "TF"], text, "")
+    if _DEBIT.match(text):
+        raise UnreadableOutput(f"{shown(text.strip())} may be negative. Write it with a minus sign if it is")
     remark = _REMARK.search(text)
     numbers: list[float] = []
     end = remark.start() if remark else len(text)
