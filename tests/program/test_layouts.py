@@ -372,3 +372,50 @@ def test_a_value_that_its_surroundings_put_in_doubt_is_refused(printed, named):
 )
 def test_a_value_is_found_within_its_surroundings(printed):
     assert numbers(printed, label="cost") == [3.2]
+
+
+@pytest.mark.parametrize(
+    ("printed", "label", "expected"),
+    [
+        (" COST . . . . . . . -.250", "cost", [-0.25]),
+        ("cost . . . . = 3.2", "cost", [3.2]),
+        ("10/10 - 1s - loss: 0.32 - val_loss: 0.45", "loss", [0.32]),
+        ("10/10 - 1s - loss: 0.32 - val_loss: 0.45", "val_loss", [0.45]),
+        ("The cost is 3.2.", "cost", [3.2]),
+        ("<<<<< Best objective function  =\n   3.2e+00\n<<<<< Best ID: 7", "Best objective function", [3.2]),
+        ("cost =\n\n  single\n\n    3.2000", "cost", [3.2]),
+        ("g = [3.2f0, -1.5f-7]", "g", [3.2, -1.5e-7]),
+        ("g:\n- 1.5\n- -2.5\nh:\n- 9\n- 9", "g", [1.5, -2.5]),
+        ("   Min. 1st Qu.    Mean 3rd Qu. \n   1.00    2.00    3.20    4.00 ", "Mean", [3.2]),
+    ],
+)
+def test_ornaments_around_a_value_are_passed_over(printed, label, expected):
+    assert numbers(printed, len(expected), label=label) == expected
+
+
+@pytest.mark.parametrize("printed", ["cost:\n- 3.2", "cost . . . .25", "Time to find the cost: 0.1"])
+def test_what_only_looks_like_an_ornament_is_refused(printed):
+    with pytest.raises(UnreadableOutput):
+        numbers(printed, label="cost")
+
+
+@pytest.mark.parametrize(
+    "printed",
+    [
+        " Row │ run    cost\n     │ Int64  Float64\n─────┼───────────────\n"
+        "   1 │     1     3.0\n   2 │     2     3.5",
+        "│ run ┆ cost │\n│ --- ┆ --- │\n│ i64 ┆ f64 │\n╞═════╪═════╡\n│ 1 ┆ 3.0 │\n│ 2 ┆ 3.5 │",
+        "time cost\n2026-01-01 10:00:00 3.0\n2026-01-01 10:00:01 3.5",
+        "date time cost\n2026-01-01 10:00:00 3.0\n2026-01-01 10:00:01 3.5",
+        '{"cost": 3.0}\nhalfway\n{"cost": 3.5}\n{"event": "done"}',
+    ],
+)
+def test_data_frames_and_json_lines_are_tables(printed):
+    assert numbers(printed, column="cost", row="mean") == [3.25]
+    assert numbers(printed, column="cost", row="last") == [3.5]
+
+
+@pytest.mark.parametrize("second", ['{"cost": null}', '{"cost": NaN}', '{"cost": 3.'])
+def test_a_damaged_json_line_is_not_left_out_of_the_mean(second):
+    with pytest.raises(UnreadableOutput):
+        numbers(f'{{"cost": 3.0}}\n{second}', column="cost", row="mean")

@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cache, partial
 
 from ...errors import did_you_mean
@@ -89,11 +90,17 @@ def _by_column(screen: Screen, column: str | int, request: Request) -> Reading:
         return table_by_position(screen, column).read(request)
     tables = _tables(screen, mentions(screen, column), column)
     candidates = list(_columns(tables, column, request))
-    if not candidates:
-        raise UnreadableOutput(
-            f"it has no table with a column {column!r} and a row. {_advice(screen, column)}".rstrip(". ")
-        )
-    return _choose(screen, column, candidates)
+    if candidates:
+        return _choose(screen, column, candidates)
+    keyed = replace(request, label=column)
+    if records := [each for each in _keys(screen, column, keyed) if each.whole]:
+        readings = [each.read() for each in (records[-1:] if request.row == "last" else records)]
+        rows = [(each.line, " ".join(repr(float(number)) for number in each.numbers)) for each in readings]
+        return reduce_rows(screen, rows, replace(request, decimal=None), f"the key {column!r} has")
+    advice = _advice(screen, column)
+    if any(labelled(screen, mentions(screen, column), column, keyed)):
+        advice = "It is a label: give it as label, without row, or set pattern to take its lines as rows"
+    raise UnreadableOutput(f"it has no table with a column {column!r} and a row. {advice}".rstrip(". "))
 
 
 def _by_label(screen: Screen, label: str, request: Request) -> Reading:

@@ -7,7 +7,7 @@ from functools import partial
 
 from .reading import PLAIN, Candidate, Reading, SeveralRows, UnreadableOutput, shown
 from .request import Request
-from .screen import RULE, Screen
+from .screen import RULE, TYPES, Screen
 from .values import BOOLEAN, FAILED, NUMERAL, STARTS_VALUE, leading_value, whole_line
 
 LOGGED = re.compile(r"\b(?:TRACE|DEBUG|INFO|NOTICE|WARN(?:ING)?|ERROR)\b(?:.*\s-|[\s\]:>|-]*)\s*$")
@@ -33,7 +33,8 @@ _AFTER_SETTING = re.compile(
 )
 _MAY_OPEN_FIELD = re.compile(
     r"""(?: (?:(?<![\w.])[-+]?\.?\d[\w.+-]*|[a-z]{3}\d+)\s     # a number, or a numbered word
-    | \t | \ \  | [\]({] | ^[\s\#%!*>"'•-]+                    # a gap, a bracket, a comment or a bullet
+    | \t | \ \  | [\]({] | ^[\s\#%!*<>"'•-]+                   # a gap, a bracket, a comment or a bullet
+    | \d\S*\ -\  | ^\s*[Tt]he\s                                # a dash between fields, or an article
     )\s*$""",
     re.X,
 )
@@ -46,8 +47,8 @@ _NESTED_KEY = re.compile(r"\s+[\w-]+:\s")
 _XML = re.compile(r"\s*<[^\W\d][\w:.-]*(?:>.*</|\s+[\w:.-]+=[\"'])")
 # What follows a label.
 _ELEMENT = re.compile(r"(?:\s[^<>]*)?>([^<>]*)</")
-_ASSIGNS = re.compile(r"\s*(?:\.{2,}\s*)?(?::=|[:=]=?>?|≈)")
-_PARTS = re.compile(r"\s*(?:[,;|]|->|\.{2,}(?!\.))|\s+is(?=\s)")
+_ASSIGNS = re.compile(r"\s*(?:\.(?: ?\.)+\s*)?(?::=|[:=]=?>?|≈)")
+_PARTS = re.compile(r"\s*(?:[,;|]|->|\.{2,}(?!\.)|(?:\. +){2,}+(?!\.))|\s+is(?=\s)")
 _NAME_GOES_ON = re.compile(r"\s*[\[(]?[\d.]+[\])]?\s*[:=]")
 
 _PAIRS = re.compile(rf"\s*(?:{NUMERAL}\s+[^\W\d]\S*\s+)*(?P<value>{NUMERAL})\s+")
@@ -175,7 +176,9 @@ def _next_filled(screen: Screen, at: int) -> int:
     """Return the number of the next line with any content, or `at` if there is none."""
     lines = screen.lines
     later = (
-        each for each in range(at + 1, len(lines)) if lines[each].strip() and not RULE.fullmatch(lines[each])
+        each
+        for each in range(at + 1, len(lines))
+        if lines[each].strip() and not (RULE.fullmatch(lines[each]) or TYPES.fullmatch(lines[each]))
     )
     return next(later, at)
 

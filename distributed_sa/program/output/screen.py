@@ -1,4 +1,4 @@
-"""An output as plain lines, with what terminals, R and MATLAB add for display undone."""
+"""An output as plain lines, with what terminals, R, YAML and MATLAB add for display undone."""
 
 import re
 from decimal import Decimal
@@ -7,17 +7,22 @@ from functools import cached_property
 from ..text import decode
 from .documents import Document, find_documents
 from .reading import shown
-from .values import FACTOR
+from .values import FACTOR, NUMERAL
 
 RULE = re.compile(r"[\s|+:#]*[-=_─-╿][-=_─-╿\s|+:]*")
 """A line that only underlines or frames."""
+TYPES = re.compile(
+    r"[\s|]*(?:(?:single|(?:[Ff]loat|U?Int|u?int|[fiu])(?:8|16|32|64)|String\d*|str|[Bb]ool)\??(?:[\s|]+|$))+"
+)
+"""A line that only names the type of the values below it, as MATLAB, Julia and Polars print."""
 
 _ESCAPES = re.compile(
     r"\x1b(?:\[[0-?]*[ -/]*[@-~]|\][^\x07\x1b\n]*(?:\x07|\x1b\\)|[ -/]*[0-~])|[\x07\x0e\x0f]"
 )
-_LOOKALIKES = re.compile("[\N{MINUS SIGN}│┃║]")
+_LOOKALIKES = re.compile("[\N{MINUS SIGN}│┃║┆]")
 _R_INDEX = re.compile(r'\s*\[(\d+),?\] +(?=[-\d"]|(?:NA|NaN|Inf|TRUE|FALSE)\b)')
 _SECTION = re.compile(r"([\w-]+):\s*")
+_ITEM = re.compile(rf"\s*- +({NUMERAL})\s*")
 _FACTOR = re.compile(rf"\s*({FACTOR}) \*\s*")
 _COLUMNS = re.compile(r"\s*Columns? \d+(?: (?:through|and) \d+)?:?\s*")
 _SCALABLE = re.compile(r"-?\d+\.?\d*(?:[eE][-+]?\d{1,3})?", re.A)
@@ -35,6 +40,8 @@ class Screen:
             _undo_r(self.lines)
         if " *" in self.text or "Column" in self.text:
             _undo_matlab(self.lines)
+        if "- " in self.text:
+            _undo_yaml(self.lines)
 
     @cached_property
     def documents(self) -> list[Document]:
@@ -75,6 +82,18 @@ def _undo_r(lines: list[str]) -> None:
         entries += line[index.end() :].split()
         if index[1] != "1":
             lines[at - 1], lines[at] = "", f"{lines[at - 1]} {line[index.end() :]}"
+
+
+def _undo_yaml(lines: list[str]) -> None:
+    """YAML lists a key's entries below it, each after a dash. A lone dash could be a minus sign, and stays."""
+    for at, line in enumerate(lines):
+        if _SECTION.fullmatch(line.lstrip()):
+            end = at + 1
+            while end < len(lines) and lines[end].lstrip().startswith("- "):
+                end += 1
+            items = [item[1] for each in lines[at + 1 : end] if (item := _ITEM.fullmatch(each))]
+            if len(items) == end - at - 1 > 1:
+                lines[at + 1 : end] = [*[""] * (len(items) - 1), f"[{', '.join(items)}]"]
 
 
 def _undo_matlab(lines: list[str]) -> None:

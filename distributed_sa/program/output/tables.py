@@ -9,13 +9,14 @@ from itertools import pairwise
 
 from .reading import Reading, SeveralRows, UnreadableOutput, shown
 from .request import Request
-from .screen import RULE, Screen
+from .screen import RULE, TYPES, Screen
 from .values import FAILED, NUMERAL, STARTS_VALUE, leading_value
 
 _DELIMITERS = "\t;,|"
 _COMMENT = re.compile(r"^\s*(?:[#%!]+|//)")
 _NO_HEADER = re.compile(r"=|:(?:\s|$)|^\s*\[[^\]]*\]\s*$|(?<!\S)-?\d+\.\d+(?:[eE][-+]?\d+)?(?!\S)")
 _WORDS = re.compile(r'"[^"]*"|\S+')
+_STAMPED_WORDS = re.compile(r"\d{4}-\d\d-\d\d \d\d:\d\d\S*|\S+")
 _PHRASES = re.compile(r"\S+(?: \S+)*")
 _UNITS = re.compile(r"[\s,;|#]*(?:[\[(<][^\d\])>][^\])>]*[\])>][\s,;|]*)+")
 _REMARK = re.compile(r"[\W\d]*(?:warn(?:ing)?|note|info|debug)\b", re.I)
@@ -268,7 +269,9 @@ def _mean(numbers: tuple[float, ...]) -> float:
 
 
 def _is_number(cell: str) -> bool:
-    return bool(STARTS_VALUE.match(cell)) and not re.match(r"\s*(?:\d+[^\W\deEdD]{2}|\[.*[:a-z])", cell)
+    return bool(STARTS_VALUE.match(cell)) and not re.match(
+        r"\s*(?:\d+(?:[^\W\deEdD]{2}|[nr]d\b)|\[.*[:a-z])", cell
+    )
 
 
 def _delimiter(line: str) -> str | None:
@@ -294,6 +297,8 @@ def _first_row(lines: list[str], header: int) -> int | None:
 def _gives_units(lines: list[str], at: int) -> bool:
     """Tell whether a line holds units: in brackets, or as words alone where the rows start with a number."""
     line, below, delimiter = lines[at], "".join(lines[at + 1 : at + 2]), _delimiter(lines[at])
+    if TYPES.fullmatch(line):
+        return True
     if delimiter is None or line.count(delimiter) != below.count(delimiter) or not _is_number(below):
         return bool(_UNITS.fullmatch(line))
     return not any(_is_number(cell) or FAILED.fullmatch(cell) for cell in _split(line, delimiter))
@@ -327,7 +332,10 @@ def _cutter(header: str, delimiter: str | None) -> Callable[[str], Cells | None]
     def cut(row: str) -> Cells | None:
         if delimiter is None:
             return (
-                _aligned(header, row) or _by_phrases(header, row) or _by_count(names, _split(row, None), row)
+                _aligned(header, row)
+                or _by_phrases(header, row)
+                or _by_count(names, _split(row, None), row)
+                or _by_count(names, _STAMPED_WORDS.findall(row), row)
             )
         if delimiter not in row:
             words = row.split()
@@ -362,7 +370,7 @@ def _by_phrases(header: str, row: str) -> Cells | None:
     if '"' not in header:
         for cells in (_PHRASES.findall(row), row.split()):
             if len(cells) == len(names) and not any(
-                re.search(rf"(?:^| ){NUMERAL} {NUMERAL}", each) for each in cells
+                re.search(rf"(?:^| |\d:){NUMERAL} {NUMERAL}", each) for each in cells
             ):
                 return list(zip(names, cells, strict=True))
     return None

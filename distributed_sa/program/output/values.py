@@ -23,6 +23,7 @@ FAILED = re.compile(r"\s*(?:n/a|#[a-z/0]{3,}|error|fail(?:ed|ure)?|missing|undef
 _NUMBER = re.compile(rf"{NUMERAL}|[-+]?(?:nan|inf(?:inity)?)", re.I | re.A)
 # Fortran drops the letter before an exponent of three digits.
 _BARE_EXPONENT = re.compile(r"([-+]?\d?\.\d+)([-+]\d{3})", re.A)
+_JULIA_SINGLE = re.compile(r"(-?\d+\.\d+)f(-?\d+)", re.A)
 _REPEATED = re.compile(r"([1-9]\d{0,6})\*([^*]+)", re.A)
 _COMMA_NUMBER = re.compile(
     r"[-+]?(?:\d+(?:\.\d{3})*,\d+|\d{1,3}(?:,\d{3})+(?:\.\d*)?)(?:[ed][-+]?\d+)?", re.I
@@ -126,7 +127,7 @@ def _take(word: str, numbers: list[float], request: Request) -> int:
 def _numbers(part: str, request: Request) -> list[float] | None:
     if _NUMBER.fullmatch(part):
         return [float(re.sub("[dq]", "e", part, flags=re.I))]
-    if bare := _BARE_EXPONENT.fullmatch(part):
+    if bare := _BARE_EXPONENT.fullmatch(part) or _JULIA_SINGLE.fullmatch(part):
         return [float(f"{bare[1]}e{bare[2]}")]
     if (repeated := _REPEATED.fullmatch(part)) and (one := _numbers(repeated[2], request)):
         return one * int(repeated[1])
