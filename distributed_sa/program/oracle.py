@@ -268,7 +268,8 @@ class Program(SelfTimed):
 
     def _describe(self, call: Invocation, problem: str) -> str:
         self._kept += 1
-        account = f"The program {problem}.\n{call.transcript()}"
+        stop = "" if problem.endswith("?") else "."
+        account = f"The program {problem}{stop}\n{call.transcript()}"
         if self._kept > _MOST_KEPT:
             return f"{account}\nIts folder is not kept, as this worker has kept {_MOST_KEPT} already."
         return f"{account}\n{call.keep(self._failed_calls_dir)}"

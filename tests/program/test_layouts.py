@@ -419,3 +419,17 @@ def test_data_frames_and_json_lines_are_tables(printed):
 def test_a_damaged_json_line_is_not_left_out_of_the_mean(second):
     with pytest.raises(UnreadableOutput):
         numbers(f'{{"cost": 3.0}}\n{second}', column="cost", row="mean")
+
+
+@pytest.mark.parametrize(
+    ("printed", "advice"),
+    [("cost [EUR] = 3.2", r"Did you mean 'cost \[EUR\]'"), ("scalar Net.q cost 3.2", "appears in line 1")],
+)
+def test_a_label_that_is_part_of_a_name_is_pointed_out(printed, advice):
+    with pytest.raises(UnreadableOutput, match=advice):
+        numbers(printed, label="cost")
+
+
+def test_labelled_lines_asked_for_as_rows_are_sent_to_pattern():
+    with pytest.raises(UnreadableOutput, match=r"It is a label.*set pattern"):
+        numbers("cost = 3.0\ncost = 3.4", column="cost", row="mean")

@@ -116,7 +116,13 @@ def _by_label(screen: Screen, label: str, request: Request) -> Reading:
     columns = _columns(tables, label, request)
     candidates += [each for each in columns if not (candidates and _is_history(each, candidates))]
     if not candidates:
-        advice = _advice(screen, label) or f"Print a line such as '{label} = 1.5'"
+        advice = _advice(screen, label)
+        if lines and not advice.startswith("Did"):
+            advice = (
+                f"It appears in {screen.quote(lines[-1])}, but not as a whole name beside a value. Give all "
+                "the words before the value as label, or set pattern"
+            )
+        advice = advice or f"Print a line such as '{label} = 1.5'"
         raise UnreadableOutput(f"it has no label {label!r}. {advice}".rstrip("."))
     return _choose(screen, label, candidates)
 

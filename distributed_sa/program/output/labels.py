@@ -53,7 +53,7 @@ _NAME_GOES_ON = re.compile(r"\s*[\[(]?[\d.]+[\])]?\s*[:=]")
 
 _PAIRS = re.compile(rf"\s*(?:{NUMERAL}\s+[^\W\d]\S*\s+)*(?P<value>{NUMERAL})\s+")
 _SUGGESTED = re.compile(
-    r"([^\W\d][\w .()/-]{0,40}?)\s*[:=]\s*\[?\s*[-+.\d]|^\s*[-+.\d]\S*\s+([^\W\d]\S*)\s*$"
+    r"([^\W\d][\w .()\[\]/-]{0,40}?)\s*[:=]\s*\[?\s*[-+.\d]|^\s*[-+.\d]\S*\s+([^\W\d]\S*)\s*$"
 )
 
 
