@@ -75,6 +75,11 @@ def _check_precision(problem: Problem, labels: Sequence[str]) -> Iterator[CheckR
             yield CheckResult(topic, Verdict.OK, text)
 
 
+def _varies(samples: Array) -> bool:
+    """Tell whether the samples differ. An output that is not in use may hold NaN."""
+    return not np.array_equal(samples[1:], samples[:-1], equal_nan=True)
+
+
 def _check_oracle(trial: TrialCalls, oracle: OracleName) -> Iterator[CheckResult]:
     x0 = trial.problem.x0
     answers = trial.in_use(outputs := trial.replicate(oracle, trial.seconds / 4))
@@ -94,7 +99,11 @@ def _check_oracle(trial: TrialCalls, oracle: OracleName) -> Iterator[CheckResult
         yield from _check_statistics(trial.problem, outputs)
 
     topic = f"noise of {oracle}"
-    if noise == 0:
+    noisy = [repr(name) for name, each in outputs.items() if _varies(each)] if noise == 0 else []
+    if noisy:
+        text = f"none in the outputs in use, in {len(answers)} samples at the start, but some in "
+        yield CheckResult(topic, Verdict.OK, text + ", ".join(noisy))
+    elif noise == 0:
         advice = "If there should be, draw it from rng (a program: from {{seed}}), not from a fixed seed"
         yield CheckResult(topic, Verdict.WARNING, f"none in {len(answers)} samples at the start. {advice}")
     elif trial.problem.oracle.vectorized and _rows_alike(trial, oracle, noise, answers):

@@ -3,7 +3,7 @@ import pytest
 from scipy import sparse
 from scipy.optimize import LinearConstraint, NonlinearConstraint
 
-from distributed_sa import Workers
+from distributed_sa import Mean, Workers
 from distributed_sa.execution import open_executor
 from distributed_sa.preflight.checks import check
 from distributed_sa.preflight.trial_calls import TrialCalls
@@ -109,3 +109,15 @@ def test_without_time_it_makes_three_calls_an_oracle():
 
     assert verdicts(counted, [2.0], seconds=1e-9, grad=slope) == {"grad": "skipped"}
     assert len(seen) == 3
+
+
+def test_noise_in_an_output_that_is_not_in_use_counts():
+    def shop(x, rng):
+        return {"cost": x[0], "wait": rng.normal(), "unknown": np.nan}
+
+    found = findings(shop, [1.0], objective=Mean("cost"))["noise of fun"]
+    assert found.verdict == "ok"
+    assert "some in 'wait'" in repr(found)
+    assert "unknown" not in repr(found)
+    fixed = verdicts(lambda x, rng: shop(x, np.random.default_rng(0)), [1.0], objective=Mean("cost"))
+    assert fixed == {"noise of fun": "warning"}
