@@ -364,6 +364,8 @@ def test_a_value_that_its_surroundings_put_in_doubt_is_refused(printed, named):
         "model:\n  cost: 3.2",
         "baseline:\n  cost: 9.9\ncost: 3.2",
         "initial:\n  cost: 9.9\nfinal:\n  cost: 3.2",
+        "Initial:\n  cost: 9.9\nTuned:\n  cost: 3.2",
+        "before:\n  cost: 9.9\nafter:\n  cost: 3.2",
         "run1:\n  cost: 9.9\nrun2:\n  cost: 3.2",
         '<r>\n  <cost unit="EUR">3.2</cost>\n  <fuel-cost>9.9</fuel-cost>\n</r>',
         '<trip cost="3.2" base-cost="9.9"/>',

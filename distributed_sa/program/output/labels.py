@@ -42,7 +42,9 @@ _PROGRESS = re.compile(
     rf"\b(?:(?:it|iter|iteration|step|epoch|cycle|generation|rep|trial)\W*\d|final|result)|^\s*{NUMERAL}\s+$",
     re.I,
 )
-_CONCLUDES = re.compile(r"final|result|summary|output|^(?:iter|step|epoch|cycle)", re.I)
+_CONCLUDES = re.compile(
+    r"final|result|summary|output|optimi|^(?:iter|step|epoch|cycle|after|last|done)", re.I
+)
 _NESTED_KEY = re.compile(r"\s+[\w-]+:\s")
 _XML = re.compile(r"\s*<[^\W\d][\w:.-]*(?:>.*</|\s+[\w:.-]+=[\"'])")
 # What follows a label.
@@ -86,7 +88,8 @@ def _owner(screen: Screen, at: int) -> str:
     if _XML.match(line):
         return f"record {at}"
     section = screen.sections.get(at, "") if _NESTED_KEY.match(line) else ""
-    return "" if _CONCLUDES.search(section) else section.translate(_NO_DIGITS)
+    # A log's headings, unlike keys, have capitals, and come in the order of events.
+    return "" if section[:1].isupper() or _CONCLUDES.search(section) else section.translate(_NO_DIGITS)
 
 
 def _candidates(screen: Screen, at: int, match: re.Match[str], request: Request) -> Iterator[Candidate]:

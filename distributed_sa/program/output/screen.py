@@ -85,7 +85,7 @@ def _undo_r(lines: list[str]) -> None:
 
 
 def _undo_yaml(lines: list[str]) -> None:
-    """YAML lists a key's entries below it, each after a dash. A lone dash could be a minus sign, and stays."""
+    """YAML lists a key's entries below it, each after a dash. A lone dash may be a minus sign, and stays."""
     for at, line in enumerate(lines):
         if _SECTION.fullmatch(line.lstrip()):
             end = at + 1

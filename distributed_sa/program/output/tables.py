@@ -145,14 +145,14 @@ class Table:
 
     def _may_summarize(self, name: str, numbered: bool) -> bool:
         """Tell whether a row's first cell sets it apart from the rows above, which may be `numbered`."""
-        if numbered:
-            is_key = (
-                _under(self.column, self.cells[:1]) == []
-                if isinstance(self.column, str)
-                else self.column % len(self.cells) > 0
-            )
-            return is_key and not re.search(r"\d", name) and not _is_number(name)
-        return bool(_MAY_SUM.fullmatch(name))
+        if not numbered:
+            return bool(_MAY_SUM.fullmatch(name))
+        if re.search(r"\d", name) or _is_number(name):
+            return False
+        # In the answer's own column, a word is a failed value.
+        if isinstance(self.column, str):
+            return not _under(self.column, self.cells[:1])
+        return self.column % len(self.cells) > 0
 
     def _is_row(self, at: int, cell: str | None) -> bool:
         """Tell a row, even a damaged one, from a line of the log or another table's header."""
