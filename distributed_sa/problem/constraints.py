@@ -117,6 +117,17 @@ class Constraints:
         searched.linear = self.linear & ~self.linear_in(scale.mask, scale.x0)
         return searched
 
+    def extended(
+        self, values: Callable[[Array], Array], jacobian: Callable[[Array], Array], lower: Array, upper: Array
+    ) -> "Constraints":
+        """Return these rows followed by further ones, which are nonlinear and have full precision."""
+        longer, never = copy.copy(self), np.zeros(lower.size, bool)
+        longer._blocks = [*self._blocks, _Block(values, jacobian, lower, upper, never, never)]
+        longer.lower, longer.upper = np.append(self.lower, lower), np.append(self.upper, upper)
+        for marks in ("linear", "kept", "differenced", "rough", "noisy"):
+            setattr(longer, marks, np.append(getattr(self, marks), never))
+        return longer
+
     def _by_row(self, read: Callable[[Precision], Any]) -> Array:
         parts = [
             np.zeros(block.lower.size) if block.precision is None else read(block.precision)

@@ -9,11 +9,13 @@ from scipy import sparse
 from scipy.special import stdtrit
 
 from ...arrays import Array
+from ...problem import Problem
 from ...sampling.batch import Batch
 from ...sampling.moments import Moments
 from ...sampling.sampler import Sampler
 from ..base import Rounds
-from .constants import FLAT_REACH, SHARE_OF_ROOM
+from .allocation import spare_calls, value_calls
+from .constants import FLAT_REACH, LEAST_VALUES, SHARE_OF_ROOM, SMALL_SHARE
 from .estimates import Estimate
 from .inference import WideRises
 from .models.base import Prediction, Setting
@@ -56,20 +58,38 @@ class Values:
         return Values(*(each and replace(each, unseen=True) for each in means))
 
 
-def measure_values(x: Array, start: Array, calls: int, sampler: Sampler) -> Rounds[Values]:
-    """Spend `calls` on the objective at x, about half of them in pairs with the start."""
+def available_calls(sampler: Sampler) -> int:
+    return max(sampler.remaining - spare_calls(sampler.budget), 0)
+
+
+def closing_calls(problem: Problem, sampler: Sampler) -> int:
+    """Return the calls for the objective at the end. A run that stopped early spends in proportion."""
+    wanted = max(LEAST_VALUES, int(2 * SMALL_SHARE * (sampler.budget - sampler.remaining)))
+    return min(value_calls(problem, sampler.budget), wanted, available_calls(sampler))
+
+
+def closing_batches(x: Array, start: Array, calls: int, sampler: Sampler) -> list[Batch]:
+    """Ask for `calls` values at x, about half of them in a first batch that pairs it with the start."""
     pairs = 0 if np.array_equal(x, start) or calls < 4 else max(calls // 4, min(calls // 2, 8))
     weights = sparse.csr_array([[1.0, 0.0], [0.0, 1.0], [-1.0, 1.0]])
     batches = [Batch("fun", np.array([x, start]), sampler.fresh(pairs), pairs, weights)] if pairs else []
     if (alone := calls - 2 * pairs) > 0:
         batches.append(Batch("fun", x[None], sampler.fresh(alone), alone))
-    if not batches:
+    return batches
+
+
+def measure_values(x: Array, start: Array, calls: int, sampler: Sampler) -> Rounds[Values]:
+    if not (batches := closing_batches(x, start, calls, sampler)):
         return Values()
     answers = yield batches
     at_x = _joined(answers, 0)
     if np.array_equal(x, start):
         return Values(at_x, at_x, None if at_x is None else SampleMean(0.0, 0.0, at_x.count))
-    return Values(at_x, _joined(answers[:1], 1), _joined(answers[:1], 2)) if pairs else Values(at_x)
+    return (
+        Values(at_x, _joined(answers[:1], 1), _joined(answers[:1], 2))
+        if len(batches[0].points) > 1
+        else Values(at_x)
+    )
 
 
 def _joined(answers: list[Moments], entry: int) -> SampleMean | None:

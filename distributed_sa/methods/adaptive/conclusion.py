@@ -5,27 +5,29 @@ from math import inf, sqrt
 
 import numpy as np
 
-from ...arrays import Array, Mask
+from ...arrays import Array
 from ...sampling.sampler import Sampler
 from ..base import Outcome, Rounds, Status
-from .allocation import spare_calls, value_calls
 from .assessment import chance_factor
-from .closing import SampleMean, Values, measure_values, measure_wide_rises, short_axes
+from .closing import (
+    Values,
+    available_calls,
+    closing_calls,
+    measure_values,
+    measure_wide_rises,
+    short_axes,
+)
 from .constants import (
     FEW_VARIABLES,
     GAIN_LEVEL,
-    LEAST_VALUES,
     MEASURED_MARGIN,
     NEGLIGIBLE_GAIN,
-    RECENT_SHARE,
     RISING,
-    SMALL_SHARE,
-    UNDETERMINED_SHARE,
 )
 from .inference import PrincipalAxes, WideRises
 from .models.base import Model, Prediction, Setting, Unsupported
 from .models.scaling import scale_at, typical_scale
-from .outcome import CUT_SHORT, describe, identified
+from .outcome import CUT_SHORT, back_at_start, describe, identified, undetermined
 from .state import AdaptiveState
 from .steps.linearization import Linearization
 from .steps.restoration import restore
@@ -65,12 +67,11 @@ def conclude(
     prediction = None if model is None else model.prediction
     start = here.x if state.start is None else state.start
     if model is None or prediction is None or judged is None or ending in CUT_SHORT:
-        values = yield from measure_values(here.x, start, _value_calls(setting, sampler), sampler)
+        values = yield from measure_values(here.x, start, closing_calls(setting.problem, sampler), sampler)
         outcome = describe(setting, state, model, here, values, ending)
         return replace(outcome, remaining_gain=0.0) if ending is Status.CONVERGED else outcome
 
-    recent_calls = round(RECENT_SHARE * state.gains[-1][0]) if state.gains else 0
-    recent = max(state.gain_since(state.gains[-1][0] - recent_calls), 0.0) if state.gains else 0.0
+    recent, recent_calls = state.recent_gain
     found = yield from _measure(setting, model, prediction, here.x, start, sampler)
     if not (judged.exact or judged.one_sample):
         found = replace(found, values=found.values.of_noisy_oracle())
@@ -78,7 +79,7 @@ def conclude(
     if values.gain is not None and values.gain.bounds((1 + GAIN_LEVEL) / 2)[1] < -1e-9 * abs(
         values.at_x.mean if values.at_x else 0.0
     ):
-        return _back_at_start(setting, state, Linearization(problem, start, here.scale), values, ending)
+        return back_at_start(setting, state, Linearization(problem, start, here.scale), values, ending)
 
     if values.gain is not None and (total := state.gain_since(0)) > 0:
         # Each step's own estimate flatters it, since the step was chosen for that estimate.
@@ -126,7 +127,9 @@ def conclude(
     partial = problem.oracle.grad is None and not axes.determined.all()
     if verdict.status is not Status.CONVERGED and (case.improving or partial):
         return replace(outcome, stderr_note="The run has not shown that it is near a minimum.")
-    outcome = replace(outcome, notes=(*outcome.notes, *_undetermined(setting, axes, found)))
+    outcome = replace(
+        outcome, notes=(*outcome.notes, *undetermined(setting, axes, found.wide, found.looked_far))
+    )
     try:
         x_stderr, on_multipliers = axes.standard_errors()
     except Unsupported as reason:
@@ -175,17 +178,6 @@ def _noise(setting: Setting, values: Values, axes: PrincipalAxes | None) -> floa
     )
 
 
-def _available(sampler: Sampler) -> int:
-    return max(sampler.remaining - spare_calls(sampler.budget), 0)
-
-
-def _value_calls(setting: Setting, sampler: Sampler) -> int:
-    """A run that stopped early spends in proportion."""
-    spent = sampler.budget - sampler.remaining
-    wanted = max(LEAST_VALUES, int(2 * SMALL_SHARE * spent))
-    return min(value_calls(setting.problem, sampler.budget), wanted, _available(sampler))
-
-
 def _measure(
     setting: Setting, model: Model, prediction: Prediction, x: Array, start: Array, sampler: Sampler
 ) -> Rounds[_Findings]:
@@ -194,16 +186,17 @@ def _measure(
     held = min(
         model.curvature_calls(sampler.budget), max(spent // 6, 4 * (dimension + 1) * model.least_calls)
     )
-    calls = min(held, _available(sampler) - _value_calls(setting, sampler))
+    calls = min(held, available_calls(sampler) - closing_calls(setting.problem, sampler))
     try:
         curvature = (yield from model.curvature(calls, sampler)) if dimension else None
     except Unsupported as reason:
         return _Findings(
-            (yield from measure_values(x, start, _value_calls(setting, sampler), sampler)), reason=str(reason)
+            (yield from measure_values(x, start, closing_calls(setting.problem, sampler), sampler)),
+            reason=str(reason),
         )
     axes, problem = PrincipalAxes(prediction, curvature), setting.problem
     scale, doubtful = scale_at(problem, typical_scale(problem), x), axes.axes[:, ~axes.determined]
-    calls = _value_calls(setting, sampler)
+    calls = closing_calls(setting.problem, sampler)
     if not (
         doubtful.size
         and short_axes(doubtful, np.minimum(scale, model.here.scale) if prediction.flat else scale)
@@ -215,48 +208,8 @@ def _measure(
         prediction,
         doubtful,
         scale,
-        min(_available(sampler) - calls, max(spent // 20, 10 * doubtful.size)),
+        min(available_calls(sampler) - calls, max(spent // 20, 10 * doubtful.size)),
         sampler,
     )
-    values = yield from measure_values(x, start, _value_calls(setting, sampler), sampler)
+    values = yield from measure_values(x, start, closing_calls(setting.problem, sampler), sampler)
     return _Findings(values, axes, wide=wide, looked_far=wide is not None)
-
-
-def _undetermined(setting: Setting, axes: PrincipalAxes, found: _Findings) -> list[str]:
-    """Name the variables that had no effect, and those of which only a combination is determined."""
-    flat = ~axes.determined
-    loose = axes.shares(flat) > UNDETERMINED_SHARE
-    if found.wide is not None:
-        moved = np.abs(found.wide.rises.mean) > RISING * np.sqrt(found.wide.rises.variances)
-        flat[flat] = ~np.logical_or(*np.split(moved, 2))
-    idle = (axes.shares(flat) > 1 - UNDETERMINED_SHARE) & found.looked_far
-    names = setting.problem.names or [f"x[{index}]" for index in range(idle.size)]
-
-    def listed(chosen: Mask) -> str:
-        return ", ".join(names[index] for index in np.flatnonzero(chosen))
-
-    notes = [f"These had no measurable effect on the objective: {listed(idle)}."] if idle.any() else []
-    level = (axes.shares(flat) > UNDETERMINED_SHARE) & ~idle
-    for chosen, finding in (
-        (level, "The objective hardly changes"),
-        (loose & ~idle & ~level, "The calls did not resolve the curvature"),
-    ):
-        if chosen.any():
-            notes.append(
-                f"{finding} along a direction that moves these, so they are not determined: {listed(chosen)}."
-            )
-    return notes
-
-
-def _back_at_start(
-    setting: Setting, state: AdaptiveState, start: Linearization, values: Values, ending: Status
-) -> Outcome:
-    assert values.gain is not None
-    status = Status.BUDGET_SPENT if ending is Status.BUDGET_SPENT else Status.STALLED
-    same = Values(values.at_start, values.at_start, SampleMean(0.0, 0.0, values.gain.count))
-    return replace(
-        describe(setting, state, None, start, same, status),
-        message=f"Fresh samples showed the last point worse than the start, by {-values.gain.mean:.2g}, "
-        "so the start is returned. The objective may be too noisy. If variables range over decades, mark "
-        "them log_scale; if there is a grad, check it.",
-    )

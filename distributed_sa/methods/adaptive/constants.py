@@ -264,3 +264,49 @@ see."""
 NEGLIGIBLE_GAIN = 1e-4
 """With this share of the gain made left, a point succeeds even though its gradient shows through the
 noise."""
+
+# Statistics of named outputs, and integers
+SQP_VARIABLES = 200
+"""Each feature has a dense Hessian."""
+MOST_NUMBERS = 2**22
+"""In the answers of one round, all of which come back to the driver."""
+BLOCKS = 32
+"""Samples are averaged into this many blocks, and an error is carried as this many draws. A variance from them
+is good to a quarter."""
+LEAST_TAIL_SAMPLES, LEAST_EVENTS = 4, 3.0
+"""Samples at a point that say anything of a quantile; and those expected in a tail before a row on it counts as
+shown (the rule of three)."""
+NARROW_WIDTH = 1e-7
+"""Of a difference on a smooth sample: about the square root of the rounding error."""
+TRAVEL_STEPS, TRAVEL_SHARE = 400, 0.4
+"""Travel takes so many samples that the budget would buy this many gradients, and under noisy constraints it
+ends once this share of the budget is spent."""
+FIRST_STENCILS, STENCIL_GROWTH = 100, 1.6
+"""The first stencil on fresh samples costs one of this many parts of the budget. The samples grow by this
+factor after each step that was no clear gain."""
+CROSSING_SHARE, GRADIENT_SECANTS = 0.015, 4
+"""Of the budget, for a round's mixed second differences; and the directions in which a round differences
+`grad`."""
+RESOLUTION, WIDTH_CHANGE, LEAST_WIDTH = 3.0, 2.0, 0.03
+"""Second differences on m samples should be this times m^0.18 standard errors, which balances the slopes' bias
+and noise for jumps and for unshared noise. A width changes by that factor a round, down to this least."""
+HESSIAN_PRIOR, HESSIAN_DRIFT, HESSIAN_ROWS = (1.0, 2.0, 1.0), 0.5, 500
+"""The prior variances of all entries, of the diagonal and of the trace; the share by which a Hessian is
+supposed to change over one scale; and the observations kept, whose cube a fit costs."""
+CARRYING_ERROR = 0.25
+"""The share by which the model's change over a move is supposed to be wrong."""
+UNCHECKED_STEP = 0.1
+"""A step this short, or within the widths, is taken without a check."""
+LEVEL_SHARE = 0.35
+"""Of the budget, for the last rounds at the point alone. Its error falls as the root of their calls, and the
+slopes' cost as the first power of theirs, so the split hardly matters near the middle."""
+NEAR_LIMIT, MARGIN_RESERVE = 4.0, 1.05
+"""Standard errors within which a row may bind; and a factor on the margins, so that the last step's own error
+leaves them enough."""
+RACE_SHARES = 0.45, 0.7
+"""Of the budget: where the race begins at the latest, and where it ends if some variables are continuous."""
+RACE_ROUNDS, RACE_SAMPLES, RACE_POINTS, MODEL_RIVALS = 24, 4, 100, 4
+"""A race's first round takes one of this many parts of its calls, and this many samples at least. It remembers
+this many points, and the model names this many more rivals than there are integers."""
+LATTICE_NODES = 300
+"""Quadratic programs in one search for whole points. The first leaves are mostly the best."""

@@ -17,11 +17,13 @@ from .conclusion import conclude
 from .constants import CHECKED_BUDGET
 from .domain import Domain
 from .models.base import Model, Move, Setting
-from .models.choice import first_model, open_model, reconsider, refuse_unfit
+from .models.choice import first_model, needs_sqp, open_model, reconsider, refuse_unfit
 from .models.scaling import typical_scale
+from .models.sqp.ending import conclude_sqp
 from .options import AdaptiveOptions
 from .outcome import UNREPEATABLE
 from .state import AdaptiveState
+from .steps.lattice import nearest_whole
 from .steps.linearization import Linearization
 from .steps.restoration import restore
 from .stopping import early_ending, growth_toward
@@ -49,6 +51,8 @@ class AdaptiveMethod:
             here = restore(
                 Linearization(self._problem, state.x, self._scale), self.setting.domain, sampler.generator()
             )
+            if self._problem.integers.any():
+                here = nearest_whole(here)
             state = replace(state, x=here.x, start=here.x)
             ending = None if here.feasible else Status.INFEASIBLE
         if not self.setting.domain.movable.size:
@@ -62,7 +66,9 @@ class AdaptiveMethod:
         )
 
     def conclude(self, state: AdaptiveState, sampler: Sampler, ending: Status) -> Rounds[Outcome]:
-        return (yield from conclude(self.setting, state, self._model(state), ending, self._tol, sampler))
+        model: Any = self._model(state)
+        finish = conclude_sqp if needs_sqp(self._problem) else conclude
+        return (yield from finish(self.setting, state, model, ending, self._tol, sampler))
 
     def _model(self, state: AdaptiveState) -> Model | None:
         if state.model is None:
@@ -85,13 +91,17 @@ class AdaptiveMethod:
         if allowance.left < model.least_calls:
             return state, None
         if state.model is None and allowance.left >= CHECKED_BUDGET:
-            oracle: Any = "fun" if self._problem.oracle.grad is None else "grad"
-            twice = [Batch(oracle, state.x[None], sampler.fresh(1), 1)] * 2
+            raw = needs_sqp(self._problem)
+            oracle: Any = "fun" if raw or self._problem.oracle.grad is None else "grad"
+            twice = [Batch(oracle, state.x[None], sampler.fresh(1), 1, raw=raw)] * 2
             move, answers = yield from alongside(
                 model.advance(replace(allowance, left=allowance.left - 2), sampler), twice
             )
             # Threads may add in any order, so the last digits need not repeat.
-            if np.abs(answers[0].mean - answers[1].mean).max() > 1e-6 * np.abs(answers[0].mean).max():
+            one, other = (
+                np.concatenate([*each.values.values()], axis=2) if raw else each.mean for each in answers
+            )
+            if (np.abs(one - other) > 1e-6 * (np.abs(one) if raw else np.abs(one).max())).any():
                 warnings.warn(UNREPEATABLE.format(oracle=oracle), RuntimeWarning, stacklevel=1)
                 state = replace(state, repeatable=False)
         else:

@@ -5,9 +5,12 @@ from math import inf, isnan, nan
 
 import numpy as np
 
-from ...arrays import Array
+from ...arrays import Array, Mask
+from ...problem.statistics import LeastSquares
 from ..base import Outcome, Status
-from .closing import Values
+from .closing import SampleMean, Values
+from .constants import RISING, UNDETERMINED_SHARE
+from .inference import PrincipalAxes, WideRises
 from .models.base import Model, Setting
 from .state import AdaptiveState
 from .steps.linearization import TOUCHING, Linearization
@@ -102,3 +105,50 @@ def _notes(setting: Setting, state: AdaptiveState, model: Model | None) -> tuple
     elif np.isnan(identified(setting, np.zeros(len(problem.constraints)))).any():
         notes.append("Probes never leave an equality marked keep_feasible, so its multiplier is not known.")
     return tuple(notes)
+
+
+def undetermined(
+    setting: Setting, axes: PrincipalAxes, wide: WideRises | None, looked_far: bool
+) -> list[str]:
+    """Name the variables that had no effect, and those of which only a combination is determined."""
+    flat = ~axes.determined
+    loose = axes.shares(flat) > UNDETERMINED_SHARE
+    if wide is not None:
+        moved = np.abs(wide.rises.mean) > RISING * np.sqrt(wide.rises.variances)
+        flat[flat] = ~np.logical_or(*np.split(moved, 2))
+    idle = (axes.shares(flat) > 1 - UNDETERMINED_SHARE) & looked_far
+    names = setting.problem.names or [f"x[{index}]" for index in range(idle.size)]
+
+    def listed(chosen: Mask) -> str:
+        return ", ".join(names[index] for index in np.flatnonzero(chosen))
+
+    notes = [f"These had no measurable effect on the objective: {listed(idle)}."] if idle.any() else []
+    level = (axes.shares(flat) > UNDETERMINED_SHARE) & ~idle
+    if isinstance(setting.problem.objective, LeastSquares) and (loose & ~idle).any():
+        return [
+            *notes,
+            f"The targets don't identify these, alone or in some combination: {listed(loose & ~idle)}.",
+        ]
+    for chosen, finding in (
+        (level, "The objective hardly changes"),
+        (loose & ~idle & ~level, "The calls did not resolve the curvature"),
+    ):
+        if chosen.any():
+            notes.append(
+                f"{finding} along a direction that moves these, so they are not determined: {listed(chosen)}."
+            )
+    return notes
+
+
+def back_at_start(
+    setting: Setting, state: AdaptiveState, start: Linearization, values: Values, ending: Status
+) -> Outcome:
+    assert values.gain is not None
+    status = Status.BUDGET_SPENT if ending is Status.BUDGET_SPENT else Status.STALLED
+    same = Values(values.at_start, values.at_start, SampleMean(0.0, 0.0, values.gain.count))
+    return replace(
+        describe(setting, state, None, start, same, status),
+        message=f"Fresh samples showed the last point worse than the start, by {-values.gain.mean:.2g}, "
+        "so the start is returned. The objective may be too noisy. If variables range over decades, mark "
+        "them log_scale; if there is a grad, check it.",
+    )

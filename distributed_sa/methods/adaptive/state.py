@@ -3,9 +3,11 @@
 from dataclasses import dataclass
 
 from ...arrays import Array
+from .constants import RECENT_SHARE
 from .models.quasi_newton import QuasiNewtonState
 from .models.regression import RegressionState
 from .models.smoothness import Smoothness
+from .models.sqp.state import SQPState
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -25,7 +27,7 @@ class AdaptiveState:
 
     x: Array
     start: Array | None = None
-    model: RegressionState | QuasiNewtonState | None = None
+    model: RegressionState | QuasiNewtonState | SQPState | None = None
     smoothness: Smoothness | None = None
     repeatable: bool = True
     confirmed: int = 0
@@ -35,6 +37,13 @@ class AdaptiveState:
     @property
     def failed_lately(self) -> bool:
         return self.since_failure is not None and self.since_failure < 4
+
+    @property
+    def recent_gain(self) -> tuple[float, int]:
+        """The estimated fall over the last `RECENT_SHARE` of the steps' calls, and the number of those."""
+        spent = self.gains[-1][0] if self.gains else 0
+        calls = round(RECENT_SHARE * spent)
+        return max(self.gain_since(spent - calls), 0.0), calls
 
     def gain_since(self, calls: float) -> float:
         """Return the estimated fall over the steps that ended after this many calls."""

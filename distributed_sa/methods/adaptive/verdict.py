@@ -150,7 +150,7 @@ def _by_tol(case: Case, tol: float, failure: Status) -> Verdict | None:
         return Verdict(failure, f"tol = {tol:g} is below what rounding lets this oracle resolve. Raise tol.")
     if failure is Status.STALLED or not case.in_noise:
         return None
-    calls = _rounded(case.budget * max(shortfall(tol, prediction) ** prediction.cost_exponent, 1.5))
+    calls = rounded_calls(case.budget * max(shortfall(tol, prediction) ** prediction.cost_exponent, 1.5))
     return Verdict(
         failure,
         f"The point is stationary to within the noise, but tol = {tol:g} is below what these calls "
@@ -162,7 +162,7 @@ def _by_tol(case: Case, tol: float, failure: Status) -> Verdict | None:
 
 def _unfinished(case: Case) -> Verdict:
     if case.improving:
-        calls = _rounded(case.budget * (2 if case.recent <= case.allowed else 4))
+        calls = rounded_calls(case.budget * (2 if case.recent <= case.allowed else 4))
         return Verdict(
             Status.BUDGET_SPENT,
             f"The run was still improving, by about {case.recent:.2g} over its last {case.recent_calls:,} "
@@ -173,7 +173,7 @@ def _unfinished(case: Case) -> Verdict:
     if case.noiseless or (
         case.remaining is None and max(case.noise, case.recent) <= NEGLIGIBLE_GAIN * case.made
     ):
-        calls = _rounded(2 * case.budget)
+        calls = rounded_calls(2 * case.budget)
         return Verdict(
             Status.BUDGET_SPENT,
             "The run has stopped improving, but the calls were too few to confirm a minimum.",
@@ -183,7 +183,7 @@ def _unfinished(case: Case) -> Verdict:
     factor = (
         10.0 if case.remaining is None or not case.allowed else max(2 * case.remaining / case.allowed, 2.0)
     )
-    calls = _rounded(case.budget * factor ** (case.prediction.cost_exponent / 2))
+    calls = rounded_calls(case.budget * factor ** (case.prediction.cost_exponent / 2))
     return Verdict(
         Status.BUDGET_SPENT,
         "The objective is too noisy to tell whether more can be gained: the calls pay for too few "
@@ -193,5 +193,5 @@ def _unfinished(case: Case) -> Verdict:
     )
 
 
-def _rounded(calls: float) -> int:
+def rounded_calls(calls: float) -> int:
     return min(ceil(float(f"{min(calls, 1e18):.2g}")), 2**62)

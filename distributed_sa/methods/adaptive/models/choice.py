@@ -1,6 +1,6 @@
 """Which model serves a run, and when one takes over from the other.
 
-`grad` goes to the quasi-Newton model. Values go to the regression, which needs no smoothness. Where a budget
+Statistics other than one mean, noisy constraints and integers go to the SQP model. Otherwise `grad` goes to the quasi-Newton model. Values go to the regression, which needs no smoothness. Where a budget
 can pool many gradients, narrow differences are more efficient, so a short test then asks whether they are
 valid.
 """
@@ -12,6 +12,7 @@ import numpy as np
 from ....arrays import Array
 from ....errors import InputError
 from ....problem import Problem
+from ....problem.statistics import Mean
 from ....sampling.sampler import Sampler
 from ...base import Rounds
 from ..allocation import Allowance
@@ -24,6 +25,7 @@ from ..constants import (
     REGRESSION_VARIABLES,
     RETEST_GROWTH,
     SMALL_SHARE,
+    SQP_VARIABLES,
     TRUST_RADIUS,
 )
 from .base import Model, Setting
@@ -32,11 +34,31 @@ from .regression import Regression, RegressionState, begin_regression
 from .scaling import scale_at, search_scale, shrunk_to, typical_scale
 from .secants import remember_all
 from .smoothness import LINE_POINTS, Kind, Smoothness, measure_smoothness
+from .sqp.model import SQP, begin_sqp
+from .sqp.state import SQPState
 
-ModelState = RegressionState | QuasiNewtonState
+ModelState = RegressionState | QuasiNewtonState | SQPState
+
+
+def needs_sqp(problem: Problem) -> bool:
+    return bool(problem.noisy or not isinstance(problem.objective, Mean | None) or problem.integers.any())
 
 
 def refuse_unfit(estimator: str, problem: Problem) -> None:
+    if needs_sqp(problem):
+        kind = (
+            "integer variables"
+            if problem.integers.any()
+            else "noisy constraints or an objective other than a mean"
+        )
+        if problem.oracle.fun is None:
+            raise InputError("Whole points are compared by their values, so integer variables need fun.")
+        if problem.x0.size > SQP_VARIABLES:
+            raise InputError(
+                f"A problem with {kind} may have at most {SQP_VARIABLES} variables; got {problem.x0.size:,}."
+            )
+        if estimator in ("narrow", "gaussian"):
+            raise InputError(f"estimator={estimator!r} doesn't apply with {kind}. Use 'auto' or 'wide'.")
     if estimator != "auto" and problem.oracle.grad is not None:
         raise InputError(f"estimator={estimator!r} makes gradients from values. Remove it, or remove grad.")
     limited = np.isfinite([problem.lower, problem.upper]).any() or problem.constraints.kept.any()
@@ -53,6 +75,8 @@ def refuse_unfit(estimator: str, problem: Problem) -> None:
 
 
 def open_model(setting: Setting, x: Array, state: ModelState) -> Model:
+    if isinstance(state, SQPState):
+        return SQP(setting, x, state)
     return (
         Regression(setting, x, state)
         if isinstance(state, RegressionState)
@@ -65,6 +89,8 @@ def first_model(
 ) -> Rounds[tuple[Model, Smoothness | None]]:
     """Return the model that a run begins with, and what a test of the oracle showed if one was made."""
     problem, estimator = setting.problem, setting.options.estimator
+    if needs_sqp(problem):
+        return begin_sqp(setting, x), None
     typical, found = shrunk_to(problem, x, typical_scale(problem)), None
     scale, gradient_calls = scale_at(problem, typical, x), setting.domain.movable.size + 1
     differenced = estimator in ("narrow", "gaussian")
@@ -92,6 +118,7 @@ def reconsider(
     if (
         setting.problem.oracle.grad is not None
         or setting.options.estimator != "auto"
+        or isinstance(model, SQP)
         or model.prediction is None
     ):
         return model, tested

@@ -25,6 +25,7 @@ from ..estimates import Estimate
 from ..steps.face import Face
 from ..steps.linearization import Linearization
 from ..steps.quadratic import is_small
+from ..steps.trust_region import least_shift
 from .archive import Archive
 from .base import Curvature
 from .gaussian_process import Design, GaussianProcess, Posterior
@@ -170,7 +171,7 @@ class Expansion:
             # A curvature that noise has made small must not call for a long step.
             levels = np.hypot(levels, self.curvature_errors(along @ axes))
         size = max(np.abs(self.hessian).max(), np.abs(self.slopes.mean).max() / radius) or 1.0
-        shift = _least_shift(levels, (along @ axes).T @ self.slopes.mean, radius, 1e-8 * size)
+        shift = least_shift(levels, (along @ axes).T @ self.slopes.mean, radius, 1e-8 * size)
         levels = np.concatenate([levels + shift, np.abs(others) + shift + 1e-3 * size])
         scale, support = self.point.scale, np.flatnonzero(self._lift.any(axis=1))
         root = (scale[:, None] * self._lift)[support] @ np.hstack([along @ axes, across @ normals])
@@ -220,14 +221,3 @@ class Expansion:
         covariance = along.T @ self.slopes.covariance @ along + TINY * np.eye(residual.size)
         square = residual @ np.linalg.lstsq(covariance, residual)[0] / residual.size
         return sqrt(max(float(square), 0.0)) / self.rate
-
-
-def _least_shift(levels: Array, slopes: Array, radius: float, margin: float) -> float:
-    """Solve the secular equation ‖slopes / (levels + μ)‖ = radius for μ, by Newton's method."""
-    shift = max(0.0, -float(levels.min(initial=0.0))) + margin
-    for _ in range(30):
-        step = slopes / (levels + shift)
-        if (length := float(np.linalg.norm(step))) <= 1.02 * radius:
-            break
-        shift += (length / radius - 1) * length**2 / float(step @ (step / (levels + shift)))
-    return shift

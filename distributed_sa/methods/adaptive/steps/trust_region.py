@@ -86,6 +86,17 @@ def propose(here: Linearization, gradient: Array, metric: Any, radius: float) ->
     return stay(here, radius)
 
 
+def least_shift(levels: Array, slopes: Array, radius: float, margin: float) -> float:
+    """Solve the secular equation ‖slopes / (levels + μ)‖ = radius for μ, by Newton's method."""
+    shift = max(0.0, -float(levels.min(initial=0.0))) + margin
+    for _ in range(30):
+        step = slopes / (levels + shift)
+        if (length := float(np.linalg.norm(step))) <= 1.02 * radius:
+            break
+        shift += (length / radius - 1) * length**2 / float(step @ (step / (levels + shift)))
+    return shift
+
+
 def stay(here: Linearization, radius: float) -> Trial:
     """Return the trial that doesn't move."""
     return Trial(here, 0.0, radius, 0.0, 0.0, np.zeros(here.values.size))

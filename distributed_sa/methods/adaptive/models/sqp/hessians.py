@@ -1,0 +1,110 @@
+"""The features' Hessians, by Bayesian linear regression on second differences and secants.
+
+Each observation is a'Hb with noise. The prior has a variance for all entries, one more for the diagonal and one
+for the trace, so that without noise this is the least change in the Frobenius norm that meets all the secants.
+An observation counts for less the farther away it was made.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import cho_factor, cho_solve
+
+from .....arrays import Array
+from ...constants import HESSIAN_DRIFT, HESSIAN_PRIOR, HESSIAN_ROWS, TINY
+
+
+@dataclass(frozen=True)
+class Bends:
+    """Row i says that `left[i]`' H `right[i]` is `values[i]` near `places[i]`, for each feature's H."""
+
+    left: Array
+    right: Array
+    places: Array
+    values: Array
+    variances: Array
+
+    @classmethod
+    def empty(cls, variables: int, features: int) -> "Bends":
+        return cls(*np.zeros((3, 0, variables)), *np.zeros((2, 0, features)))
+
+    def extended(self, left: Array, right: Array, place: Array, values: Array, variances: Array) -> "Bends":
+        new = (
+            left,
+            np.broadcast_to(right, left.shape),
+            np.broadcast_to(place, left.shape),
+            values,
+            variances,
+        )
+        usable = np.isfinite(values + variances).all(axis=1) & new[1].any(axis=1)
+        size = left.shape[1]
+        most = min(HESSIAN_ROWS, 12 * size + size * size)
+        return Bends(
+            *(
+                np.vstack([old, rows[usable]])[-most:]
+                for old, rows in zip(vars(self).values(), new, strict=True)
+            )
+        )
+
+
+class Hessians:
+    """The fit near x. `matrices` has axes (feature, variable, variable), in the user's units."""
+
+    def __init__(self, bends: Bends, x: Array, scale: Array, importance: Array) -> None:
+        self._scale = scale
+        left, right = bends.left / scale, bends.right / scale
+        lengths = np.linalg.norm(left, axis=1, keepdims=True), np.linalg.norm(right, axis=1, keepdims=True)
+        self._left, self._right = left / lengths[0], right / lengths[1]
+        values = bends.values / (lengths[0] * lengths[1])
+        variances = bends.variances / (lengths[0] * lengths[1]) ** 2
+        kernel = self._kernel(self._left, self._right)
+        distances = (((bends.places - x) / scale) ** 2).sum(axis=1) + (lengths[1][:, 0] / 4) ** 2
+        drift = HESSIAN_DRIFT**2 * distances * np.maximum(kernel.diagonal(), 1.0)
+        self._signals = np.zeros(values.shape[1])
+        self.matrices = np.zeros((values.shape[1], x.size, x.size))
+        self._factor = None
+        if not len(values):
+            return
+        # A feature's variance is its observations' excess over their noise, the precise and near ones first.
+        weights = 1 / ((1 + drift[:, None]) * (variances + np.median(values**2, axis=0) + TINY))
+        weights = (weights / weights.max(axis=0)) ** 2
+        excess = (weights * (values**2 - variances)).sum(axis=0) / (kernel.diagonal() @ weights)
+        self._signals = np.maximum(excess, 0.0)
+        chance = (weights * variances).sum(axis=0) / weights.sum(axis=0) / np.sqrt(len(values))
+        totals = self._signals + chance + TINY
+        shares = importance * totals + TINY
+        noise = np.minimum(variances / totals, 1e12) @ (shares / shares.sum())
+        self._factor = cho_factor(kernel + np.diag(noise + drift + 1e-9), lower=True)
+        self._signals = totals
+        solved = cho_solve(self._factor, values).T
+        whole, diagonal, trace = HESSIAN_PRIOR
+        outer = (solved[:, None, :] * self._left.T) @ self._right
+        entries = solved @ (self._left * self._right)
+        scaled = whole * (outer + outer.transpose(0, 2, 1)) / 2
+        scaled += (diagonal * entries + trace * entries.sum(axis=1, keepdims=True))[:, :, None] * np.eye(
+            x.size
+        )
+        self.matrices = scaled / scale / scale[:, None]
+
+    def _kernel(self, left: Array, right: Array) -> Array:
+        """Return the prior covariances of the observations with a'Hb, for the rows of `left` and `right`."""
+        own, (whole, diagonal, trace) = self._left * self._right, HESSIAN_PRIOR
+        crossed = (self._left @ left.T) * (self._right @ right.T) + (self._left @ right.T) * (
+            self._right @ left.T
+        )
+        products = left * right
+        return np.asarray(
+            whole * crossed / 2
+            + diagonal * own @ products.T
+            + trace * np.outer(own.sum(axis=1), products.sum(axis=1))
+        )
+
+    def errors(self, axes: Array, weights: Array) -> Array:
+        """Return the standard error of u'Hu for each column u, where H sums the Hessians by these weights."""
+        if self._factor is None:
+            return np.zeros(axes.shape[1])
+        rows, (whole, diagonal, trace) = axes.T / self._scale, HESSIAN_PRIOR
+        prior = (whole + trace) * (rows**2).sum(axis=1) ** 2 + diagonal * (rows**4).sum(axis=1)
+        shared = self._kernel(rows, rows)
+        left = np.maximum(prior - (shared * cho_solve(self._factor, shared)).sum(axis=0), 0.0)
+        return np.asarray(np.sqrt(left * (weights**2 @ self._signals)))

@@ -1,0 +1,282 @@
+"""The race of a whole point against its neighbours, on common samples.
+
+The neighbours are the moves of one integer by a unit, and the model's best few whole points, which include
+exchanges along the constraints. Those that are clearly worse or infeasible drop out. One that is clearly
+better, and shown to be feasible, takes the lead and brings its own neighbours in.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+from scipy.special import ndtr, stdtrit
+
+from .....arrays import Array, Mask
+from .....sampling.batch import Batch
+from .....sampling.sampler import Sampler
+from ....base import Rounds
+from ...allocation import Allowance
+from ...constants import MODEL_RIVALS, RACE_POINTS, RACE_ROUNDS, RACE_SAMPLES, RISING, SIGNIFICANT, TINY
+from ...steps.lattice import settled
+from ..base import Move
+from .features import in_blocks
+from .margins import holding, least_spreads, slacks, tail_samples
+from .pool import Levels
+from .state import Race
+from .stencil import directions_at
+from .stepping import whole_points
+
+if TYPE_CHECKING:
+    from .model import SQP
+
+
+@dataclass(frozen=True, eq=False)
+class Standings:
+    """What a race's samples say of each point. A point without any has NaN.
+
+    Where continuous variables follow the integers, they keep the binding noisy rows at their limits. Those rows
+    then enter the objective by their multipliers, and don't decide feasibility.
+    """
+
+    model: "SQP"
+    race: Race
+
+    @cached_property
+    def _weights(self) -> Array:
+        return np.asarray(self.race.sizes[:, None] * np.isfinite(self.race.blocks).all(axis=2))
+
+    @cached_property
+    def counts(self) -> Array:
+        return np.asarray(self._weights.sum(axis=0))
+
+    @cached_property
+    def means(self) -> Array:
+        sums = np.einsum("bp,bpf->pf", self._weights, np.nan_to_num(self.race.blocks))
+        return np.asarray(sums / np.where(self.counts > 0, self.counts, np.nan)[:, None])
+
+    @cached_property
+    def _by_block(self) -> Array:
+        """The rows, linearized in the means, with axes (block, point, row)."""
+        features, race = self.model.features, self.race
+        rows = np.full((*race.blocks.shape[:2], features.lower.size), np.nan)
+        for at in np.flatnonzero(self.counts):
+            point, means = race.points[at], self.means[at]
+            rows[:, at] = (
+                features.rows(point, means) + (race.blocks[:, at] - means) @ features.in_means(point, means).T
+            )
+        return rows
+
+    def _averaged(self, by_block: Array) -> tuple[Array, Array, Array]:
+        """Return the mean over the blocks that have a value, its standard error, and their number."""
+        weights = (self.race.sizes * np.isfinite(by_block).T).T
+        counts, totals = (weights > 0).sum(axis=0), weights.sum(axis=0)
+        weights, values = weights / np.where(totals > 0, totals, np.nan), np.nan_to_num(by_block)
+        means = (weights * values).sum(axis=0)
+        variances = ((weights * (values - means)) ** 2).sum(axis=0) * counts / np.maximum(counts - 1, 1)
+        return means, np.sqrt(variances), counts
+
+    @cached_property
+    def rows(self) -> tuple[Array, Array]:
+        """The rows at each point, and their standard errors."""
+        model, (rows, errors, _) = self.model, self._averaged(self._by_block)
+        assert model.state.levels is not None
+        least = model.in_means**2 @ least_spreads(model.features, model.state.levels)
+        return rows, np.maximum(errors, np.sqrt(least / np.maximum(self.counts, 1.0)[:, None]))
+
+    @cached_property
+    def _prices(self) -> Array:
+        weights = self.model.continuous.weights
+        return np.append(1.0, weights[1:] * (not self.model.problem.integers.all()))
+
+    def against(self, other: int, errors: float) -> tuple[Array, Array]:
+        """Return by how much each point is worse than another, and how far so many standard errors reach."""
+        costs = self._by_block @ self._prices
+        gaps, stderr, blocks = self._averaged(costs - costs[:, [other]])
+        return gaps, stdtrit(np.maximum(blocks - 1, 1), ndtr(errors)) * stderr + 1e-12 * abs(
+            self.rows[0][other, 0]
+        )
+
+    @cached_property
+    def shown(self) -> Mask:
+        """The points that the samples show to be feasible."""
+        features, confidence = self.model.features, self.model.problem.confidence
+        marks = [
+            count
+            and (
+                holding(
+                    features, rows, errors, tail_samples(features, np.full(features.size, count)), confidence
+                )
+                | (self._prices != 0)
+            ).all()
+            for rows, errors, count in zip(*self.rows, self.counts, strict=True)
+        ]
+        return np.array(marks, bool)
+
+    @cached_property
+    def violations(self) -> Array:
+        """Each point's rows beyond their limits, with axes (point, row)."""
+        return np.asarray(np.maximum(-slacks(self.model.features, self.rows[0]), 0.0) * (self._prices == 0))
+
+    @cached_property
+    def refuted(self) -> Mask:
+        """The points that are clearly infeasible, or at which the oracle has failed."""
+        return np.asarray(
+            (self.violations > SIGNIFICANT * self.rows[1]).any(axis=1)
+            | np.isinf(self.race.blocks).any(axis=(0, 2))
+        )
+
+    @cached_property
+    def leader(self) -> int:
+        """The point that should lead now."""
+        leader, (rows, errors) = self.race.leader, self.rows
+        gaps, reach = self.against(leader, RISING)
+        eligible = self.shown & ~self.refuted & np.isfinite(gaps)
+        if eligible[leader]:
+            eligible &= gaps + reach < 0
+        if eligible.any():
+            return int(np.where(eligible, gaps + reach * self.shown[leader], np.inf).argmin())
+        if not self.refuted[leader]:
+            return leader
+        units = np.fmax.reduce(self.violations, axis=0) + TINY
+        totals = ((self.violations + errors * (self.violations > 0)) / units).sum(axis=1)
+        totals[np.isinf(self.race.blocks).any(axis=(0, 2))] = np.inf
+        best = int(np.nan_to_num(totals, nan=np.inf).argmin())
+        return best if totals[best] < (self.violations[leader] / units).sum() else leader
+
+    @cached_property
+    def contenders(self) -> Mask:
+        """The points that need more samples."""
+        gaps, reach = self.against(self.race.leader, SIGNIFICANT)
+        beaten = (gaps > reach) & self.shown[self.race.leader]
+        hopeless = self.refuted & (not self.refuted.all())
+        return np.asarray(~(beaten | hopeless) | (np.arange(gaps.size) == self.race.leader))
+
+
+def race(model: "SQP", allowance: Allowance, sampler: Sampler) -> Rounds[Move]:
+    features, rng = model.features, sampler.generator()
+    field = model.state.race or _entered(
+        model, Race(model.x[None], np.zeros(1, bool), 0, np.zeros((0, 1, features.size)), np.zeros(0))
+    )
+    standings = Standings(model, field)
+    running = np.flatnonzero(standings.contenders if field.sizes.size else np.ones(len(field.points), bool))
+    least = max(RACE_SAMPLES, model.least_size)
+    size = max(
+        2 * field.size,
+        least,
+        allowance.left // (RACE_ROUNDS * running.size),
+        -(-allowance.least // running.size),
+    )
+    most = allowance.left // running.size
+    if field.decided:
+        size = max(allowance.confirming, model.least_size)
+    size = most if most < 1.5 * size else min(size, max(most // 2, least))
+    if size < max(model.least_size, 2):
+        # Too few calls are left for all, so the leader gets them.
+        running, size = np.array([field.leader]), allowance.left
+    (draws,) = yield [Batch("fun", field.points[running], sampler.fresh(size), size, raw=True)]
+    samples = features.of_samples(draws.values, False)
+    failed = ~np.isfinite(samples).all(axis=(0, 2))
+    own = in_blocks(np.nan_to_num(samples))
+    own[:, failed] = np.inf
+    blocks = np.full((len(own), *field.blocks.shape[1:]), np.nan)
+    blocks[:, running] = own
+    sizes = np.append(field.sizes, np.full(len(own), size / len(own)))
+    field = replace(field, blocks=np.concatenate([field.blocks, blocks]), sizes=sizes, size=size)
+    if failed[running == field.leader].any() and failed.all():
+        raise sampler.no_shorter_step()
+
+    levels = model.state.levels
+    assert levels is not None
+    for at in np.flatnonzero(~failed):
+        # Whether a feature has two values only shows at any point.
+        levels = replace(levels, seen=levels.merged(Levels.of(samples[:, at], rng)).seen)
+    standings = Standings(model.changed(levels=levels), field)
+    leader, gain = standings.leader, 0.0
+    if leader != field.leader:
+        gain = -float(np.nan_to_num(standings.against(field.leader, 0.0)[0][leader]))
+    moved = model.moved(field.points[leader], rng)
+    known = _levels(standings, leader, levels)
+    moved = moved.changed(levels=known, race=None, moving=False)
+    if leader != field.leader:
+        field = _entered(moved, replace(field, leader=leader, size=size // 4), standings.contenders)
+    else:
+        field = replace(
+            field,
+            decided=bool(standings.contenders.sum() == 1 and (standings.shown | standings.refuted)[leader]),
+        )
+    return Move(moved.changed(race=field), gain, size, bool(failed.any()))
+
+
+def _levels(standings: Standings, at: int, levels: Levels) -> Levels:
+    """Return the means at one of the points as the race has them, with the pattern of the pool's."""
+    means, errors, _ = standings._averaged(standings.race.blocks[:, at])
+    variances, counts = (
+        np.where(errors > 1e-13 * np.abs(means), errors**2, 0.0),
+        np.full(means.size, standings.counts[at]),
+    )
+    return replace(levels, means=means, variances=variances, spreads=variances * counts, samples=counts)
+
+
+def _entered(model: "SQP", field: Race, wanted: Mask | None = None) -> Race:
+    """Bring in the leader's neighbours. Past `RACE_POINTS`, earlier points that are not `wanted` leave."""
+    integers = model.problem.integers
+    known = {tuple(point[integers]): at for at, point in enumerate(field.points)}
+    points, near = list(field.points), set()
+    for point in _neighbours(model):
+        if (key := tuple(point[integers])) not in known:
+            known[key] = len(points)
+            points.append(point)
+        near.add(known[key])
+    marks = np.isin(np.arange(len(points)), list(near - {field.leader}))
+    blocks = np.pad(
+        field.blocks, ((0, 0), (0, len(points) - len(field.points)), (0, 0)), constant_values=np.nan
+    )
+    kept = marks | (np.arange(len(points)) >= len(points) - RACE_POINTS)
+    kept[field.leader] = True
+    if wanted is not None:
+        kept[: wanted.size] |= wanted
+    leader = int(kept[: field.leader].sum())
+    return replace(
+        field,
+        points=np.array(points)[kept],
+        near=marks[kept],
+        leader=leader,
+        blocks=blocks[:, kept],
+        decided=False,
+    )
+
+
+def _neighbours(model: "SQP") -> list[Array]:
+    problem, x, scale, local = model.problem, model.x, model.scale, model.surrogate
+    radius = max(model.state.radius, float(np.max(2 / scale[problem.integers])))
+    # A row's estimate may be too high, so the rivals include points a little beyond its limit.
+    lenient = replace(
+        local, margins=np.where(problem.integers.all(), -SIGNIFICANT * model.row_errors, local.margins)
+    )
+    count = int(problem.integers.sum()) + MODEL_RIVALS
+    points = [
+        point
+        for each in ((local, lenient) if problem.noisy and problem.integers.all() else (local,))
+        for point in whole_points(each, each.step(radius), radius, count)
+    ]
+    directions = directions_at(model.setting, x, np.where(problem.integers, 1.0, scale))
+    directions = directions[:, directions[problem.integers].any(axis=0)]
+    for move in np.hstack([directions, -directions]).T:
+        if model.setting.domain.room(x, move[:, None])[0][0] >= 1 - 1e-9:
+            point = settled(problem, _followed(model, x + move, radius), scale)
+            points += [point.x] * point.feasible
+    return points
+
+
+def _followed(model: "SQP", x: Array, radius: float) -> Array:
+    """Return x with the continuous variables where the model would have them for its integers."""
+    local, integers = model.surrogate, model.problem.integers
+    if integers.all():
+        return x
+    here, move = local.here, (x - model.x) / model.scale
+    low, high = (np.where(integers, move, end) for end in (here.limits.low, here.limits.high))
+    solution = here.programs.descend(
+        local.gradients[0] * model.scale, local.metric(radius), replace(here.limits, low=low, high=high), 1e10
+    )
+    return x if solution is None else model.setting.domain.clip(model.x + model.scale * solution.step)

@@ -1,0 +1,152 @@
+"""Where a round measures slopes and curvatures, and what its answers say of them.
+
+All points of a stencil get the same samples. Each estimate is a fixed combination of the points, so its error
+follows from how that combination differs between samples, whatever the noise is like.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.random import Generator
+from scipy import sparse
+
+from .....arrays import Array
+from .....errors import InputError
+from .....sampling.batch import Batch
+from .....sampling.draws import Draws
+from ...constants import SHARE_OF_ROOM
+from ...domain import dual_basis
+from ..base import Setting
+
+
+@dataclass(frozen=True)
+class Stencil:
+    """The first of the `points` is the center, and the columns of `directions` are each one width long.
+
+    The rows of `first` combine the points into the slopes along the directions, and those of `second` into
+    a'Hb for the Hessian H and each pair (a, b) of `pairs`. The first few pairs have a = b.
+    """
+
+    points: Array
+    directions: Array
+    dual: Array
+    first: Array
+    second: Array
+    pairs: Array
+
+    @property
+    def diagonal(self) -> Array:
+        """The direction of each pair that has a = b."""
+        return np.asarray(self.pairs[self.pairs[:, 0] == self.pairs[:, 1], 0])
+
+
+def directions_at(setting: Setting, x: Array, widths: Array) -> Array:
+    """Return moves of about one width that keep to the domain, and are whole in the integer variables."""
+    integers = setting.problem.integers
+    widths = np.where(integers, np.maximum(np.rint(widths), 1.0), widths)
+    directions = setting.domain.directions(x, widths).toarray()
+    if integers.any():
+        tied = (directions != 0).sum(axis=0) > 1
+        if tied.any():
+            directions = setting.domain.directions(
+                x, np.where(integers, widths[integers].min(), widths)
+            ).toarray()
+        if np.abs(directions - np.rint(directions))[integers].max(initial=0.0) > 1e-9:
+            raise InputError(
+                "A constraint marked keep_feasible ties integer variables with unequal coefficients, so no "
+                "whole move keeps to it. Remove the mark: the answer will still satisfy the constraint."
+            )
+        directions[integers] = np.rint(directions[integers])
+    return np.asarray(directions)
+
+
+def forward(setting: Setting, x: Array, widths: Array) -> Stencil:
+    """Return one point along each direction, for a smooth oracle."""
+    directions = directions_at(setting, x, widths)
+    ahead, behind = np.minimum(setting.domain.room(x, directions), 1.0)
+    points = setting.domain.clip(x + (directions * np.where(ahead >= behind, ahead, -behind)).T)
+    directions, count = (points - x).T, len(points)
+    first = np.hstack([-np.ones((count, 1)), np.eye(count)])
+    return _stencil(np.vstack([x, points]), directions, widths, first, np.zeros((0, count + 1)), [])
+
+
+def central(
+    setting: Setting, x: Array, widths: Array, blocked: Array, crossings: int, rng: Generator
+) -> Stencil:
+    """Return two points along each direction, on both sides where there is room, and some diagonal ones.
+
+    `blocked` limits the move of each variable up and down, where the oracle has failed.
+    """
+    domain, directions = setting.domain, directions_at(setting, x, widths)
+    units = np.abs(directions[setting.problem.integers]).max(axis=0, initial=0.0)
+    rooms = np.array(domain.room(x, directions))
+    with np.errstate(divide="ignore", invalid="ignore"):
+        for room, sign in zip(rooms, (1, -1), strict=True):
+            allowed = np.where(sign * directions > 0, blocked[0][:, None], blocked[1][:, None])
+            np.fmin(room, np.fmin.reduce(allowed / np.abs(directions)), out=room)
+    points, firsts, seconds, leads, kept = [x], [], [], [], []
+    for column, (ahead, behind) in enumerate(rooms.T):
+        if not (offsets := _offsets(ahead, behind, units[column])):
+            continue
+        places = [0, *range(len(points), len(points) + len(offsets))]
+        points += [x + offset * directions[:, column] for offset in offsets]
+        weights = np.linalg.inv(np.vander([0.0, *offsets], increasing=True))
+        firsts.append((places, weights[1]))
+        if len(offsets) > 1:
+            seconds.append(((len(kept), len(kept)), places, 2 * weights[2]))
+        leads.append(list(zip(places[1:], offsets, strict=True)))
+        kept.append(column)
+    directions = directions[:, kept]
+    for one, other in rng.permutation(np.transpose(np.triu_indices(len(kept), 1)))[:crossings]:
+        (at_one, along), (at_other, across) = (leads[at][rng.integers(len(leads[at]))] for at in (one, other))
+        move = along * directions[:, one] + across * directions[:, other]
+        if domain.room(x, move[:, None])[0][0] >= 1 - 1e-12:
+            weights = np.array([1.0, -1.0, -1.0, 1.0]) / (along * across)
+            seconds.append(((one, other), [0, at_one, at_other, len(points)], weights))
+            points.append(x + move)
+    first, second = np.zeros((len(firsts), len(points))), np.zeros((len(seconds), len(points)))
+    for matrix, entries in ((first, firsts), (second, seconds)):
+        for row, (*_, places, weights) in zip(matrix, entries, strict=True):
+            row[places] = weights
+    whole = np.where(setting.problem.integers, np.rint(points), domain.clip(np.array(points)))
+    return _stencil(whole, directions, widths, first, second, [each[0] for each in seconds])
+
+
+def _offsets(ahead: float, behind: float, unit: float) -> list[float]:
+    """Return multiples of a direction that has this room. They are whole in `unit` integer steps, if any."""
+    if unit:
+        ahead, behind = (np.floor(min(room, 2.0) * unit + 1e-9) / unit for room in (ahead, behind))
+    else:
+        ahead, behind = SHARE_OF_ROOM * ahead, SHARE_OF_ROOM * behind
+    if (both := min(ahead, behind, 1.0)) >= min(max(ahead, behind), 1.0) / 4 and both > 0:
+        return [both, -both]
+    far = min(max(ahead, behind), 2.0)
+    near = np.floor(far / 2 * unit + 1e-9) / unit if unit else far / 2
+    return [length if ahead >= behind else -length for length in (near, far) if length > 0]
+
+
+def _stencil(
+    points: Array, directions: Array, widths: Array, first: Array, second: Array, pairs: list[tuple[int, int]]
+) -> Stencil:
+    dual = dual_basis(sparse.csc_array(directions), widths).toarray() if directions.size else directions
+    return Stencil(points, directions, dual, first, second, np.array(pairs, int).reshape(-1, 2))
+
+
+def with_gradients(points: Array, first: int, size: int) -> list[Batch]:
+    """Ask for values and gradients on the same samples. A joint oracle gives both from one call."""
+    return [Batch(oracle, points, first, size, raw=True) for oracle in ("fun", "grad")]  # type: ignore[arg-type]
+
+
+def expanded(values: Draws, gradients: Draws, point: int, stencil: Stencil) -> Mapping[str, Array]:
+    """Return the outputs on a forward stencil around one point, as their gradients there foretell.
+
+    An output without a gradient is taken for constant.
+    """
+    moves = (stencil.points - stencil.points[0]).T
+    outputs = {}
+    for name, own in values.values.items():
+        slopes = gradients.gradients[name][:, point] if name in gradients.gradients else None
+        changes = np.zeros((1, 1, moves.shape[1])) if slopes is None else slopes @ moves
+        outputs[name] = own[:, point, None] + changes.transpose(0, 2, 1)
+    return outputs

@@ -1,0 +1,187 @@
+"""The step that ends a round on fresh samples. A long one is checked on further samples, at several radii."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy.random import Generator
+
+from .....arrays import Array
+from .....sampling.batch import Batch
+from .....sampling.sampler import Sampler
+from ....base import Rounds
+from ...allocation import Allowance
+from ...constants import (
+    BENEFIT_OF_DOUBT,
+    LEVEL_SHARE,
+    LONGEST_RADIUS,
+    MARGIN_RESERVE,
+    RISING,
+    TINY,
+    UNCHECKED_STEP,
+)
+from ...steps.lattice import best_whole, settled
+from ...steps.quadratic import Limits
+from ...steps.trust_region import propose
+from ..base import Move
+from .margins import margins_for
+from .pool import Levels
+from .surrogate import Step, Surrogate
+
+if TYPE_CHECKING:
+    from .model import SQP
+
+
+def take_step(model: "SQP", allowance: Allowance, calls: int, sampler: Sampler) -> Rounds[Move]:
+    """Move as the model calls for. A check of the move may take about `calls`."""
+    rng = sampler.generator()
+    ahead = LEVEL_SHARE * allowance.budget if calls else allowance.left
+    model = _with_margins(model, 0.7 * ahead, rng)
+    if calls:
+        model = model.changed_slightly(signal=model.signal_to_noise)
+    state, radius = model.state, model.state.radius
+    if calls and (escape := _escape(model)) is not None:
+        return _move(
+            model, model.moved(escape, rng).changed(radius=min(2 * radius, LONGEST_RADIUS), moving=True)
+        )
+    step, size = proposed(model, radius), max(calls // 4, model.least_size)
+    short = np.maximum(UNCHECKED_STEP * model.scale, state.widths * ~model.problem.integers)
+    if not calls or allowance.left < 2 * size or (np.abs(step.x - model.x) <= short).all():
+        if not (np.abs(step.x - model.x) <= 2 * short).all():
+            step = proposed(model, float(np.min(2 * short / model.scale)))
+        moved = model.moved(step.x, rng).changed(multipliers=step.multipliers, moving=False)
+        return _move(model, moved)
+
+    steps = [step]
+    for factor in (1 / 3, 3.0)[: allowance.left // size - 2]:
+        other = proposed(model, factor * min(step.length, radius))
+        if (factor < 1 or step.length > radius / 2) and other.length and not np.array_equal(other.x, step.x):
+            steps.append(other)
+    points = np.array([model.x, *(each.x for each in steps)])
+    (draws,) = yield [Batch("fun", points, sampler.fresh(size), size, raw=True)]
+    samples = model.features.of_samples(draws.values, False)
+    merits, influences = _merits(model, points, samples)
+
+    def beats(one: int, other: int, errors: float) -> bool:
+        error = np.std(influences[:, one] - influences[:, other]) / np.sqrt(max(size - 1, 1))
+        return bool(merits[one] + errors * np.nan_to_num(error) < merits[other])
+
+    # The model rests on more samples than this check, so its step gets the benefit of the doubt.
+    best = int(np.argmin(merits[1:])) + 1
+    best = best if beats(best, 1, 1.0) else 1
+    if not beats(best, 0, -BENEFIT_OF_DOUBT):
+        shortest = min(each.length for each in steps)
+        return Move(model.changed(radius=shortest / 2, moving=False), failed=not np.isfinite(samples).all())
+    chosen, moving = steps[best - 1], beats(best, 0, RISING)
+    radius = min(2 * chosen.length, LONGEST_RADIUS) if moving else chosen.length
+    radius = max(radius, state.radius * (best == 1))
+    moved = model.moved(chosen.x, rng)
+    assert moved.state.levels is not None
+    levels = moved.state.levels.merged(Levels.of(samples[:, best], rng))
+    return _move(
+        model, moved.changed(levels=levels, multipliers=chosen.multipliers, radius=radius, moving=moving)
+    )
+
+
+def _move(before: "SQP", after: "SQP") -> Move:
+    return Move(after, float(before.rows[0] - after.rows[0]))
+
+
+def _with_margins(model: "SQP", ahead: float, rng: Generator) -> "SQP":
+    """Set the margins and the multipliers for the point that the step will reach, by trying it."""
+    there, features = model, model.features
+    for turn in range(1 + 2 * bool(model.problem.noisy)):
+        assert there.state.levels is not None
+        margins = margins_for(
+            features, there.state.levels, there.in_means, there.rows, model.problem.confidence, ahead
+        )
+        lengths = np.linalg.norm(model.surrogate.gradients * model.scale, axis=1)
+        margins = (MARGIN_RESERVE * margins + 1e-7 * lengths) * (features.lower < features.upper)
+        model = model.changed_slightly(margins=np.minimum(margins, (features.upper - features.lower) / 2))
+        step = model.surrogate.step(model.state.radius)
+        model = model.changed_slightly(multipliers=step.multipliers)
+        if ahead or model.problem.integers.all():
+            break
+        there = model.moved(proposed(model, model.state.radius).x, rng) if turn < 2 else there
+    return model
+
+
+def proposed(model: "SQP", radius: float) -> Step:
+    """Return the step within a radius, to a whole point."""
+    local = model.surrogate
+    relaxed = local.step(radius)
+    if model.state.race is not None or not model.problem.integers.any():
+        return relaxed
+    for point in whole_points(local, relaxed, radius, 3):
+        return Step(point, float(np.linalg.norm((point - model.x) / model.scale)), relaxed.multipliers)
+    return Step(model.x, 0.0, relaxed.multipliers)
+
+
+def whole_points(local: Surrogate, relaxed: Step, radius: float, count: int) -> list[Array]:
+    """Return the model's best few whole points that meet the exact constraints.
+
+    Each integer may move by a unit at least. A noisy row that the relaxed step can't meet is asked for as much
+    as that step achieves. If no whole point meets the noisy rows, those nearest to that step are taken.
+    """
+    here, problem = local.here, local.problem
+    limits, move = here.limits, (relaxed.x - local.x) / local.scale
+    reach = np.maximum(np.maximum(radius, np.abs(move)), problem.integers * 1.001 / local.scale)
+    low, high = np.maximum(limits.low, -reach), np.minimum(limits.high, reach)
+    noisy, reached = np.arange(here.values.size) >= len(problem.constraints), here.matrix @ move
+    eased = (
+        np.minimum(limits.row_low, np.where(noisy, reached, np.inf)),
+        np.maximum(limits.row_high, np.where(noisy, reached, -np.inf)),
+    )
+    points = best_whole(
+        here, local.gradients[0] * local.scale, local.metric(radius), Limits(*eased, low, high), count
+    )
+    if not points:
+        exact = np.where(noisy, -np.inf, limits.row_low), np.where(noisy, np.inf, limits.row_high)
+        points = best_whole(here, -move, np.eye(move.size), Limits(*exact, low, high), count)
+    return [each.x for each in (settled(problem, point, local.scale) for point in points) if each.feasible]
+
+
+def _escape(model: "SQP") -> Array | None:
+    """Return a point uphill if a violated row shows no slope at all, as an event that always happens doesn't.
+
+    A constraint is mostly there because it opposes the objective.
+    """
+    local = model.surrogate
+    blind = (
+        np.abs(local.excess(model.rows)) > RISING * model.row_errors + local.margins
+    ) & ~local.gradients.any(axis=1)
+    if not blind[1:].any():
+        return None
+    uphill, radius = -local.gradients[0], model.state.radius
+    level = (np.linalg.norm(uphill * model.scale) + TINY) / radius
+    x = propose(model.here, uphill, level * np.eye(uphill.size), radius).point.x
+    x = np.where(
+        model.problem.integers, model.x + np.sign(x - model.x) * np.ceil(np.abs(x - model.x) - 1e-9), x
+    )
+    point = settled(model.problem, x, model.scale)
+    return point.x if point.feasible else model.x
+
+
+def _merits(model: "SQP", points: Array, samples: Array) -> tuple[Array, Array]:
+    """Return the merit at each point, and each sample's influence on it. The first point is the current one.
+
+    There the pool knows the means better than these samples do, so it serves as a control variate.
+    """
+    local, features, size = model.surrogate, model.features, len(samples)
+    means = samples.mean(axis=0)
+    centred = samples - means
+    if size > 3:
+        shares = np.clip(
+            (centred * centred[:, :1]).sum(axis=0) / ((centred[:, 0] ** 2).sum(axis=0) + TINY), 0.0, 1.0
+        )
+    else:
+        shares = np.ones(means.shape) * (not features.composite)
+    means = means + shares * (local.means - means[0])
+    centred = centred - shares * centred[:, :1]
+    merits, influences = np.full(len(points), np.inf), np.zeros((size, len(points)))
+    for at in np.flatnonzero(np.isfinite(means).all(axis=1)):
+        rows = features.rows(points[at], means[at])
+        weights = local.penalties * np.sign(local.excess(rows))
+        weights = np.where(weights == 0, local.weights, weights)
+        merits[at] = np.nan_to_num(local.merit(rows), nan=np.inf)
+        influences[:, at] = centred[:, at] @ (weights @ features.in_means(points[at], means[at]))
+    return merits, influences
