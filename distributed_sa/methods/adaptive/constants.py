@@ -278,6 +278,8 @@ LEAST_TAIL_SAMPLES, LEAST_EVENTS = 4, 3.0
 shown (the rule of three)."""
 NARROW_WIDTH = 1e-7
 """Of a difference on a smooth sample: about the square root of the rounding error."""
+CLEAR_DIFFERENCE = 4.0
+"""A noisy calibration travels on differences that are this many times the noise in the means."""
 TRAVEL_STEPS, TRAVEL_SHARE = 400, 0.4
 """Travel takes so many samples that the budget would buy this many gradients, and under noisy constraints it
 ends once this share of the budget is spent."""
@@ -303,7 +305,7 @@ slopes' cost as the first power of theirs, so the split hardly matters near the 
 NEAR_LIMIT, MARGIN_RESERVE = 4.0, 1.05
 """Standard errors within which a row may bind; and a factor on the margins, so that the last step's own error
 leaves them enough."""
-RACE_SHARES = 0.45, 0.7
+RACE_SHARES = 0.62, 0.8
 """Of the budget: where the race begins at the latest, and where it ends if some variables are continuous."""
 RACE_ROUNDS, RACE_SAMPLES, RACE_POINTS, MODEL_RIVALS = 24, 4, 100, 4
 """A race's first round takes one of this many parts of its calls, and this many samples at least. It remembers

@@ -230,14 +230,15 @@ class SQP:
             return (yield from begin(self, allowance, sampler))
         if state.travel is not None:
             return (yield from travel(self, state.travel, allowance, sampler))
-        cost = self.least_size * stencil_calls(self)
+        # A stencil far smaller than the last would add little but its noise.
+        cost = max(self.least_size, state.size // 4) * stencil_calls(self)
         if integers.any():
             start, end = (share * budget for share in RACE_SHARES)
             arrived = integers.all() and not state.moving and (state.widths < 1.5).all()
-            due = allowance.spent >= start or arrived or state.race is not None or allowance.left < 2 * cost
+            due = allowance.spent + cost >= start or arrived or state.race is not None or allowance.left < 2 * cost
             decided = state.race is not None and state.race.decided
             left = allowance.left if integers.all() else min(allowance.left, int(end) - allowance.spent)
-            if due and state.slopes is not None and (integers.all() or (not decided and left > cost)):
+            if due and state.slopes is not None and (integers.all() or (not decided and left > 2 * self.x.size)):
                 return (yield from race(self, replace(allowance, left=left), sampler))
         held = int(LEVEL_SHARE * budget) * (
             state.slopes is not None and not state.moving and self.needs_levels()

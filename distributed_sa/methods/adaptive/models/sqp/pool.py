@@ -125,17 +125,10 @@ class Slopes:
         old, new = self.power(scale), fresh.power(scale)
         gaps = (((fresh.means - self.means) * scale) ** 2).sum(axis=1)
         # A pool is worth less than its samples if its differences were narrower, or if it is contradicted.
-        surprise = np.maximum(gaps - (1 + SIGNIFICANT * np.sqrt(2 / scale.size)) * (old + new), 0.0)
-        worth = np.where(
-            new + surprise > 0,
-            np.minimum(
-                self.worth,
-                SIGNIFICANT
-                * np.maximum(new * fresh.worth, old * self.worth / 10)
-                / (old + SIGNIFICANT * surprise + TINY),
-            ),
-            self.worth,
-        )
+        expected = old + np.maximum(new, old * self.worth / fresh.worth / np.sqrt(fresh.worth))
+        surprise = np.where(gaps > (1 + SIGNIFICANT / scale.size**0.25) * expected * 2, gaps, 0.0)
+        one_sample = (expected - old) * fresh.worth
+        worth = np.minimum(self.worth, (2 * one_sample + TINY) / (old + 2 * surprise + TINY * (one_sample > 0) + TINY / (1 + self.worth)))
         share = (fresh.worth / (fresh.worth + worth))[:, None]
         return Slopes(
             self.means + share * (fresh.means - self.means),

@@ -28,7 +28,7 @@ from ...constants import (
 from ..base import Move
 from .features import in_blocks
 from .pool import Levels, Slopes, error_draws
-from .stencil import Stencil, central, expanded, forward, with_gradients
+from .stencil import Stencil, central, expanded, forward, resized, with_gradients
 from .stepping import take_step
 
 if TYPE_CHECKING:
@@ -89,7 +89,7 @@ def refine(model: "SQP", allowance: Allowance, sampler: Sampler) -> Rounds[Move]
     )
     size = max(state.size, first, model.least_size, ceil(allowance.least / cost))
     levelled = not state.moving and model.needs_levels()
-    whole = cost * (1.75 if levelled else 1.25)
+    whole = cost * (1.5 if levelled else 1.15)
     size = max(
         min(size, int(left / whole / 2)) if left > 2.5 * size * whole else int(left / whole), model.least_size
     )
@@ -232,8 +232,8 @@ def _widths(
     wanted = (RESOLUTION * size**0.18) ** 2
     factors = np.ones(len(firsts))
     clear = (wanted * noise / (bend + TINY)) ** 0.25
-    hidden = (4 * bend < wanted * noise) & (slope < 4 * wanted * slope_noise)
-    smooth = (10 * noise < slope_noise) | (noise + slope_noise == 0)
+    hidden = (4 * bend < wanted * noise) & ((slope < 4 * wanted * slope_noise) | (noise < slope_noise))
+    smooth = noise <= 1e-12 * (slope + slope_noise)
     factors[along] = np.select(
         [slope + bend + noise == 0, clear < 1, smooth, hidden],
         [
@@ -244,10 +244,8 @@ def _widths(
         ],
         1.0,
     )
-    shares = np.abs(stencil.directions / state.widths[:, None])
-    logs = shares @ np.log(factors) / (shares.sum(axis=1) + TINY)
     span, scale = model.problem.upper - model.problem.lower, model.scale
-    blind = shares @ np.isin(np.arange(len(firsts)), along[slope + bend + noise == 0]) > 0
+    blind = stencil.directions[:, along[slope + bend + noise == 0]].any(axis=1)
     most = np.minimum(np.where(blind, 100.0, 0.5) * scale, np.where(span > 0, span / 2, np.inf))
     least = np.where(model.problem.integers, 1.0, LEAST_WIDTH * scale)
-    return np.asarray(np.maximum(np.minimum(state.widths * np.exp(logs), most), least))
+    return np.asarray(np.maximum(np.minimum(resized(state.widths, stencil, factors), most), least))

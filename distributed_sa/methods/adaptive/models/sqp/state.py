@@ -14,6 +14,7 @@ class Travel:
     """The `size` samples from `common` on serve the travel, and as many from `second` on check it.
 
     Attributes:
+        wide: Whether differences must stand clear of noise that the points don't share.
         age: The steps since the slopes were measured; None if they are due.
         checked: The point of the last check, and the means there on the common and the second samples.
         noisy: Whether the two have ever differed, and `doubted` whether they disagreed at the last check.
@@ -23,6 +24,7 @@ class Travel:
     second: int
     size: int
     checked: tuple[Array, Array, Array]
+    wide: bool = False
     age: int | None = None
     noisy: bool = False
     doubted: bool = False

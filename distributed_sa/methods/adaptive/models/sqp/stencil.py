@@ -15,7 +15,7 @@ from .....arrays import Array
 from .....errors import InputError
 from .....sampling.batch import Batch
 from .....sampling.draws import Draws
-from ...constants import SHARE_OF_ROOM
+from ...constants import SHARE_OF_ROOM, TINY
 from ...domain import dual_basis
 from ..base import Setting
 
@@ -61,10 +61,11 @@ def directions_at(setting: Setting, x: Array, widths: Array) -> Array:
     return np.asarray(directions)
 
 
-def forward(setting: Setting, x: Array, widths: Array) -> Stencil:
-    """Return one point along each direction, for a smooth oracle."""
+def forward(setting: Setting, x: Array, widths: Array, rng: Generator | None = None) -> Stencil:
+    """Return one point along each direction: with `rng`, to a side that it picks."""
     directions = directions_at(setting, x, widths)
-    ahead, behind = np.minimum(setting.domain.room(x, directions), 1.0)
+    directions = directions * (1.0 if rng is None else rng.choice([-1.0, 1.0], directions.shape[1]))
+    ahead, behind = np.minimum(SHARE_OF_ROOM * np.array(setting.domain.room(x, directions)), 1.0)
     points = setting.domain.clip(x + (directions * np.where(ahead >= behind, ahead, -behind)).T)
     directions, count = (points - x).T, len(points)
     first = np.hstack([-np.ones((count, 1)), np.eye(count)])
@@ -111,6 +112,12 @@ def central(
             row[places] = weights
     whole = np.where(setting.problem.integers, np.rint(points), domain.clip(np.array(points)))
     return _stencil(whole, directions, widths, first, second, [each[0] for each in seconds])
+
+
+def resized(widths: Array, stencil: Stencil, factors: Array) -> Array:
+    """Return the widths after each of the stencil's directions has been multiplied by its factor."""
+    shares = np.abs(stencil.directions / widths[:, None])
+    return np.asarray(widths * np.exp(shares @ np.log(factors) / (shares.sum(axis=1) + TINY)))
 
 
 def _offsets(ahead: float, behind: float, unit: float) -> list[float]:

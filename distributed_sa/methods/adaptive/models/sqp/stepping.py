@@ -48,7 +48,8 @@ def take_step(model: "SQP", allowance: Allowance, calls: int, sampler: Sampler) 
     if not calls or allowance.left < 2 * size or (np.abs(step.x - model.x) <= short).all():
         if not (np.abs(step.x - model.x) <= 2 * short).all():
             step = proposed(model, float(np.min(2 * short / model.scale)))
-        moved = model.moved(step.x, rng).changed(multipliers=step.multipliers, moving=False)
+        radius = max(radius, 2 * step.length * (state.signal > RISING))
+        moved = model.moved(step.x, rng).changed(multipliers=step.multipliers, radius=radius, moving=False)
         return _move(model, moved)
 
     steps = [step]
@@ -70,7 +71,7 @@ def take_step(model: "SQP", allowance: Allowance, calls: int, sampler: Sampler) 
     best = best if beats(best, 1, 1.0) else 1
     if not beats(best, 0, -BENEFIT_OF_DOUBT):
         shortest = min(each.length for each in steps)
-        return Move(model.changed(radius=shortest / 2, moving=False), failed=not np.isfinite(samples).all())
+        return Move(model.changed(radius=max(shortest / 2, UNCHECKED_STEP / 2), moving=False), failed=not np.isfinite(samples).all())
     chosen, moving = steps[best - 1], beats(best, 0, RISING)
     radius = min(2 * chosen.length, LONGEST_RADIUS) if moving else chosen.length
     radius = max(radius, state.radius * (best == 1))

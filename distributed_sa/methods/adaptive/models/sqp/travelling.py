@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from .....arrays import Array
+from .....problem.statistics import LeastSquares
 from .....sampling.batch import Batch
 from .....sampling.sampler import Sampler
 from ....base import Rounds
@@ -18,6 +19,8 @@ from ...allocation import Allowance
 from ...constants import (
     ACCEPT,
     BLOCKS,
+    CARRYING_ERROR,
+    CLEAR_DIFFERENCE,
     COLLAPSED,
     EXPAND,
     JITTER,
@@ -33,8 +36,9 @@ from .features import Features, Layout
 from .hessians import Bends
 from .pool import Levels, Slopes
 from .state import Travel
-from .stencil import expanded, forward, with_gradients
+from .stencil import expanded, forward, resized, with_gradients
 
+XB=0;XK=.3;XG=1
 if TYPE_CHECKING:
     from .model import SQP
 
@@ -76,15 +80,17 @@ def begin(model: "SQP", allowance: Allowance, sampler: Sampler) -> Rounds[Move]:
             for term in features.terms
         ) and bool((bends <= ROUGH_TO_NOISE * slopes + 1e-14 * np.abs(own[0])).all())
     levels = Levels.of(features.of_samples(values, False)[:, 0], rng)
+    # The means of a calibration change by much more than their noise until it nearly fits.
+    wide = tested and not smooth and isinstance(problem.objective, LeastSquares) and not problem.noisy and bool(levels.spreads.any())
     state = replace(
         model.state,
         layout=layout,
-        levels=_exactly(levels, own[0]) if smooth else levels,
+        levels=_exactly(levels, own[0]) if smooth or wide else levels,
         bends=Bends.empty(x.size, features.size),
         margins=np.zeros(features.lower.size),
         multipliers=np.zeros(len(problem.constraints) + features.lower.size - 1),
-        travel=Travel(common, second, size, (x, own[0], other[0]), noisy=bool(levels.spreads.any()))
-        if smooth
+        travel=Travel(common, second, size, (x, own[0], other[0]), wide, noisy=bool(levels.spreads.any()))
+        if smooth or wide
         else None,
     )
     return Move(type(model)(model.setting, x, state), samples=size)
@@ -108,7 +114,12 @@ def _arrived(model: "SQP", trip: Travel, converged: bool) -> "SQP":
     assert levels is not None
     spreads = trip.size * (trip.checked[1] - trip.checked[2]) ** 2 / 2
     counts = np.full(spreads.size, float(trip.size))
+    bends = model.state.bends
+    assert bends is not None
+    # The curvature so far was that of the common samples alone.
+    typical = (bends.values**2).mean(axis=0) if len(bends.values) else 0.0
     return model.changed(
+        bends=replace(bends, variances=trip.noisy * CARRYING_ERROR**2 * (bends.values**2 + XB*typical)),
         travel=None,
         levels=replace(levels, spreads=spreads, variances=spreads / trip.size, samples=counts),
         slopes=slopes and replace(slopes, worth=0 * slopes.worth),
@@ -124,7 +135,8 @@ def _measure(model: "SQP", trip: Travel, allowance: Allowance, sampler: Sampler)
     """Take the slopes on the common samples, and the means on the second ones."""
     state, features, x = model.state, model.features, model.x
     assert state.levels is not None and state.bends is not None  # noqa: PT018
-    stencil = forward(model.setting, x, np.maximum(NARROW_WIDTH * model.scale, 1e-11 * np.abs(x)))
+    widths = state.widths if trip.wide else np.maximum(NARROW_WIDTH * model.scale, 1e-11 * np.abs(x))
+    stencil = forward(model.setting, x, widths, sampler.generator() if trip.wide else None)
     checking = not np.array_equal(x, trip.checked[0])
     check = [Batch("fun", x[None], trip.second, trip.size, raw=True)] * checking
     if model.uses_grad:
@@ -137,7 +149,15 @@ def _measure(model: "SQP", trip: Travel, allowance: Allowance, sampler: Sampler)
         return Move(_arrived(model, trip, False), failed=True)
     slopes = (stencil.dual @ stencil.first @ means).T
     bends = state.bends
-    if state.measured is not None:
+    if trip.wide:
+        if state.slopes is not None:
+            slopes = slopes + XK * (state.slopes.means - slopes) * np.exp(-np.sum(((x - state.measured[0]) / widths) ** 2) / x.size)
+        other = features.of_samples(answers[-1].values, True).mean(axis=0)[0] if checking else trip.checked[2]
+        weights = features.importance(model.in_means, np.ones(1))
+        ratios = ((other - means[0]) ** 2 @ weights + 1e-300) / ((stencil.first @ means) ** 2 @ weights + 1e-300)
+        factors = np.clip(CLEAR_DIFFERENCE * np.sqrt(np.nan_to_num(ratios, nan=1.0) / 2), 0.1, 3.0)
+        model = model.changed(widths=np.minimum(resized(widths, stencil, factors), model.scale / 2))
+    elif state.measured is not None:
         directions = stencil.directions.T
         changes = directions @ (slopes - state.measured[1]).T
         bends = bends.extended(
@@ -201,6 +221,8 @@ def _try_steps(model: "SQP", trip: Travel, allowance: Allowance, sampler: Sample
         if trip.age:
             return Move(model.changed(travel=replace(trip, age=None)), samples=trip.size)
         radius = min(min(each.length for each in steps), state.radius) / 3
+        if trip.wide and radius < np.min(state.widths / model.scale) / 3:
+            return Move(_arrived(model, trip, False), samples=trip.size)
         return Move(model.changed(radius=radius), samples=trip.size, failed=not answered.all())
     radius = (
         max(state.radius * (best == 0), min(2.5 * step.length, LONGEST_RADIUS))
@@ -211,11 +233,11 @@ def _try_steps(model: "SQP", trip: Travel, allowance: Allowance, sampler: Sample
         radius = step.length / 2
     # Broyden's update makes the carried slopes agree with the step, which often saves measuring them.
     move, (change, turns) = step.x - model.x, local.changes(step.x)
-    along = move / model.scale**2
+    along = move / (state.widths if trip.wide else model.scale) ** 2
     slopes = (
         state.slopes.means
         + turns
-        + np.outer(means[best] - state.levels.means - change, along / (along @ move))
+        + np.outer(means[best] - state.levels.means - change, along / (along @ move + XG*trip.wide))
     )
     cheap = model.uses_grad or allowance.least > model.x.size * trip.size / 2
     age = None if cheap or ratio < SHRINK else (trip.age or 0) + 1
