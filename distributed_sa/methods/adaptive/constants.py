@@ -289,13 +289,13 @@ factor after each step that was no clear gain."""
 CROSSING_SHARE, GRADIENT_SECANTS = 0.015, 4
 """Of the budget, for a round's mixed second differences; and the directions in which a round differences
 `grad`."""
-RESOLUTION, WIDTH_CHANGE, LEAST_WIDTH = 3.0, 2.0, 0.03
+RESOLUTION, WIDTH_CHANGE, LEAST_WIDTH = 2.5, 2.0, 0.03
 """Second differences on m samples should be this times m^0.18 standard errors, which balances the slopes' bias
 and noise for jumps and for unshared noise. A width changes by that factor a round, down to this least."""
 HESSIAN_PRIOR, HESSIAN_DRIFT, HESSIAN_ROWS = (1.0, 2.0, 1.0), 0.5, 500
 """The prior variances of all entries, of the diagonal and of the trace; the share by which a Hessian is
 supposed to change over one scale; and the observations kept, whose cube a fit costs."""
-CARRYING_ERROR = 0.25
+CARRYING_ERROR = 0.3
 """The share by which the model's change over a move is supposed to be wrong."""
 UNCHECKED_STEP = 0.1
 """A step this short, or within the widths, is taken without a check."""

@@ -10,18 +10,19 @@ from .features import Features
 from .pool import Levels
 
 
+def two_values(levels: Levels) -> tuple[Array, Array]:
+    """Return the two values of each feature that is an event, and NaN for the others."""
+    flags = np.isin(levels.seen, (0, 1)).all(axis=0)
+    low, high = np.where(flags, [[0.0], [1.0]], np.where(levels.spreads > 0, levels.seen, np.nan))
+    return low, high
+
+
 def least_spreads(features: Features, levels: Levels) -> Array:
-    """Return the variance that each two-valued feature would have at its row's limit, as in Wilson's interval.
+    """Return the variance that each event would have at its row's limit, as in Wilson's interval.
 
     Its samples' own is too small just when they flatter the row, and zero if the event was never seen.
     """
-    low, high = levels.seen
-    flags = np.isin(low, (0, 1)) & np.isin(high, (0, 1))
-    low, high = (
-        np.where(flags, end, np.where(levels.spreads > 0, seen, np.nan))
-        for end, seen in enumerate(levels.seen)
-    )
-    spreads = np.zeros(features.size)
+    (low, high), spreads = two_values(levels), np.zeros(features.size)
     for term in features.terms[1:]:
         for limit in () if term.composite else (term.lower, term.upper):
             at = term.features
@@ -88,13 +89,9 @@ def margins_for(
     errors = standard_errors(features, levels, in_means)
     margins = factors(features, rows, errors, later, confidence) * errors * np.sqrt(counts / (later + TINY))
     # A row on an event can't be drawn in past the event's never happening.
-    most = (features.upper - features.lower) / 2
+    most, spreads = (features.upper - features.lower) / 2, least_spreads(features, levels)
+    reach = np.divide(spreads, np.ptp(two_values(levels), axis=0), out=np.full(spreads.size, np.inf), where=spreads > 0)
     for term in features.terms[1:]:
-        if not term.composite and (spreads := least_spreads(features, levels)[term.features]).any():
-            span = np.fmax(
-                np.ptp(levels.seen[:, term.features], axis=0), np.isin(levels.seen[0, term.features], (0, 1))
-            )
-            most[term.rows] = np.where(
-                spreads > 0, np.minimum(most[term.rows], 0.8 * spreads / (span + TINY)), most[term.rows]
-            )
+        if not term.composite:
+            most[term.rows] = np.minimum(most[term.rows], reach[term.features])
     return np.asarray(np.minimum(margins, most))

@@ -41,6 +41,7 @@ from .state import SQPState
 from .surrogate import Surrogate
 from .travelling import begin, travel
 
+XA=3;XS=8
 
 def begin_sqp(setting: Setting, x: Array) -> "SQP":
     problem = setting.problem
@@ -55,7 +56,9 @@ class SQP:
     def __init__(self, setting: Setting, x: Array, state: SQPState, hessians: Hessians | None = None) -> None:
         self.setting, self.x, self.state, self._hessians = setting, x, state, hessians
         self.problem = problem = setting.problem
-        self.scale = np.maximum(scale_at(problem, state.typical, x), problem.integers)
+        scale, gaps = scale_at(problem, state.typical, x), np.minimum(x - problem.lower, problem.upper - x)
+        # A simulator often changes fastest beside a bound, so scales shrink there, as in affine scaling.
+        self.scale = np.where(problem.integers, np.maximum(scale, 1.0), np.clip(XA * gaps, scale / XS, scale))
         self.least_size = least_samples(problem)
         self.least_calls = (2 if state.layout else 5) * self.least_size
         self.uses_grad = problem.oracle.grad is not None and not problem.integers.any()
@@ -75,10 +78,10 @@ class SQP:
         assert state.levels is not None and state.slopes is not None  # noqa: PT018
         change, turns = self.surrogate.changes(x)
         # Wide differences miss a share of the slope, and the fitted curvature may be wrong altogether.
-        wide = min(float(np.abs(state.widths / self.scale).max()), CARRYING_ERROR) * (not self.uses_grad)
-        missed = max(wide, min(float(np.abs(move / self.scale).max()), CARRYING_ERROR))
+        reach = np.maximum(np.abs(move), state.widths * (not self.uses_grad))
+        missed = min(2 * float((reach / self.scale).max()), CARRYING_ERROR)
         variances = ((state.slopes.errors @ move) ** 2).mean(axis=0) + (turns @ move / 2) ** 2
-        levels = state.levels.moved(change, variances + (missed * change) ** 2)
+        levels = state.levels.moved(change, variances, missed)
         slopes, blocked = state.slopes.moved(turns, self.scale, rng), np.full_like(state.blocked, inf)
         return SQP(
             self.setting, x, replace(state, levels=levels, slopes=slopes, previous=self.x, blocked=blocked)
@@ -251,7 +254,7 @@ class SQP:
             left = min(allowance.left, max(int(start) - allowance.spent, cost))
         if state.quiet or left < cost:
             return (yield from measure_levels(self, allowance, sampler))
-        return (yield from refine(self, replace(allowance, left=left), sampler))
+        return (yield from refine(self, left, allowance, sampler))
 
     def after_last_step(self) -> "SQP":
         """Every round ends with its step."""

@@ -21,6 +21,7 @@ class Levels:
     Attributes:
         pattern: Draws of the errors with unit variance, which give their correlation.
         samples: All that were drawn at or near the point, whatever they are still worth.
+        carried: How much of each mean stems from the model's slopes, and not from samples at the point.
         seen: The least and the greatest value of a feature that has had no other, or else NaN.
     """
 
@@ -29,6 +30,7 @@ class Levels:
     spreads: Array
     pattern: Array
     samples: Array
+    carried: Array
     seen: Array
 
     @classmethod
@@ -47,7 +49,7 @@ class Levels:
             spreads,
             pattern,
             np.full(mean.size, float(size)),
-            np.where(two, seen, np.nan),
+            0 * mean, np.where(two, seen, np.nan),
         )
 
     @property
@@ -66,8 +68,11 @@ class Levels:
             * np.sqrt(variances)
         )
 
-    def moved(self, change: Array, variances: Array) -> "Levels":
-        return replace(self, means=self.means + change, variances=self.variances + variances)
+    def moved(self, change: Array, variances: Array, missed: float) -> "Levels":
+        """`missed` is the share by which slopes may be off. That error repeats in moves of one direction."""
+        carried = self.carried + change
+        variances = variances + missed**2 * np.maximum(carried**2 - self.carried**2, change**2)
+        return replace(self, means=self.means + change, variances=self.variances + variances, carried=carried)
 
     def merged(self, fresh: "Levels") -> "Levels":
         size, worth = fresh.samples, self.worth
@@ -98,6 +103,7 @@ class Levels:
                 np.where(spreads > 0, size / np.maximum(share, TINY), size),
                 self.samples + size,
             ),
+            (1 - share) * self.carried,
             np.where(((both == seen[0]) | (both == seen[1])).all(axis=0), seen, np.nan),
         )
 

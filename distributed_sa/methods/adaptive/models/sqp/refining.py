@@ -21,16 +21,19 @@ from ...constants import (
     MOST_NUMBERS,
     NARROW_WIDTH,
     RESOLUTION,
+    SIGNIFICANT,
     STENCIL_GROWTH,
     TINY,
     WIDTH_CHANGE,
 )
 from ..base import Move
 from .features import in_blocks
+from .margins import least_spreads, near_limits, two_values
 from .pool import Levels, Slopes, error_draws
 from .stencil import Stencil, central, expanded, forward, resized, with_gradients
 from .stepping import take_step
 
+XR=.5
 if TYPE_CHECKING:
     from .model import SQP
 
@@ -80,10 +83,11 @@ def _retreat(model: "SQP", sampler: Sampler) -> Move:
     return Move(back.changed(radius=length / 3, blocked=blocked, previous=previous), failed=True)
 
 
-def refine(model: "SQP", allowance: Allowance, sampler: Sampler) -> Rounds[Move]:
+def refine(model: "SQP", calls: int, allowance: Allowance, sampler: Sampler) -> Rounds[Move]:
+    """Spend a round on a stencil, out of the `calls` that are left for such rounds, and take a step."""
     state, rng = model.state, sampler.generator()
     assert state.levels is not None
-    cost, left = stencil_calls(model), min(allowance.left, _most_calls(model))
+    cost, left = stencil_calls(model), min(calls, _most_calls(model))
     first = max(
         allowance.budget // (FIRST_STENCILS * cost), 1 + (allowance.budget >= FIRST_STENCILS * cost / 3)
     )
@@ -144,6 +148,9 @@ def _from_values(
         errors = rng.standard_normal((BLOCKS, *blocks.shape[1:])) * np.sqrt(spreads)
     else:
         errors = error_draws(blocks, rng)
+    # An event that few samples met may be far commoner, so each point gets the error of one more.
+    events = np.where(least_spreads(model.features, state.levels) > 0, np.ptp(two_values(state.levels), axis=0), 0.0)
+    errors = errors + rng.standard_normal(errors.shape) * events / (2 * size)
     means = blocks.mean(axis=0)
     (firsts, seconds), noises = ((stencil.first @ each, stencil.second @ each) for each in (means, errors))
     first_noise, second_noise = ((each**2).mean(axis=0) for each in noises)
@@ -233,9 +240,18 @@ def _widths(
     factors = np.ones(len(firsts))
     clear = (wanted * noise / (bend + TINY)) ** 0.25
     hidden = (4 * bend < wanted * noise) & ((slope < 4 * wanted * slope_noise) | (noise < slope_noise))
+    # A row's slope misplaces its limit once the row bends about as much as it rises.
+    on_rows = weights * (np.arange(weights.size) >= model.features.terms[0].features.stop)
+    rise, chance = firsts[along] ** 2 @ on_rows, first_noise[along] @ on_rows
+    excess = (seconds[: along.size] ** 2 - second_noise[: along.size]) @ on_rows
+    curved = (rise > SIGNIFICANT**2 * chance) & (excess > XR * rise)
+    clear, hidden = np.where(curved, np.minimum(clear, WIDTH_CHANGE**-0.5), clear), hidden & ~curved
+    near = near_limits(model.features, model.rows, model.row_errors)
+    unseen = (near & ~(model.in_means @ firsts.T).any(axis=1))[1:].any()
+    flat = (slope + bend + noise == 0) | unseen
     smooth = noise <= 1e-12 * (slope + slope_noise)
     factors[along] = np.select(
-        [slope + bend + noise == 0, clear < 1, smooth, hidden],
+        [flat, clear < 1, smooth, hidden],
         [
             WIDTH_CHANGE,
             np.maximum(clear, np.where(bend > 100 * slope, 0.2, 1 / WIDTH_CHANGE)),
@@ -245,7 +261,7 @@ def _widths(
         1.0,
     )
     span, scale = model.problem.upper - model.problem.lower, model.scale
-    blind = stencil.directions[:, along[slope + bend + noise == 0]].any(axis=1)
+    blind = stencil.directions[:, along[flat & (not unseen)]].any(axis=1)
     most = np.minimum(np.where(blind, 100.0, 0.5) * scale, np.where(span > 0, span / 2, np.inf))
     least = np.where(model.problem.integers, 1.0, LEAST_WIDTH * scale)
     return np.asarray(np.maximum(np.minimum(resized(state.widths, stencil, factors), most), least))

@@ -126,7 +126,7 @@ def _offsets(ahead: float, behind: float, unit: float) -> list[float]:
         ahead, behind = (np.floor(min(room, 2.0) * unit + 1e-9) / unit for room in (ahead, behind))
     else:
         ahead, behind = SHARE_OF_ROOM * ahead, SHARE_OF_ROOM * behind
-    if (both := min(ahead, behind, 1.0)) >= min(max(ahead, behind), 1.0) / 4 and both > 0:
+    if (both := min(ahead, behind, 1.0)) >= min(max(ahead, behind), 1.0) / 8 and both > 0:
         return [both, -both]
     far = min(max(ahead, behind), 2.0)
     near = np.floor(far / 2 * unit + 1e-9) / unit if unit else far / 2

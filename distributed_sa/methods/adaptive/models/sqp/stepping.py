@@ -16,6 +16,7 @@ from ...constants import (
     LONGEST_RADIUS,
     MARGIN_RESERVE,
     RISING,
+    SHARE_OF_ROOM,
     TINY,
     UNCHECKED_STEP,
 )
@@ -35,7 +36,7 @@ def take_step(model: "SQP", allowance: Allowance, calls: int, sampler: Sampler) 
     """Move as the model calls for. A check of the move may take about `calls`."""
     rng = sampler.generator()
     ahead = LEVEL_SHARE * allowance.budget if calls else allowance.left
-    model = _with_margins(model, 0.7 * ahead, rng)
+    model = _with_margins(model, 0.7 * ahead, bool(calls), rng)
     if calls:
         model = model.changed_slightly(signal=model.signal_to_noise)
     state, radius = model.state, model.state.radius
@@ -43,11 +44,12 @@ def take_step(model: "SQP", allowance: Allowance, calls: int, sampler: Sampler) 
         return _move(
             model, model.moved(escape, rng).changed(radius=min(2 * radius, LONGEST_RADIUS), moving=True)
         )
-    step, size = proposed(model, radius), max(calls // 4, model.least_size)
-    short = np.maximum(UNCHECKED_STEP * model.scale, state.widths * ~model.problem.integers)
-    if not calls or allowance.left < 2 * size or (np.abs(step.x - model.x) <= short).all():
-        if not (np.abs(step.x - model.x) <= 2 * short).all():
-            step = proposed(model, float(np.min(2 * short / model.scale)))
+    size = max(calls // 4, model.least_size)
+    if not calls or allowance.left < 2 * size:
+        step = _unchecked(model, bool(calls))
+        return _move(model, model.moved(step.x, rng).changed(moving=False))
+    step = proposed(model, radius)
+    if _is_short(model, step.x):
         radius = max(radius, 2 * step.length * (state.signal > RISING))
         moved = model.moved(step.x, rng).changed(multipliers=step.multipliers, radius=radius, moving=False)
         return _move(model, moved)
@@ -83,11 +85,27 @@ def take_step(model: "SQP", allowance: Allowance, calls: int, sampler: Sampler) 
     )
 
 
+def _is_short(model: "SQP", x: Array) -> bool:
+    """Tell whether a point lies among the last stencil's, or nearly so."""
+    move, problem = x - model.x, model.problem
+    room = np.where(move > 0, problem.upper - model.x, model.x - problem.lower)
+    short = np.maximum(UNCHECKED_STEP * model.scale, model.state.widths / 2 * ~problem.integers)
+    return bool((np.abs(move) <= np.minimum(short, np.maximum(SHARE_OF_ROOM * room, 1e-6 * model.scale))).all())
+
+
+def _unchecked(model: "SQP", along: bool) -> Step:
+    """Return a step that no further samples will check. Without new slopes it only follows the means."""
+    along = along or model.features.terms[0].composite
+    if model.problem.integers.any() and model.state.race is None:
+        return Step(model.x, 0.0, model.surrogate.multipliers)
+    return model.surrogate.step(max(min(model.state.radius, 3 * UNCHECKED_STEP), UNCHECKED_STEP), along)
+
+
 def _move(before: "SQP", after: "SQP") -> Move:
     return Move(after, float(before.rows[0] - after.rows[0]))
 
 
-def _with_margins(model: "SQP", ahead: float, rng: Generator) -> "SQP":
+def _with_margins(model: "SQP", ahead: float, along: bool, rng: Generator) -> "SQP":
     """Set the margins and the multipliers for the point that the step will reach, by trying it."""
     there, features = model, model.features
     for turn in range(1 + 2 * bool(model.problem.noisy)):
@@ -98,11 +116,11 @@ def _with_margins(model: "SQP", ahead: float, rng: Generator) -> "SQP":
         lengths = np.linalg.norm(model.surrogate.gradients * model.scale, axis=1)
         margins = (MARGIN_RESERVE * margins + 1e-7 * lengths) * (features.lower < features.upper)
         model = model.changed_slightly(margins=np.minimum(margins, (features.upper - features.lower) / 2))
-        step = model.surrogate.step(model.state.radius)
-        model = model.changed_slightly(multipliers=step.multipliers)
+        if along:
+            model = model.changed_slightly(multipliers=model.surrogate.step(model.state.radius).multipliers)
         if ahead or model.problem.integers.all():
             break
-        there = model.moved(proposed(model, model.state.radius).x, rng) if turn < 2 else there
+        there = model.moved(_unchecked(model, along).x, rng) if turn < 2 else there
     return model
 
 

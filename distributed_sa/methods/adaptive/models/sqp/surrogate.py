@@ -145,9 +145,13 @@ class Surrogate:
         outside = across @ (normals * (np.abs(others) + shift + 1e-3 * size)) @ normals.T @ across
         return np.asarray((axes * (levels + shift)) @ axes.T + outside)
 
-    def step(self, radius: float) -> Step:
-        """Return the trust-region step, which ignores that some variables are whole."""
-        trial = propose(self.here, self.gradients[0], self.metric(radius), radius)
+    def step(self, radius: float, along: bool = True) -> Step:
+        """Return the trust-region step, which ignores that some variables are whole.
+
+        Unless it may go `along` the binding rows, it only brings them to their limits.
+        """
+        gradient = self.gradients[0] if along else -self.here.jacobian.T @ self.multipliers
+        trial = propose(self.here, gradient, self.metric(radius), radius)
         exact = project(Linearization(self.problem, trial.point.x, self.scale))
         if not exact.feasible:
             return Step(self.x, 0.0, self.multipliers)
