@@ -289,9 +289,13 @@ factor after each step that was no clear gain."""
 CROSSING_SHARE, GRADIENT_SECANTS = 0.015, 4
 """Of the budget, for a round's mixed second differences; and the directions in which a round differences
 `grad`."""
-RESOLUTION, WIDTH_CHANGE, LEAST_WIDTH = 2.5, 2.0, 0.03
+RESOLUTION, WIDTH_CHANGE, LEAST_WIDTH = 1.5, 2.0, 0.03
 """Second differences on m samples should be this times m^0.18 standard errors, which balances the slopes' bias
 and noise for jumps and for unshared noise. A width changes by that factor a round, down to this least."""
+MOST_BEND = 0.5
+"""Widths shrink once a noisy row's squared second difference is this share of its first's."""
+BOUND_SCALE = 3.0, 8.0
+"""Beside a bound a scale is at most this many times the distance to it, and shrinks by this factor at most."""
 HESSIAN_PRIOR, HESSIAN_DRIFT, HESSIAN_ROWS = (1.0, 2.0, 1.0), 0.5, 500
 """The prior variances of all entries, of the diagonal and of the trace; the share by which a Hessian is
 supposed to change over one scale; and the observations kept, whose cube a fit costs."""
@@ -305,7 +309,7 @@ slopes' cost as the first power of theirs, so the split hardly matters near the 
 NEAR_LIMIT, MARGIN_RESERVE = 4.0, 1.05
 """Standard errors within which a row may bind; and a factor on the margins, so that the last step's own error
 leaves them enough."""
-RACE_SHARES = 0.62, 0.8
+RACE_SHARES = 0.7, 0.85
 """Of the budget: where the race begins at the latest, and where it ends if some variables are continuous."""
 RACE_ROUNDS, RACE_SAMPLES, RACE_POINTS, MODEL_RIVALS = 24, 4, 100, 4
 """A race's first round takes one of this many parts of its calls, and this many samples at least. It remembers

@@ -20,6 +20,7 @@ from .models.base import Model, Move, Setting
 from .models.choice import first_model, needs_sqp, open_model, reconsider, refuse_unfit
 from .models.scaling import typical_scale
 from .models.sqp.ending import conclude_sqp
+from .models.sqp.stencil import directions_at
 from .options import AdaptiveOptions
 from .outcome import UNREPEATABLE
 from .state import AdaptiveState
@@ -38,6 +39,9 @@ class AdaptiveMethod:
         refuse_unfit(self.options.estimator, problem)
         self._problem, self._tol, self._scale = problem, tol, typical_scale(problem)
         self.setting = Setting(problem, Domain(problem, self._scale), self.options)
+        if problem.integers.any():
+            # This refuses constraints that leave no whole move, before any worker starts.
+            directions_at(self.setting, self.setting.domain.start, self._scale)
         self.spare_calls = spare_calls(budget)
         # A step begins where the last one ended. This only saves work: a model follows from its state.
         self._last: Model | None = None

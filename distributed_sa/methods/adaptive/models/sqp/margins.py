@@ -90,7 +90,9 @@ def margins_for(
     margins = factors(features, rows, errors, later, confidence) * errors * np.sqrt(counts / (later + TINY))
     # A row on an event can't be drawn in past the event's never happening.
     most, spreads = (features.upper - features.lower) / 2, least_spreads(features, levels)
-    reach = np.divide(spreads, np.ptp(two_values(levels), axis=0), out=np.full(spreads.size, np.inf), where=spreads > 0)
+    reach = np.divide(
+        spreads, np.ptp(two_values(levels), axis=0), out=np.full(spreads.size, np.inf), where=spreads > 0
+    )
     for term in features.terms[1:]:
         if not term.composite:
             most[term.rows] = np.minimum(most[term.rows], reach[term.features])

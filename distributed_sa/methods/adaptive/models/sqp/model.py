@@ -20,6 +20,7 @@ from ....base import Rounds
 from ...allocation import Allowance
 from ...assessment import Assessment
 from ...constants import (
+    BOUND_SCALE,
     CARRYING_ERROR,
     COVARIANCE_VARIABLES,
     FIRST_REACH,
@@ -38,10 +39,9 @@ from .margins import near_limits, standard_errors, too_thin
 from .racing import race
 from .refining import measure_levels, refine, stencil_calls
 from .state import SQPState
-from .surrogate import Surrogate
+from .surrogate import Surrogate, exchange_rates
 from .travelling import begin, travel
 
-XA=3;XS=8
 
 def begin_sqp(setting: Setting, x: Array) -> "SQP":
     problem = setting.problem
@@ -58,7 +58,11 @@ class SQP:
         self.problem = problem = setting.problem
         scale, gaps = scale_at(problem, state.typical, x), np.minimum(x - problem.lower, problem.upper - x)
         # A simulator often changes fastest beside a bound, so scales shrink there, as in affine scaling.
-        self.scale = np.where(problem.integers, np.maximum(scale, 1.0), np.clip(XA * gaps, scale / XS, scale))
+        self.scale = np.where(
+            problem.integers,
+            np.maximum(scale, 1.0),
+            np.clip(BOUND_SCALE[0] * gaps, scale / BOUND_SCALE[1], scale),
+        )
         self.least_size = least_samples(problem)
         self.least_calls = (2 if state.layout else 5) * self.least_size
         self.uses_grad = problem.oracle.grad is not None and not problem.integers.any()
@@ -130,7 +134,7 @@ class SQP:
         assert state.slopes is not None and state.multipliers is not None  # noqa: PT018
         weights = np.append(1.0, state.multipliers[len(self.problem.constraints) :])
         lengths = np.linalg.norm(self.in_means @ state.slopes.means * self.scale, axis=1)
-        guesses = np.minimum((lengths[0] or 1.0) / (lengths + TINY), 1e30)
+        guesses = exchange_rates(lengths)
         near = near_limits(features, self.rows, self.row_errors)
         return features.importance(self.in_means, np.where(near & (weights == 0), guesses, weights))
 
@@ -238,10 +242,19 @@ class SQP:
         if integers.any():
             start, end = (share * budget for share in RACE_SHARES)
             arrived = integers.all() and not state.moving and (state.widths < 1.5).all()
-            due = allowance.spent + cost >= start or arrived or state.race is not None or allowance.left < 2 * cost
+            due = (
+                allowance.spent + cost >= start
+                or arrived
+                or state.race is not None
+                or allowance.left < 2 * cost
+            )
             decided = state.race is not None and state.race.decided
             left = allowance.left if integers.all() else min(allowance.left, int(end) - allowance.spent)
-            if due and state.slopes is not None and (integers.all() or (not decided and left > 2 * self.x.size)):
+            if (
+                due
+                and state.slopes is not None
+                and (integers.all() or (not decided and left > 2 * self.x.size))
+            ):
                 return (yield from race(self, replace(allowance, left=left), sampler))
         held = int(LEVEL_SHARE * budget) * (
             state.slopes is not None and not state.moving and self.needs_levels()

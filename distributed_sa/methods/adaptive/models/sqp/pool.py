@@ -49,7 +49,8 @@ class Levels:
             spreads,
             pattern,
             np.full(mean.size, float(size)),
-            0 * mean, np.where(two, seen, np.nan),
+            0 * mean,
+            np.where(two, seen, np.nan),
         )
 
     @property
@@ -134,7 +135,11 @@ class Slopes:
         expected = old + np.maximum(new, old * self.worth / fresh.worth / np.sqrt(fresh.worth))
         surprise = np.where(gaps > (1 + SIGNIFICANT / scale.size**0.25) * expected * 2, gaps, 0.0)
         one_sample = (expected - old) * fresh.worth
-        worth = np.minimum(self.worth, (2 * one_sample + TINY) / (old + 2 * surprise + TINY * (one_sample > 0) + TINY / (1 + self.worth)))
+        worth = np.minimum(
+            self.worth,
+            (2 * one_sample + TINY)
+            / (old + 2 * surprise + TINY * (one_sample > 0) + TINY / (1 + self.worth)),
+        )
         share = (fresh.worth / (fresh.worth + worth))[:, None]
         return Slopes(
             self.means + share * (fresh.means - self.means),

@@ -18,6 +18,7 @@ from ...constants import (
     FIRST_STENCILS,
     GRADIENT_SECANTS,
     LEAST_WIDTH,
+    MOST_BEND,
     MOST_NUMBERS,
     NARROW_WIDTH,
     RESOLUTION,
@@ -33,7 +34,6 @@ from .pool import Levels, Slopes, error_draws
 from .stencil import Stencil, central, expanded, forward, resized, with_gradients
 from .stepping import take_step
 
-XR=.5
 if TYPE_CHECKING:
     from .model import SQP
 
@@ -149,7 +149,9 @@ def _from_values(
     else:
         errors = error_draws(blocks, rng)
     # An event that few samples met may be far commoner, so each point gets the error of one more.
-    events = np.where(least_spreads(model.features, state.levels) > 0, np.ptp(two_values(state.levels), axis=0), 0.0)
+    events = np.where(
+        least_spreads(model.features, state.levels) > 0, np.ptp(two_values(state.levels), axis=0), 0.0
+    )
     errors = errors + rng.standard_normal(errors.shape) * events / (2 * size)
     means = blocks.mean(axis=0)
     (firsts, seconds), noises = ((stencil.first @ each, stencil.second @ each) for each in (means, errors))
@@ -238,13 +240,13 @@ def _widths(
     bend, noise = seconds[: along.size] ** 2 @ weights, second_noise[: along.size] @ weights
     wanted = (RESOLUTION * size**0.18) ** 2
     factors = np.ones(len(firsts))
-    clear = (wanted * noise / (bend + TINY)) ** 0.25
+    clear = (wanted * noise / (bend + 1e-30 * noise + TINY)) ** 0.25
     hidden = (4 * bend < wanted * noise) & ((slope < 4 * wanted * slope_noise) | (noise < slope_noise))
     # A row's slope misplaces its limit once the row bends about as much as it rises.
     on_rows = weights * (np.arange(weights.size) >= model.features.terms[0].features.stop)
     rise, chance = firsts[along] ** 2 @ on_rows, first_noise[along] @ on_rows
     excess = (seconds[: along.size] ** 2 - second_noise[: along.size]) @ on_rows
-    curved = (rise > SIGNIFICANT**2 * chance) & (excess > XR * rise)
+    curved = (rise > SIGNIFICANT**2 * chance) & (excess > MOST_BEND * rise)
     clear, hidden = np.where(curved, np.minimum(clear, WIDTH_CHANGE**-0.5), clear), hidden & ~curved
     near = near_limits(model.features, model.rows, model.row_errors)
     unseen = (near & ~(model.in_means @ firsts.T).any(axis=1))[1:].any()

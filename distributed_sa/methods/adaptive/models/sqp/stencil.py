@@ -42,23 +42,31 @@ class Stencil:
 
 
 def directions_at(setting: Setting, x: Array, widths: Array) -> Array:
-    """Return moves of about one width that keep to the domain, and are whole in the integer variables."""
-    integers = setting.problem.integers
+    """Return moves of about one width that keep to the domain, and are whole in the integer variables.
+
+    An integer moves alone, unless an equality marked `keep_feasible` makes it trade with another.
+    """
+    domain, integers, constraints = setting.domain, setting.problem.integers, setting.problem.constraints
+    if not integers.any():
+        return np.asarray(domain.directions(x, widths).toarray())
     widths = np.where(integers, np.maximum(np.rint(widths), 1.0), widths)
-    directions = setting.domain.directions(x, widths).toarray()
-    if integers.any():
-        tied = (directions != 0).sum(axis=0) > 1
-        if tied.any():
-            directions = setting.domain.directions(
-                x, np.where(integers, widths[integers].min(), widths)
-            ).toarray()
-        if np.abs(directions - np.rint(directions))[integers].max(initial=0.0) > 1e-9:
+    equalities = constraints.kept & (constraints.lower == constraints.upper)
+    tied = np.zeros(x.size, bool)
+    if (equalities := equalities & constraints.linear_in(integers, x)).any():
+        tied = abs(constraints.jacobian(x)[equalities]).sum(axis=0) > 0
+    movable = np.isin(np.arange(x.size), domain.movable)
+    parts = [np.diag(widths)[:, movable & integers & ~tied]]
+    parts.append(domain.directions(x, widths, np.flatnonzero(movable & ~integers & ~tied)).toarray())
+    if (movable & tied).any():
+        trades = domain.directions(x, np.ones(x.size), np.flatnonzero(movable & tied)).toarray()
+        if (tied & ~integers).any() or np.abs(trades - np.rint(trades)).max(initial=0.0) > 1e-9:
             raise InputError(
-                "A constraint marked keep_feasible ties integer variables with unequal coefficients, so no "
-                "whole move keeps to it. Remove the mark: the answer will still satisfy the constraint."
+                "An equality marked keep_feasible ties integer variables to continuous ones, or by unequal "
+                "coefficients, so a move by one unit can't keep to it. Remove the mark: the answer will "
+                "still satisfy the equality."
             )
-        directions[integers] = np.rint(directions[integers])
-    return np.asarray(directions)
+        parts.append(np.rint(trades) * widths[tied].min())
+    return np.hstack(parts)
 
 
 def forward(setting: Setting, x: Array, widths: Array, rng: Generator | None = None) -> Stencil:

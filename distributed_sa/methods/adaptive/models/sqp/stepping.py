@@ -73,7 +73,10 @@ def take_step(model: "SQP", allowance: Allowance, calls: int, sampler: Sampler) 
     best = best if beats(best, 1, 1.0) else 1
     if not beats(best, 0, -BENEFIT_OF_DOUBT):
         shortest = min(each.length for each in steps)
-        return Move(model.changed(radius=max(shortest / 2, UNCHECKED_STEP / 2), moving=False), failed=not np.isfinite(samples).all())
+        return Move(
+            model.changed(radius=max(shortest / 2, UNCHECKED_STEP / 2), moving=False),
+            failed=not np.isfinite(samples).all(),
+        )
     chosen, moving = steps[best - 1], beats(best, 0, RISING)
     radius = min(2 * chosen.length, LONGEST_RADIUS) if moving else chosen.length
     radius = max(radius, state.radius * (best == 1))
@@ -90,7 +93,9 @@ def _is_short(model: "SQP", x: Array) -> bool:
     move, problem = x - model.x, model.problem
     room = np.where(move > 0, problem.upper - model.x, model.x - problem.lower)
     short = np.maximum(UNCHECKED_STEP * model.scale, model.state.widths / 2 * ~problem.integers)
-    return bool((np.abs(move) <= np.minimum(short, np.maximum(SHARE_OF_ROOM * room, 1e-6 * model.scale))).all())
+    return bool(
+        (np.abs(move) <= np.minimum(short, np.maximum(SHARE_OF_ROOM * room, 1e-6 * model.scale))).all()
+    )
 
 
 def _unchecked(model: "SQP", along: bool) -> Step:

@@ -11,13 +11,18 @@ import numpy as np
 
 from .....arrays import Array
 from .....problem import Problem
-from ...constants import TINY
 from ...steps.face import Face
 from ...steps.linearization import Linearization
 from ...steps.restoration import project
 from ...steps.trust_region import least_shift, propose
 from .features import Features
 from .hessians import Hessians
+
+
+def exchange_rates(lengths: Array) -> Array:
+    """Return the multiplier that each row would have if it alone bound, from the lengths of all gradients."""
+    objective = lengths[0] or 1.0
+    return np.asarray(objective / np.maximum(lengths, 1e-30 * objective))
 
 
 @dataclass(frozen=True)
@@ -170,8 +175,7 @@ class Surrogate:
     def penalties(self) -> Array:
         """The weights of the rows' violations in the merit function, which is exact above the multipliers."""
         lengths = np.linalg.norm(self.gradients * self.scale, axis=1)
-        least = np.minimum((lengths[0] or 1.0) / (lengths + TINY), 1e30)
-        return np.asarray(2 * np.maximum(np.abs(self.weights), least))
+        return np.asarray(2 * np.maximum(np.abs(self.weights), exchange_rates(lengths)))
 
     def merit(self, rows: Array) -> float:
         return float(rows[0] + self.penalties @ np.abs(self.excess(rows)))

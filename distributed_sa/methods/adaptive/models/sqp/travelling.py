@@ -38,7 +38,9 @@ from .pool import Levels, Slopes
 from .state import Travel
 from .stencil import expanded, forward, resized, with_gradients
 
-XB=0;XK=.3;XG=1
+XB = 0
+XK = 0.3
+XG = 1
 if TYPE_CHECKING:
     from .model import SQP
 
@@ -81,7 +83,13 @@ def begin(model: "SQP", allowance: Allowance, sampler: Sampler) -> Rounds[Move]:
         ) and bool((bends <= ROUGH_TO_NOISE * slopes + 1e-14 * np.abs(own[0])).all())
     levels = Levels.of(features.of_samples(values, False)[:, 0], rng)
     # The means of a calibration change by much more than their noise until it nearly fits.
-    wide = tested and not smooth and isinstance(problem.objective, LeastSquares) and not problem.noisy and bool(levels.spreads.any())
+    wide = (
+        tested
+        and not smooth
+        and isinstance(problem.objective, LeastSquares)
+        and not problem.noisy
+        and bool(levels.spreads.any())
+    )
     state = replace(
         model.state,
         layout=layout,
@@ -119,7 +127,7 @@ def _arrived(model: "SQP", trip: Travel, converged: bool) -> "SQP":
     # The curvature so far was that of the common samples alone.
     typical = (bends.values**2).mean(axis=0) if len(bends.values) else 0.0
     return model.changed(
-        bends=replace(bends, variances=trip.noisy * CARRYING_ERROR**2 * (bends.values**2 + XB*typical)),
+        bends=replace(bends, variances=trip.noisy * CARRYING_ERROR**2 * (bends.values**2 + XB * typical)),
         travel=None,
         levels=replace(levels, spreads=spreads, variances=spreads / trip.size, samples=counts),
         slopes=slopes and replace(slopes, worth=0 * slopes.worth),
@@ -151,10 +159,14 @@ def _measure(model: "SQP", trip: Travel, allowance: Allowance, sampler: Sampler)
     bends = state.bends
     if trip.wide:
         if state.slopes is not None:
-            slopes = slopes + XK * (state.slopes.means - slopes) * np.exp(-np.sum(((x - state.measured[0]) / widths) ** 2) / x.size)
+            slopes = slopes + XK * (state.slopes.means - slopes) * np.exp(
+                -np.sum(((x - state.measured[0]) / widths) ** 2) / x.size
+            )
         other = features.of_samples(answers[-1].values, True).mean(axis=0)[0] if checking else trip.checked[2]
         weights = features.importance(model.in_means, np.ones(1))
-        ratios = ((other - means[0]) ** 2 @ weights + 1e-300) / ((stencil.first @ means) ** 2 @ weights + 1e-300)
+        ratios = ((other - means[0]) ** 2 @ weights + 1e-300) / (
+            (stencil.first @ means) ** 2 @ weights + 1e-300
+        )
         factors = np.clip(CLEAR_DIFFERENCE * np.sqrt(np.nan_to_num(ratios, nan=1.0) / 2), 0.1, 3.0)
         model = model.changed(widths=np.minimum(resized(widths, stencil, factors), model.scale / 2))
     elif state.measured is not None:
@@ -237,7 +249,7 @@ def _try_steps(model: "SQP", trip: Travel, allowance: Allowance, sampler: Sample
     slopes = (
         state.slopes.means
         + turns
-        + np.outer(means[best] - state.levels.means - change, along / (along @ move + XG*trip.wide))
+        + np.outer(means[best] - state.levels.means - change, along / (along @ move + XG * trip.wide))
     )
     cheap = model.uses_grad or allowance.least > model.x.size * trip.size / 2
     age = None if cheap or ratio < SHRINK else (trip.age or 0) + 1
