@@ -65,13 +65,13 @@ class Hessians:
         self._factor = None
         if not len(values):
             return
-        # A feature's variance is its observations' excess over their noise, the precise and near ones first.
-        weights = 1 / ((1 + drift[:, None]) * (variances + np.median(values**2, axis=0) + TINY))
-        weights = (weights / weights.max(axis=0)) ** 2
-        excess = (weights * (values**2 - variances)).sum(axis=0) / (kernel.diagonal() @ weights)
-        self._signals = np.maximum(excess, 0.0)
-        chance = (weights * variances).sum(axis=0) / weights.sum(axis=0) / np.sqrt(len(values))
-        totals = self._signals + chance + TINY
+        # A feature's variance is its observations' excess over their noise, by Fisher scoring from above.
+        totals = (values**2).mean(axis=0) + TINY
+        for _ in range(4):
+            weights = 1 / ((1 + drift[:, None]) * (variances / totals + 1)) ** 2 + TINY
+            excess = (weights * (values**2 - variances)).sum(axis=0) / (kernel.diagonal() @ weights)
+            chance = np.sqrt(((weights * variances) ** 2).sum(axis=0)) / weights.sum(axis=0)
+            totals = np.maximum(excess, 0.0) + chance + TINY
         shares = importance * totals + TINY
         noise = np.minimum(variances / totals, 1e12) @ (shares / shares.sum())
         self._factor = cho_factor(kernel + np.diag(noise + drift + 1e-9), lower=True)

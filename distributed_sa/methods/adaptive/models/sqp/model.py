@@ -49,14 +49,21 @@ def begin_sqp(setting: Setting, x: Array) -> "SQP":
     typical, radius = np.maximum(typical, problem.integers), setting.options.initial_radius
     widths = np.maximum(FIRST_REACH * radius * typical, problem.integers)
     blocked = np.full((2, x.size), inf)
-    return SQP(setting, x, SQPState(typical=typical, radius=radius, widths=widths, blocked=blocked))
+    return SQP(
+        setting,
+        x,
+        SQPState(typical=typical, stretch=np.ones(x.size), radius=radius, widths=widths, blocked=blocked),
+    )
 
 
 class SQP:
     def __init__(self, setting: Setting, x: Array, state: SQPState, hessians: Hessians | None = None) -> None:
         self.setting, self.x, self.state, self._hessians = setting, x, state, hessians
         self.problem = problem = setting.problem
-        scale, gaps = scale_at(problem, state.typical, x), np.minimum(x - problem.lower, problem.upper - x)
+        scale, gaps = (
+            state.stretch * scale_at(problem, state.typical, x),
+            np.minimum(x - problem.lower, problem.upper - x),
+        )
         # A simulator often changes fastest beside a bound, so scales shrink there, as in affine scaling.
         self.scale = np.where(
             problem.integers,
@@ -175,7 +182,7 @@ class SQP:
     @property
     def signal_to_noise(self) -> float:
         """The slopes along the constraints in standard errors, each weighed by what it could gain."""
-        local = self.continuous if self.state.race is not None else self.surrogate
+        local = self.continuous
         axes, levels = local.principal
         weights = (
             self.scale[:, None] * axes / np.sqrt(levels + 1e-3 * levels.mean() + TINY if levels.size else 1.0)
@@ -281,7 +288,11 @@ class SQP:
         yield from ()
         assert self.prediction is not None
         local, basis = self.continuous, self.prediction.assessment.frame.face.basis
-        axes = basis @ np.linalg.eigh(basis.T @ local.hessian @ basis)[1] * FLAT_REACH
+        axes = (
+            basis
+            @ np.linalg.eigh(basis.T @ local.hessian @ basis)[1]
+            * max(self.state.radius, 2 * FLAT_REACH)
+        )
         return Curvature(
             axes * self.scale[:, None],
             local.hessian @ axes / self.scale[:, None],

@@ -197,7 +197,7 @@ def race(model: "SQP", allowance: Allowance, sampler: Sampler) -> Rounds[Move]:
         gain = -float(np.nan_to_num(standings.against(field.leader, 0.0)[0][leader]))
     moved = model.moved(field.points[leader], rng)
     known = _levels(standings, leader, levels)
-    moved = moved.changed(levels=known, race=None, moving=False)
+    moved = moved.changed(levels=known, race=None, moving=False, size=0)
     if leader != field.leader:
         field = _entered(moved, replace(field, leader=leader, size=size // 4), standings.contenders)
     else:

@@ -91,7 +91,13 @@ def refine(model: "SQP", calls: int, allowance: Allowance, sampler: Sampler) -> 
     first = max(
         allowance.budget // (FIRST_STENCILS * cost), 1 + (allowance.budget >= FIRST_STENCILS * cost / 3)
     )
-    size = max(state.size, first, model.least_size, ceil(allowance.least / cost))
+    size = max(
+        state.size,
+        first,
+        left // (3 * cost) * (state.race is not None),
+        model.least_size,
+        ceil(allowance.least / cost),
+    )
     levelled = not state.moving and model.needs_levels()
     whole = cost * (1.5 if levelled else 1.15)
     size = max(

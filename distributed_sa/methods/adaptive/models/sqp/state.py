@@ -52,6 +52,7 @@ class SQPState:
     """`typical` is each variable's scale at the start, and `radius` is in scales.
 
     Attributes:
+        stretch: A factor on each scale, which is below 1 where steps in that variable have failed.
         widths: Of the differences, for each variable.
         blocked: How far each variable may move up, and down, before the oracle has failed.
         previous: The point before the last move, for a retreat if the oracle fails at this one.
@@ -65,6 +66,7 @@ class SQPState:
     """
 
     typical: Array
+    stretch: Array
     radius: float
     widths: Array
     blocked: Array

@@ -15,6 +15,7 @@ from ...constants import (
     LEVEL_SHARE,
     LONGEST_RADIUS,
     MARGIN_RESERVE,
+    RESIZE_LIMIT,
     RISING,
     SHARE_OF_ROOM,
     TINY,
@@ -72,10 +73,8 @@ def take_step(model: "SQP", allowance: Allowance, calls: int, sampler: Sampler) 
     best = int(np.argmin(merits[1:])) + 1
     best = best if beats(best, 1, 1.0) else 1
     if not beats(best, 0, -BENEFIT_OF_DOUBT):
-        shortest = min(each.length for each in steps)
         return Move(
-            model.changed(radius=max(shortest / 2, UNCHECKED_STEP / 2), moving=False),
-            failed=not np.isfinite(samples).all(),
+            _refused(model, min(steps, key=lambda each: each.length)), failed=not np.isfinite(samples).all()
         )
     chosen, moving = steps[best - 1], beats(best, 0, RISING)
     radius = min(2 * chosen.length, LONGEST_RADIUS) if moving else chosen.length
@@ -86,6 +85,15 @@ def take_step(model: "SQP", allowance: Allowance, calls: int, sampler: Sampler) 
     return _move(
         model, moved.changed(levels=levels, multipliers=chosen.multipliers, radius=radius, moving=moving)
     )
+
+
+def _refused(model: "SQP", step: Step) -> "SQP":
+    """Shrink the region after a failed step, most of all in a variable that made up much of that step."""
+    move = (step.x - model.x) / model.scale
+    factors = np.clip(RESIZE_LIMIT ** (1 / move.size - move**2 / (move @ move + TINY)), 0.0, 1.0)
+    radius = max(float(np.linalg.norm(move / factors)) / 2, UNCHECKED_STEP / 2)
+    stretch = np.maximum(model.state.stretch * factors, RESIZE_LIMIT**-3)
+    return model.changed(radius=radius, stretch=stretch, moving=False)
 
 
 def _is_short(model: "SQP", x: Array) -> bool:
