@@ -28,9 +28,9 @@ class Result(ResultData):
         status: How the run ended.
         message: The same in a sentence, with what to do next.
         success: The point is feasible, `remaining_gain` is at most 5% of the gain made or 2% of one
-            sample's noise, the gradient is within its noise, and probes saw the objective rise or stay flat in every
-            free direction. With `tol`, `optimality` must be below that, in place of the tests of gain and
-            noise. The paper's methods test `optimality` alone.
+            sample's noise, the gradient is within its noise, and probes saw the objective rise or stay flat
+            in every free direction. With `tol`, `optimality` must be below that, in place of the tests of
+            gain and noise. The paper's methods test `optimality` alone.
         multipliers: One array a constraint object, with grad f + J'λ + `bound_multipliers` = 0 for the
             objective as given, also when it is maximized.
         active: One array a constraint object: which rows are at a limit.

@@ -271,11 +271,11 @@ SQP_VARIABLES = 200
 MOST_NUMBERS = 2**22
 """In the answers of one round, all of which come back to the driver."""
 BLOCKS = 32
-"""Samples are averaged into this many blocks, and an error is carried as this many draws. A variance from them
-is good to a quarter."""
+"""Samples are averaged into this many blocks, and an error is carried as this many draws. A variance from
+them is good to a quarter."""
 LEAST_TAIL_SAMPLES, LEAST_EVENTS = 4, 3.0
-"""Samples at a point that say anything of a quantile; and those expected in a tail before a row on it counts as
-shown (the rule of three)."""
+"""Samples at a point that say anything of a quantile; and those expected in a tail before a row on it counts
+as shown (the rule of three)."""
 NARROW_WIDTH = 1e-7
 """Of a difference on a smooth sample: about the square root of the rounding error."""
 CLEAR_DIFFERENCE = 4.0
@@ -290,12 +290,14 @@ CROSSING_SHARE, GRADIENT_SECANTS = 0.015, 4
 """Of the budget, for a round's mixed second differences; and the directions in which a round differences
 `grad`."""
 RESOLUTION, WIDTH_CHANGE, LEAST_WIDTH = 1.5, 2.0, 0.03
-"""Second differences on m samples should be this times m^0.18 standard errors, which balances the slopes' bias
-and noise for jumps and for unshared noise. A width changes by that factor a round, down to this least."""
+"""Second differences on m samples should be this times m^0.18 standard errors, which balances the slopes'
+bias and noise for jumps and for unshared noise. A width changes by that factor a round, down to this
+least."""
 MOST_BEND = 0.5
 """Widths shrink once a noisy row's squared second difference is this share of its first's."""
 BOUND_SCALE = 3.0, 8.0
-"""Beside a bound a scale is at most this many times the distance to it, and shrinks by this factor at most."""
+"""Beside a bound a scale is at most this many times the distance to it, and shrinks by this factor at
+most."""
 HESSIAN_PRIOR, HESSIAN_DRIFT, HESSIAN_ROWS = (1.0, 2.0, 1.0), 0.5, 500
 """The prior variances of all entries, of the diagonal and of the trace; the share by which a Hessian is
 supposed to change over one scale; and the observations kept, whose cube a fit costs."""
@@ -312,7 +314,7 @@ leaves them enough."""
 RACE_SHARES = 0.7, 0.85
 """Of the budget: where the race begins at the latest, and where it ends if some variables are continuous."""
 RACE_ROUNDS, RACE_SAMPLES, RACE_POINTS, MODEL_RIVALS = 24, 4, 100, 4
-"""A race's first round takes one of this many parts of its calls, and this many samples at least. It remembers
-this many points, and the model names this many more rivals than there are integers."""
+"""A race's first round takes one of this many parts of its calls, and this many samples at least. It
+remembers this many points, and the model names this many more rivals than there are integers."""
 LATTICE_NODES = 300
 """Quadratic programs in one search for whole points. The first leaves are mostly the best."""

@@ -15,6 +15,8 @@ from ..constants import (
     COVARIANCE_VARIABLES,
     HEIGHT_TO_MISFIT,
     MISFIT_TO_NOISE,
+    RESIZE_LIMIT,
+    RISING,
     ROUGH_SCATTER,
     STRETCH_ROWS,
     TINY,
@@ -191,11 +193,17 @@ class Expansion:
         """Return the curvature along the constraints that surely bind, with its error over one radius."""
         along, slopes = self.subspaces(self.assessment.frame.face)[0], self.slopes.mean
         along = along @ np.linalg.eigh(along.T @ self.hessian @ along)[1]
+        # A region that has just narrowed lies within the calls, which may show what one radius doesn't.
+        near, far = (self._second_differences(along * reach) for reach in (1.0, RESIZE_LIMIT))
+        resolved = [each.mean > RISING * np.sqrt(np.abs(each.variances)) for each in (near, far)]
+        along = along * np.where(resolved[1] & ~resolved[0], RESIZE_LIMIT, 1.0)
         # At the point itself the fit curves too much, since the point was chosen for being in a dip.
         excess = ((along.T @ self.surface.hessian(self.u)) * along.T).sum(axis=1) - self._second_differences(
             along
         ).mean
-        images = self.rate * ((self.hessian + np.outer(slopes, slopes)) @ along - along * excess)
+        images = self.rate * (
+            (self.hessian + np.outer(slopes, slopes)) @ along - along * excess / (along**2).sum(axis=0)
+        )
         return Curvature(
             self.region.directions @ along,
             self.region.gradients(images),

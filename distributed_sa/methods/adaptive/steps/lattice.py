@@ -33,7 +33,7 @@ def nearest_whole(relaxed: Linearization) -> Linearization:
     """
     problem, x, scale, size = relaxed.problem, relaxed.x, relaxed.scale, relaxed.x.size
     rounded = point = settled(problem, x, scale)
-    one, cuts, cut = sparse.eye_array(size), [], relaxed
+    one, cuts, cut = sparse.eye_array(size), list[LinearConstraint](), relaxed
     distances = LinearConstraint(sparse.block_array([[one, one], [-one, one]]), np.append(x, -x))
     while not point.feasible and cut.defined and len(cuts) < 20:
         offset, constraints = cut.jacobian @ cut.x - cut.values, problem.constraints

@@ -1,4 +1,4 @@
-"""The end of a run on statistics or integers: whether the point is shown feasible, and what is left to gain."""
+"""The end of a run on statistics or integers: the last samples, and what is left to gain."""
 
 from dataclasses import replace
 from math import inf, nan, sqrt
@@ -6,27 +6,32 @@ from math import inf, nan, sqrt
 import numpy as np
 from scipy.special import ndtri
 
-from .....arrays import Array, Mask
-from .....problem.statistics import Mean, NoisyConstraint
+from .....arrays import Array
+from .....problem.statistics import Mean
 from .....sampling.draws import PLAIN, Draws
-from .....sampling.influence import estimate, standard_error
+from .....sampling.influence import estimate
 from .....sampling.sampler import Sampler
-from ....base import ConstraintEstimate, Outcome, Rounds, Status
+from ....base import Outcome, Rounds, Status
 from ...closing import SampleMean, Values, closing_batches, closing_calls
-from ...constants import GAIN_LEVEL, LEAST_EVENTS, MEASURED_MARGIN, NEAR_LIMIT, RISING, SIGNIFICANT, TINY
+from ...constants import GAIN_LEVEL, MEASURED_MARGIN, RISING
 from ...inference import PrincipalAxes
 from ...outcome import CUT_SHORT, back_at_start, describe, identified, undetermined
 from ...state import AdaptiveState
 from ...steps.linearization import Linearization
-from ...verdict import Case, Verdict, judge, rounded_calls
+from ...verdict import Case, judge
 from ..base import Setting, Unsupported
-from .margins import holding, near_limits, slacks, tail_samples, too_thin
+from .feasibility import as_stated, from_closing, samples_at, shown_rows, unproven
+from .margins import slacks
 from .model import SQP, begin_sqp
 from .racing import Standings
 
 _NO_WHOLE_POINT = (
     "No point with whole values of the integer variables was found to meet the constraints. Check that they "
     "are consistent, or start elsewhere."
+)
+_SINGLE_POINT = (
+    "The bounds and constraints leave this single point, where the samples don't show the noisy "
+    "constraints to hold."
 )
 
 
@@ -49,14 +54,14 @@ def conclude_sqp(
     outcome = describe(setting, state, None, here, values, ending)
     if ending is Status.INFEASIBLE and problem.integers.any():
         outcome = replace(outcome, message=_NO_WHOLE_POINT)
-    fresh = [_fresh(constraint, here.x, closing) for constraint in problem.noisy] if closing else []
+    fresh = [from_closing(constraint, here.x, closing) for constraint in problem.noisy] if closing else []
     if (prediction := model.prediction) is None:
         if ending is Status.CONVERGED and not all(each.shown.all() for each in fresh):
             return replace(
                 outcome,
                 noisy=tuple(fresh),
                 status=Status.INFEASIBLE,
-                message="The bounds and constraints leave this single point, where the samples don't show the noisy constraints to hold.",
+                message=_SINGLE_POINT,
             )
         return replace(
             outcome, noisy=tuple(fresh), remaining_gain=0.0 if ending is Status.CONVERGED else None
@@ -71,12 +76,12 @@ def conclude_sqp(
         noise_floor=prediction.optimality.noise,
         notes=(f"{(source := model.describe())[0].upper()}{source[1:]}.", *outcome.notes),
     )
-    shown = _shown(model, fresh)
-    outcome = replace(outcome, noisy=_estimates(model, shown, fresh, None))
+    shown = shown_rows(model, fresh)
+    outcome = replace(outcome, noisy=as_stated(model, shown, fresh, None))
     if ending in CUT_SHORT:
         return outcome
     if values.gain is not None and _is_worse(model, start, closing, values.gain):
-        estimates = [_fresh(constraint, start, closing[:1], 1) for constraint in problem.noisy]
+        estimates = [from_closing(constraint, start, closing[:1], 1) for constraint in problem.noisy]
         back = back_at_start(setting, state, Linearization(problem, start, here.scale), values, ending)
         return replace(back, noisy=tuple(estimates))
 
@@ -114,7 +119,7 @@ def conclude_sqp(
         confirmed=0 if ties is not None else state.confirmed,
         budget=sampler.budget,
     )
-    verdict = judge(case, ending, tol) if shown.all() else _unproven(model, shown, sampler.budget)
+    verdict = judge(case, ending, tol) if shown.all() else unproven(model, shown, sampler.budget)
     outcome = replace(
         outcome,
         status=verdict.status,
@@ -140,16 +145,12 @@ def conclude_sqp(
     on_multipliers = np.hypot(on_multipliers, np.linalg.norm(changes * errors, axis=1))
     return replace(
         outcome,
-        noisy=_estimates(model, shown, fresh, on_multipliers[exact:]),
+        noisy=as_stated(model, shown, fresh, on_multipliers[exact:]),
         x_stderr=np.hypot(x_stderr, np.linalg.norm(moves * errors, axis=1)),
         multipliers_stderr=identified(setting, on_multipliers[:exact]),
         dof=min(outcome.dof, inf if prediction.exact else max(prediction.samples - 1, 2.0)),
         stderr_note=None,
     )
-
-
-def _samples(closing: list[Draws], point: int = 0) -> dict[str, Array]:
-    return {name: np.concatenate([each.at(point)[name] for each in closing]) for name in closing[0].values}
 
 
 def _values(model: SQP, start: Array, closing: list[Draws]) -> Values:
@@ -165,7 +166,7 @@ def _values(model: SQP, start: Array, closing: list[Draws]) -> Values:
             else None
         )
 
-    at_x = mean(*estimate(objective, model.x, _samples(closing)))
+    at_x = mean(*estimate(objective, model.x, samples_at(closing)))
     if np.array_equal(model.x, start):
         return Values(at_x, at_x, at_x and SampleMean(0.0, 0.0, at_x.count))
     if next(iter(closing[0].values.values())).shape[1] < 2:
@@ -174,86 +175,19 @@ def _values(model: SQP, start: Array, closing: list[Draws]) -> Values:
     return Values(at_x, mean(*before), mean(before[0] - after[0], before[1] - after[1]))
 
 
-def _fresh(constraint: NoisyConstraint, x: Array, closing: list[Draws], point: int = 0) -> ConstraintEstimate:
-    """Return a constraint as the closing samples alone show it."""
-    rows, influence = estimate(constraint.statistic, x, _samples(closing, point))
-    errors = standard_error(influence)
-    slack = np.minimum(rows - constraint.lower, constraint.upper - rows)
-    shown = (slack >= SIGNIFICANT * errors) & (len(influence) >= 10 * LEAST_EVENTS)
-    return ConstraintEstimate(
-        estimate=rows, stderr=errors, multipliers=nan * rows, active=slack < 0, shown=shown
-    )
-
-
 def _is_worse(model: SQP, start: Array, closing: list[Draws], gain: SampleMean) -> bool:
     """Tell whether fresh samples show x to be worse than the start, and the start to be feasible."""
     if not gain.bounds((1 + GAIN_LEVEL) / 2)[1] < -1e-9 * abs(model.rows[0]) or not gain.deviation + len(
         model.problem.noisy
     ):
         return False
-    return all(_fresh(constraint, start, closing[:1], 1).shown.all() for constraint in model.problem.noisy)
-
-
-def _shown(model: SQP, fresh: list[ConstraintEstimate]) -> Mask:
-    """Mark the noisy rows that the pool shows to hold, unless the closing samples plainly contradict it."""
-    features, levels = model.features, model.state.levels
-    assert levels is not None
-    counts = tail_samples(features, levels.worth)
-    shown = holding(features, model.rows, model.row_errors, counts, model.problem.confidence) & ~too_thin(
-        features, levels
+    return all(
+        from_closing(constraint, start, closing[:1], 1).shown.all() for constraint in model.problem.noisy
     )
-    for term, constraint, each in zip(features.terms[1:], model.problem.noisy, fresh, strict=False):
-        slack = np.minimum(each.estimate - constraint.lower, constraint.upper - each.estimate)
-        shown[term.rows] &= ~(slack < -NEAR_LIMIT * each.stderr - 1e-8 * np.abs(each.estimate))
-    return shown[1:] & (model.state.travel is None or not model.state.travel.noisy)
-
-
-def _estimates(
-    model: SQP, shown: Mask, fresh: list[ConstraintEstimate], errors: Array | None
-) -> tuple[ConstraintEstimate, ...]:
-    """Return each noisy constraint in the terms in which it was stated."""
-    assert model.prediction is not None and model.state.levels is not None  # noqa: PT018
-    features, found = model.features, []
-    multipliers = model.prediction.assessment.split.multipliers[len(model.problem.constraints) :]
-    near = near_limits(features, model.rows, model.row_errors)
-    for at, (term, constraint) in enumerate(zip(features.terms[1:], model.problem.noisy, strict=True)):
-        own = slice(term.rows.start - 1, term.rows.stop - 1)
-        rows, stderr, rate = model.rows[term.rows], model.row_errors[term.rows], 1.0
-        if type(term.statistic) is not type(constraint.statistic):
-            # The quantile's influence is the event's over the density, which turns the one into the other.
-            level = float(np.where(np.isfinite(constraint.upper), constraint.upper, constraint.lower).item())
-            density = sqrt(level * (1 - level) / (model.state.levels.spreads[term.features][0] + TINY))
-            rate = density * (-1 if vars(constraint.statistic)["above"] is None else 1)
-            threshold = np.where(np.isfinite(term.upper), term.upper, term.lower)
-            rows, stderr = (
-                np.clip(level + rate * (rows - threshold), 0.0, 1.0),
-                np.minimum(density * stderr, 1.0),
-            )
-            if (
-                fresh
-                and not near[term.rows].all()
-                | (slacks(features, model.rows)[term.rows] < -NEAR_LIMIT * model.row_errors[term.rows]).all()
-            ):
-                rows, stderr = fresh[at].estimate, fresh[at].stderr
-        # A multiplier from the density has that estimate's own error, of about a fifth.
-        spread = (
-            None if errors is None else np.hypot(errors[own], (rate != 1) * multipliers[own] / 5) / abs(rate)
-        )
-        found.append(
-            ConstraintEstimate(
-                estimate=rows,
-                stderr=stderr,
-                multipliers=multipliers[own] / rate,
-                multipliers_stderr=spread,
-                active=multipliers[own] != 0,
-                shown=shown[own],
-            )
-        )
-    return tuple(found)
 
 
 def _among_neighbours(model: SQP) -> tuple[float, float, Array | None]:
-    """Return the most that a neighbour could gain: of those shown feasible, and of all that may be. Then the ties."""
+    """Return the most that a neighbour shown feasible could gain, the same for any, and those that could."""
     race = model.state.race
     if race is None:
         return (inf, inf, None) if model.problem.integers.any() else (0.0, 0.0, None)
@@ -263,54 +197,6 @@ def _among_neighbours(model: SQP) -> tuple[float, float, Array | None]:
     gains = np.where(open_, np.nan_to_num(reach - gaps, nan=inf), 0.0)
     sure = gains[standings.shown | ~np.isfinite(gaps)].max(initial=0.0)
     return float(sure), float(gains.max(initial=0.0)), race.points[gains > 0]
-
-
-def _unproven(model: SQP, shown: Mask, budget: int) -> Verdict:
-    """Tell a constraint that can't be met from one that the samples left open."""
-    features, local, levels = model.features, model.surrogate, model.state.levels
-    assert levels is not None
-    names = [
-        str(each)
-        for each, term in zip(model.problem.noisy, features.terms[1:], strict=True)
-        for _ in term.lower
-    ]
-
-    def listed(marks: Mask) -> str:
-        return "; ".join(dict.fromkeys(name for name, mark in zip(names, marks, strict=True) if mark))
-
-    slack, errors = slacks(features, model.rows)[1:], model.row_errors[1:]
-    violated = slack < -SIGNIFICANT * errors
-    if violated.any() and not model.state.moving and model.state.travel is None:
-        reached = slacks(features, local.rows(local.step(model.state.radius).x))[1:]
-        stuck = (
-            model.state.race.decided
-            if model.state.race is not None and model.problem.integers.all()
-            else False
-        )
-        if stuck or (reached[violated] < slack[violated] / 2).any():
-            return Verdict(
-                Status.INFEASIBLE,
-                f"The samples show that this can't be met near the point: {listed(violated)}. Check that the constraints are consistent, or start elsewhere.",
-            )
-    counts = tail_samples(features, levels.worth)[1:]
-    thin = too_thin(features, levels)[1:] | (
-        ~shown & (slack > 0) & ~(model.in_means[1:] @ levels.spreads != 0)
-    )
-    if thin.any():
-        calls = rounded_calls(budget * max(4.0, min(10 * LEAST_EVENTS / (counts[thin].min() + TINY), 1e6)))
-        return Verdict(
-            Status.BUDGET_SPENT,
-            f"The samples could not show feasibility, as they are too few for so thin a tail: {listed(thin)}.",
-            f"That would take about {calls:,} calls or more.",
-            calls,
-        )
-    calls = rounded_calls(4 * budget)
-    return Verdict(
-        Status.BUDGET_SPENT,
-        f"The samples could not show feasibility with {model.problem.confidence:.3g} confidence: {listed(~shown)}.",
-        f"A budget of about {calls:,} would likely settle it.",
-        calls,
-    )
 
 
 def _sensitivity(model: SQP) -> tuple[Array, Array]:

@@ -1,8 +1,8 @@
 """The objective and the noisy constraints as functions of one vector of means.
 
 Each statistic contributes some *features*: numbers for each sample whose mean it needs. A mean's are the
-output itself. A quantile's or a CVaR's are its estimate plus each sample's influence on it. The *rows* are the
-objective, to be minimized, and then the constraints' rows.
+output itself. A quantile's or a CVaR's are its estimate plus each sample's influence on it. The *rows* are
+the objective, to be minimized, and then the constraints' rows.
 
 P(Y > t) ≤ α is kept as the same condition on the 1 − α quantile, which is nearly linear in x and has a slope
 where the event is never seen. A whole-valued Y has steps for quantiles, so there the event itself is counted.

@@ -1,8 +1,8 @@
 """The features' Hessians, by Bayesian linear regression on second differences and secants.
 
-Each observation is a'Hb with noise. The prior has a variance for all entries, one more for the diagonal and one
-for the trace, so that without noise this is the least change in the Frobenius norm that meets all the secants.
-An observation counts for less the farther away it was made.
+Each observation is a'Hb with noise. The prior has a variance for all entries, one more for the diagonal and
+one for the trace, so that without noise this is the least change in the Frobenius norm that meets all the
+secants. An observation counts for less the farther away it was made.
 """
 
 from dataclasses import dataclass

@@ -1,8 +1,8 @@
 """The model itself: which kind of round comes next, and what is known at the current point.
 
 A run travels on common samples if the oracle is smooth, and then refines on fresh ones. With integers, a race
-among the neighbours follows. The last rounds measure the means alone, since a constraint's value needs far more
-samples than its slope, and costs one call where the slope costs many.
+among the neighbours follows. The last rounds measure the means alone, since a constraint's value needs far
+more samples than its slope, and costs one call where the slope costs many.
 """
 
 from dataclasses import replace
@@ -209,7 +209,7 @@ class SQP:
             floor=0.0,
             systematic=np.zeros(self.x.size),
             exact=state.quiet
-            or (state.race is not None and state.race.decided and self.problem.integers.all()),
+            or (state.race is not None and state.race.decided and bool(self.problem.integers.all())),
             one_sample=state.travel is not None,
             flat=not (state.slopes.means.any() or state.slopes.errors.any() or local.gradients.any()),
             obstacle="edge" if np.isfinite(state.blocked).any() else None,

@@ -1,8 +1,8 @@
 """The features' means and slopes at the current point, pooled over the rounds.
 
 A move carries both along the quadratic model and adds that model's likely error. Fresh samples are then
-averaged in by their number, against what the pool is still worth. Weights from each round's own variance would
-favour the rounds that happened to miss a rare event.
+averaged in by their number, against what the pool is still worth. Weights from each round's own variance
+would favour the rounds that happened to miss a rare event.
 """
 
 from dataclasses import dataclass, replace

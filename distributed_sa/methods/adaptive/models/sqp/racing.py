@@ -35,8 +35,8 @@ if TYPE_CHECKING:
 class Standings:
     """What a race's samples say of each point. A point without any has NaN.
 
-    Where continuous variables follow the integers, they keep the binding noisy rows at their limits. Those rows
-    then enter the objective by their multipliers, and don't decide feasibility.
+    Where continuous variables follow the integers, they keep the binding noisy rows at their limits. Those
+    rows then enter the objective by their multipliers, and don't decide feasibility.
     """
 
     model: "SQP"
@@ -67,7 +67,7 @@ class Standings:
             )
         return rows
 
-    def _averaged(self, by_block: Array) -> tuple[Array, Array, Array]:
+    def averaged(self, by_block: Array) -> tuple[Array, Array, Array]:
         """Return the mean over the blocks that have a value, its standard error, and their number."""
         weights = (self.race.sizes * np.isfinite(by_block).T).T
         counts, totals = (weights > 0).sum(axis=0), weights.sum(axis=0)
@@ -79,7 +79,7 @@ class Standings:
     @cached_property
     def rows(self) -> tuple[Array, Array]:
         """The rows at each point, and their standard errors."""
-        model, (rows, errors, _) = self.model, self._averaged(self._by_block)
+        model, (rows, errors, _) = self.model, self.averaged(self._by_block)
         assert model.state.levels is not None
         least = model.in_means**2 @ least_spreads(model.features, model.state.levels)
         return rows, np.maximum(errors, np.sqrt(least / np.maximum(self.counts, 1.0)[:, None]))
@@ -92,7 +92,7 @@ class Standings:
     def against(self, other: int, errors: float) -> tuple[Array, Array]:
         """Return by how much each point is worse than another, and how far so many standard errors reach."""
         costs = self._by_block @ self._prices
-        gaps, stderr, blocks = self._averaged(costs - costs[:, [other]])
+        gaps, stderr, blocks = self.averaged(costs - costs[:, [other]])
         return gaps, stdtrit(np.maximum(blocks - 1, 1), ndtr(errors)) * stderr + 1e-12 * abs(
             self.rows[0][other, 0]
         )
@@ -129,7 +129,7 @@ class Standings:
     @cached_property
     def leader(self) -> int:
         """The point that should lead now."""
-        leader, (rows, errors) = self.race.leader, self.rows
+        leader, errors = self.race.leader, self.rows[1]
         gaps, reach = self.against(leader, RISING)
         eligible = self.shown & ~self.refuted & np.isfinite(gaps)
         if eligible[leader]:
@@ -176,7 +176,7 @@ def race(model: "SQP", allowance: Allowance, sampler: Sampler) -> Rounds[Move]:
         running, size = np.array([field.leader]), allowance.left
     (draws,) = yield [Batch("fun", field.points[running], sampler.fresh(size), size, raw=True)]
     samples = features.of_samples(draws.values, False)
-    failed = ~np.isfinite(samples).all(axis=(0, 2))
+    failed = np.asarray(~np.isfinite(samples).all(axis=(0, 2)))
     own = in_blocks(np.nan_to_num(samples))
     own[:, failed] = np.inf
     blocks = np.full((len(own), *field.blocks.shape[1:]), np.nan)
@@ -210,7 +210,7 @@ def race(model: "SQP", allowance: Allowance, sampler: Sampler) -> Rounds[Move]:
 
 def _levels(standings: Standings, at: int, levels: Levels) -> Levels:
     """Return the means at one of the points as the race has them, with the pattern of the pool's."""
-    means, errors, _ = standings._averaged(standings.race.blocks[:, at])
+    means, errors, _ = standings.averaged(standings.race.blocks[:, at])
     variances, counts = (
         np.where(errors > 1e-13 * np.abs(means), errors**2, 0.0),
         np.full(means.size, standings.counts[at]),

@@ -8,6 +8,7 @@ import numpy as np
 
 from .....arrays import Array
 from .....sampling.batch import Batch
+from .....sampling.draws import Draws
 from .....sampling.sampler import Sampler
 from ....base import Rounds
 from ...allocation import Allowance
@@ -51,7 +52,7 @@ def _most_calls(model: "SQP") -> int:
 
 
 def measure_levels(model: "SQP", allowance: Allowance, sampler: Sampler) -> Rounds[Move]:
-    """Spend a round at the point alone. Each such round takes half the calls left, so that its step is short."""
+    """Spend half the calls left at the point alone, so that the later steps are short."""
     state, left = model.state, allowance.left
     assert state.levels is not None
     size = left if left < 2 * CLOSING_SHARE * allowance.budget else max(left // 2, min(allowance.asked, left))
@@ -128,7 +129,7 @@ def refine(model: "SQP", calls: int, allowance: Allowance, sampler: Sampler) -> 
 
 def _from_values(
     model: "SQP", size: int, spare: int, extra: list[Batch], allowance: Allowance, sampler: Sampler
-) -> Rounds[tuple["SQP | Move", list]]:  # type: ignore[type-arg]
+) -> Rounds[tuple["SQP | Move", list[Draws]]]:
     state, rng, x = model.state, sampler.generator(), model.x
     assert state.bends is not None and state.levels is not None  # noqa: PT018
     crossings = min(
@@ -137,7 +138,7 @@ def _from_values(
     stencil = central(model.setting, x, state.widths, state.blocked, crossings, rng)
     answers = yield [Batch("fun", stencil.points, sampler.fresh(size), size, raw=True), *extra]
     blocks = in_blocks(model.features.of_samples(answers[0].values, True))
-    if (failed := ~np.isfinite(blocks).all(axis=(0, 2))).any():
+    if (failed := np.asarray(~np.isfinite(blocks).all(axis=(0, 2)))).any():
         if failed[0]:
             return _retreat(model, sampler), answers
         moves = stencil.points[failed] - x
@@ -172,7 +173,7 @@ def _from_values(
 
 def _from_gradients(
     model: "SQP", size: int, spare: int, extra: list[Batch], allowance: Allowance, sampler: Sampler
-) -> Rounds[tuple["SQP | Move", list]]:  # type: ignore[type-arg]
+) -> Rounds[tuple["SQP | Move", list[Draws]]]:
     """Take the gradients at x, and on a few further samples their change along some directions."""
     state, rng, x, domain, features = (
         model.state,

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from math import inf
 
-from .....arrays import Array
+from .....arrays import Array, Mask
 from .features import Layout
 from .hessians import Bends
 from .pool import Levels, Slopes
@@ -39,7 +39,7 @@ class Race:
     """
 
     points: Array
-    near: Array
+    near: Mask
     leader: int
     blocks: Array
     sizes: Array

@@ -94,7 +94,7 @@ def central(
         for room, sign in zip(rooms, (1, -1), strict=True):
             allowed = np.where(sign * directions > 0, blocked[0][:, None], blocked[1][:, None])
             np.fmin(room, np.fmin.reduce(allowed / np.abs(directions)), out=room)
-    points, firsts, seconds, leads, kept = [x], [], [], [], []
+    points, firsts, seconds, leads, kept, pairs = [x], [], [], [], list[int](), []
     for column, (ahead, behind) in enumerate(rooms.T):
         if not (offsets := _offsets(ahead, behind, units[column])):
             continue
@@ -103,7 +103,8 @@ def central(
         weights = np.linalg.inv(np.vander([0.0, *offsets], increasing=True))
         firsts.append((places, weights[1]))
         if len(offsets) > 1:
-            seconds.append(((len(kept), len(kept)), places, 2 * weights[2]))
+            seconds.append((places, 2 * weights[2]))
+            pairs.append((len(kept), len(kept)))
         leads.append(list(zip(places[1:], offsets, strict=True)))
         kept.append(column)
     directions = directions[:, kept]
@@ -112,14 +113,15 @@ def central(
         move = along * directions[:, one] + across * directions[:, other]
         if domain.room(x, move[:, None])[0][0] >= 1 - 1e-12:
             weights = np.array([1.0, -1.0, -1.0, 1.0]) / (along * across)
-            seconds.append(((one, other), [0, at_one, at_other, len(points)], weights))
+            seconds.append(([0, at_one, at_other, len(points)], weights))
+            pairs.append((one, other))
             points.append(x + move)
     first, second = np.zeros((len(firsts), len(points))), np.zeros((len(seconds), len(points)))
     for matrix, entries in ((first, firsts), (second, seconds)):
-        for row, (*_, places, weights) in zip(matrix, entries, strict=True):
+        for row, (places, weights) in zip(matrix, entries, strict=True):
             row[places] = weights
     whole = np.where(setting.problem.integers, np.rint(points), domain.clip(np.array(points)))
-    return _stencil(whole, directions, widths, first, second, [each[0] for each in seconds])
+    return _stencil(whole, directions, widths, first, second, pairs)
 
 
 def resized(widths: Array, stencil: Stencil, factors: Array) -> Array:
@@ -150,7 +152,7 @@ def _stencil(
 
 def with_gradients(points: Array, first: int, size: int) -> list[Batch]:
     """Ask for values and gradients on the same samples. A joint oracle gives both from one call."""
-    return [Batch(oracle, points, first, size, raw=True) for oracle in ("fun", "grad")]  # type: ignore[arg-type]
+    return [Batch("fun", points, first, size, raw=True), Batch("grad", points, first, size, raw=True)]
 
 
 def expanded(values: Draws, gradients: Draws, point: int, stencil: Stencil) -> Mapping[str, Array]:

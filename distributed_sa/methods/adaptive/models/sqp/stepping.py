@@ -151,8 +151,8 @@ def proposed(model: "SQP", radius: float) -> Step:
 def whole_points(local: Surrogate, relaxed: Step, radius: float, count: int) -> list[Array]:
     """Return the model's best few whole points that meet the exact constraints.
 
-    Each integer may move by a unit at least. A noisy row that the relaxed step can't meet is asked for as much
-    as that step achieves. If no whole point meets the noisy rows, those nearest to that step are taken.
+    Each integer may move by a unit at least. A noisy row that the relaxed step can't meet is asked for as
+    much as that step achieves. If no whole point meets the noisy rows, those nearest to that step are taken.
     """
     here, problem = local.here, local.problem
     limits, move = here.limits, (relaxed.x - local.x) / local.scale

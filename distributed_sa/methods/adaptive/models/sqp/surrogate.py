@@ -96,7 +96,7 @@ class Surrogate:
         return np.append(1.0, self.multipliers[len(self.problem.constraints) :])
 
     def _outer_hessian(self) -> Array:
-        """Return the Lagrangian's Hessian if the means were linear: Gauss and Newton's, for a sum of squares."""
+        """Return the Lagrangian's Hessian if the means were linear, as Gauss and Newton do."""
         size = self.x.size
         if not self.features.composite:
             return np.zeros((size, size))

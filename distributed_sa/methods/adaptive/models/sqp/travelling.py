@@ -26,8 +26,10 @@ from ...constants import (
     JITTER,
     LONGEST_RADIUS,
     NARROW_WIDTH,
+    RESIZE_LIMIT,
     ROUGH_TO_NOISE,
     SHRINK,
+    TINY,
     TRAVEL_SHARE,
     TRAVEL_STEPS,
 )
@@ -36,11 +38,8 @@ from .features import Features, Layout
 from .hessians import Bends
 from .pool import Levels, Slopes
 from .state import Travel
-from .stencil import expanded, forward, resized, with_gradients
+from .stencil import Stencil, expanded, forward, resized, with_gradients
 
-XB = 0
-XK = 0.3
-XG = 1
 if TYPE_CHECKING:
     from .model import SQP
 
@@ -117,7 +116,7 @@ def travel(model: "SQP", trip: Travel, allowance: Allowance, sampler: Sampler) -
 
 
 def _arrived(model: "SQP", trip: Travel, converged: bool) -> "SQP":
-    """End the travel. The means are those of its samples, and the slopes will yield to the first fresh ones."""
+    """End the travel. Its means begin the pool, and its slopes yield to the first fresh ones."""
     levels, slopes = model.state.levels, model.state.slopes
     assert levels is not None
     spreads = trip.size * (trip.checked[1] - trip.checked[2]) ** 2 / 2
@@ -125,9 +124,8 @@ def _arrived(model: "SQP", trip: Travel, converged: bool) -> "SQP":
     bends = model.state.bends
     assert bends is not None
     # The curvature so far was that of the common samples alone.
-    typical = (bends.values**2).mean(axis=0) if len(bends.values) else 0.0
     return model.changed(
-        bends=replace(bends, variances=trip.noisy * CARRYING_ERROR**2 * (bends.values**2 + XB * typical)),
+        bends=replace(bends, variances=trip.noisy * CARRYING_ERROR**2 * bends.values**2),
         travel=None,
         levels=replace(levels, spreads=spreads, variances=spreads / trip.size, samples=counts),
         slopes=slopes and replace(slopes, worth=0 * slopes.worth),
@@ -149,7 +147,7 @@ def _measure(model: "SQP", trip: Travel, allowance: Allowance, sampler: Sampler)
     check = [Batch("fun", x[None], trip.second, trip.size, raw=True)] * checking
     if model.uses_grad:
         answers = yield [*with_gradients(x[None], trip.common, trip.size), *check]
-        means = features.of_samples(expanded(*answers[:2], 0, stencil), True).mean(axis=0)
+        means = features.of_samples(expanded(answers[0], answers[1], 0, stencil), True).mean(axis=0)
     else:
         answers = yield [Batch("fun", stencil.points[1:], trip.common, trip.size, raw=True), *check]
         means = np.vstack([state.levels.means, features.of_samples(answers[0].values, True).mean(axis=0)])
@@ -157,18 +155,9 @@ def _measure(model: "SQP", trip: Travel, allowance: Allowance, sampler: Sampler)
         return Move(_arrived(model, trip, False), failed=True)
     slopes = (stencil.dual @ stencil.first @ means).T
     bends = state.bends
+    other = features.of_samples(answers[-1].values, True).mean(axis=0)[0] if checking else trip.checked[2]
     if trip.wide:
-        if state.slopes is not None:
-            slopes = slopes + XK * (state.slopes.means - slopes) * np.exp(
-                -np.sum(((x - state.measured[0]) / widths) ** 2) / x.size
-            )
-        other = features.of_samples(answers[-1].values, True).mean(axis=0)[0] if checking else trip.checked[2]
-        weights = features.importance(model.in_means, np.ones(1))
-        ratios = ((other - means[0]) ** 2 @ weights + 1e-300) / (
-            (stencil.first @ means) ** 2 @ weights + 1e-300
-        )
-        factors = np.clip(CLEAR_DIFFERENCE * np.sqrt(np.nan_to_num(ratios, nan=1.0) / 2), 0.1, 3.0)
-        model = model.changed(widths=np.minimum(resized(widths, stencil, factors), model.scale / 2))
+        model = model.changed(widths=_clear_widths(model, stencil, means, other))
     elif state.measured is not None:
         directions = stencil.directions.T
         changes = directions @ (slopes - state.measured[1]).T
@@ -182,7 +171,6 @@ def _measure(model: "SQP", trip: Travel, allowance: Allowance, sampler: Sampler)
     )
     trip = replace(trip, age=0)
     if checking:
-        other = features.of_samples(answers[-1].values, True).mean(axis=0)[0]
         ends = zip(trip.checked[1:], (means[0], other), strict=True)
         merit, rows = model.surrogate.merit, features.rows
         gains = [merit(rows(trip.checked[0], before)) - merit(rows(x, after)) for before, after in ends]
@@ -195,6 +183,15 @@ def _measure(model: "SQP", trip: Travel, allowance: Allowance, sampler: Sampler)
         else:
             trip = replace(trip, doubted=True, noisy=True)
     return Move(model.changed(travel=trip), samples=trip.size)
+
+
+def _clear_widths(model: "SQP", stencil: Stencil, means: Array, other: Array) -> Array:
+    """Return widths whose differences stand clear of the gap between the two samples' means at the point."""
+    weights = model.features.importance(model.in_means, np.ones(1))
+    noise, differences = (other - means[0]) ** 2 @ weights / 2, (stencil.first @ means) ** 2 @ weights
+    ratios = np.sqrt(np.nan_to_num((noise + TINY) / (differences + 1e-30 * noise + TINY), nan=1.0))
+    factors = np.clip(CLEAR_DIFFERENCE * ratios, RESIZE_LIMIT**-2, RESIZE_LIMIT)
+    return np.asarray(np.minimum(resized(model.state.widths, stencil, factors), model.scale / 2))
 
 
 def _try_steps(model: "SQP", trip: Travel, allowance: Allowance, sampler: Sampler) -> Rounds[Move]:
@@ -228,7 +225,7 @@ def _try_steps(model: "SQP", trip: Travel, allowance: Allowance, sampler: Sample
         for step, own, fine in zip(steps, means, answered, strict=True)
     ]
     best = int(np.argmax(np.nan_to_num(falls, nan=-np.inf)))
-    step, ratio = steps[best], falls[best] / (abs(promised[best]) + 1e-300)
+    step, ratio = steps[best], falls[best] / (abs(promised[best]) + TINY)
     if not ratio > ACCEPT / 100:
         if trip.age:
             return Move(model.changed(travel=replace(trip, age=None)), samples=trip.size)
@@ -249,7 +246,7 @@ def _try_steps(model: "SQP", trip: Travel, allowance: Allowance, sampler: Sample
     slopes = (
         state.slopes.means
         + turns
-        + np.outer(means[best] - state.levels.means - change, along / (along @ move + XG * trip.wide))
+        + np.outer(means[best] - state.levels.means - change, along / (along @ move + trip.wide))
     )
     cheap = model.uses_grad or allowance.least > model.x.size * trip.size / 2
     age = None if cheap or ratio < SHRINK else (trip.age or 0) + 1

@@ -1,0 +1,224 @@
+"""Statistics of named outputs as objectives and constraints, against closed forms."""
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import stats
+from scipy.optimize import Bounds, LinearConstraint
+
+from distributed_sa import (
+    CVaR,
+    InputError,
+    LeastSquares,
+    Mean,
+    NoisyConstraint,
+    OfMeans,
+    Probability,
+    Quantile,
+    Status,
+)
+from distributed_sa.methods.adaptive.models.sqp.features import Features, Layout
+from distributed_sa.methods.adaptive.models.sqp.hessians import Bends, Hessians
+from distributed_sa.problem import define_problem
+from tests.methods.adaptive.problems import solve, unshared
+
+CENTER, SEEDS = np.array([3.0, 4.0]), range(6)
+Z90 = stats.norm.ppf(0.9)
+
+
+def plant(x, rng):
+    """The cost is least at `CENTER`, and the load is normal around the sum of x."""
+    load = x.sum(axis=-1) + rng.standard_normal(x.shape[:-1])
+    cost = np.sum((x - CENTER - rng.standard_normal(x.shape)) ** 2, axis=-1)
+    return {"cost": cost, "load": load, "over": load > 4, "parts": x + rng.standard_normal(x.shape)}
+
+
+def slopes(x, rng):
+    rng.standard_normal(x.shape[:-1])
+    return {"cost": 2 * (x - CENTER - rng.standard_normal(x.shape)), "load": np.ones(x.shape)}
+
+
+def cheapest(constraint, x0=(0, 0), **more):
+    more = {"objective": Mean("cost"), "budget": 3000, "vectorized": True} | more
+    return solve(plant, x0, constraints=constraint, **more)
+
+
+# Each of these says that the sum of x is at most a number.
+LIMITS = {
+    "mean": (Mean("load") <= 4, 4),
+    "probability": (Probability("load", above=4) <= 0.1, 4 - Z90),
+    "probability-below": (Probability("load", below=4) >= 0.9, 4 - Z90),
+    "quantile": (Quantile("load", 0.9) <= 4, 4 - Z90),
+    "cvar": (CVaR("load", 0.9) <= 4, 4 - stats.norm.pdf(Z90) / 0.1),
+    "of-means": (OfMeans(lambda x, means: means["load"] ** 3) <= 64, 4),
+    "event": (Mean("over") <= 0.1, 4 - Z90),
+}
+
+
+@pytest.mark.parametrize(
+    ("name", "grad"), [*((name, None) for name in LIMITS), ("mean", slopes), ("probability", slopes)]
+)
+def test_a_noisy_limit_truly_holds_and_is_nearly_reached(name, grad):
+    constraint, most = LIMITS[name]
+    results = [cheapest(constraint, grad=grad, seed=seed) for seed in SEEDS]
+    slack = most - np.array([result.x.sum() for result in results])
+    # Three misses of a 95% margin in six runs have a chance of 0.2%.
+    assert (slack < 0).sum() <= 2
+    # The noisiest of these statistics deviates by 2 a sample, so 1,000 samples give a margin near 0.1.
+    assert 0 < np.median(slack) < 0.25
+    assert np.median([abs(result.x[1] - result.x[0] - 1) for result in results]) < 0.25
+    assert sum(result.success for result in results) >= 4
+    assert all(result.noisy_constraints[0].shown.all() for result in results if result.success)
+
+
+def test_the_margin_shrinks_with_the_budget_and_vanishes_at_even_odds():
+    def mean_slack(**more):
+        return 4 - np.mean([cheapest(Mean("load") <= 4, seed=seed, **more).x.sum() for seed in SEEDS])
+
+    # Half the budget measures the load, to 0.01 at 20,000 calls and to 0.05 at 800.
+    assert 0 < mean_slack(budget=20_000) < mean_slack(budget=800, confidence=0.999) / 3
+    assert abs(mean_slack(budget=20_000, confidence=0.5)) < 4 * 0.01 / len(SEEDS) ** 0.5
+
+
+@pytest.mark.parametrize("name", ["mean", "probability", "probability-below"])
+def test_the_multiplier_is_in_the_units_in_which_the_limit_was_stated(name):
+    constraint, most = LIMITS[name]
+    rate = {"mean": 1, "probability": stats.norm.pdf(Z90), "probability-below": -stats.norm.pdf(Z90)}[name]
+    result = cheapest(constraint, budget=20_000)
+    assert result.multipliers[0] == pytest.approx((7 - most) / rate, abs=4 * result.multipliers_stderr[0])
+    assert result.multipliers_stderr[0] < abs(result.multipliers[0]) / 3
+    (row,) = result.noisy_constraints
+    truth = {"mean": result.x.sum(), "probability": stats.norm.sf(4 - result.x.sum())}
+    assert row.estimate == pytest.approx(truth.get(name, 1 - truth["probability"]), abs=4 * row.stderr)
+
+
+@pytest.mark.parametrize("x0", [(9, 9), (-9, -9)], ids=["always", "never"])
+def test_a_start_at_which_the_event_always_or_never_happens_is_ordinary(x0):
+    sums = [cheapest(Mean("over") <= 0.1, x0, seed=seed).x.sum() for seed in SEEDS]
+    assert 0 < 4 - Z90 - np.median(sums) < 0.3
+
+
+def test_rows_of_an_array_an_equality_and_exact_constraints_go_together():
+    limits = [Mean("parts") <= [1, 10], Mean("load") == 3, LinearConstraint([0, 1], ub=2.5)]
+    result = cheapest(limits, budget=20_000)
+    assert result.success
+    assert result.x == pytest.approx([1, 2], abs=0.08)
+    assert [each.tolist() for each in result.active] == [[True, False], [True], [False]]
+
+
+def test_infeasible_unproven_and_too_thin_are_told_apart():
+    impossible = cheapest(Mean("load") <= -5, bounds=[(0, 9)] * 2)
+    assert impossible.status is Status.INFEASIBLE
+    assert "Mean('load') <= -5" in impossible.message
+    narrow = cheapest(NoisyConstraint(Mean("load"), 4, 4.01), budget=1000)
+    assert narrow.status is Status.BUDGET_SPENT
+    assert "could not show feasibility" in narrow.message
+    for rare in (Probability("load", above=4) <= 1e-5, Mean("over") <= 1e-5):
+        thin = cheapest(rare, budget=1000)
+        assert not thin.success
+        assert "thin a tail" in thin.message
+
+
+@pytest.mark.parametrize(
+    ("objective", "maximize", "best"),
+    [
+        (Quantile("loss", 0.9), False, 2 - Z90 / 2),
+        (CVaR("loss", 0.9), False, 2 - stats.norm.pdf(Z90) / 0.2),
+        (Quantile("gain", 0.1), True, 2 - Z90 / 2),
+        (OfMeans(lambda x, means: means["loss"] + x[0]), False, 1.5),
+        (Probability("loss", above=4), False, None),
+    ],
+    ids=["quantile", "cvar", "maximized", "of-means", "probability"],
+)
+def test_each_statistic_is_an_objective(objective, maximize, best):
+    def fun(x, rng):
+        loss = (x[:, 0] - 2) ** 2 + 3 + x[:, 0] * rng.standard_normal(len(x))
+        return {"loss": loss, "gain": -loss}
+
+    # The chance is least where (1 - (x - 2)²) / x is greatest.
+    best = 3**0.5 if best is None else best
+    more = {"objective": objective, "maximize": maximize, "bounds": [(0.1, 5)], "vectorized": True}
+    found = [solve(fun, [2.5], budget=10_000, seed=seed, **more).x[0] for seed in range(3)]
+    # The noisiest slope deviates by about 2.5 a sample, over a curvature of 2 and some 2,000 samples.
+    assert np.median(found) == pytest.approx(best, abs=4 * 0.03)
+
+
+@pytest.mark.parametrize("shared", [True, False])
+def test_a_calibration_fits_the_mean_and_not_the_variance(shared):
+    """The mean squared error of one replication is least at half the true rate."""
+
+    def fun(x, rng):
+        noise = (rng if shared else unshared(x, rng)).standard_normal(2)
+        return {"counts": np.array([x[0], x[0] + x[1]]) + x[0] * noise}
+
+    objective = LeastSquares("counts", [2, 5], weights=[1, 4])
+    results = [solve(fun, [0.5, 0.5], objective=objective, budget=3000, seed=seed) for seed in SEEDS]
+    # A mean of 1,000 samples that deviate by 2 is good to 0.06, and a difference of two to 0.09.
+    assert np.mean([each.x for each in results], axis=0) == pytest.approx([2, 3], abs=4 * 0.09 / 6**0.5)
+    given = [each for each in results if each.x_stderr is not None]
+    assert len(given) >= 4
+    assert all((np.abs(each.x - [2, 3]) < 4 * each.x_stderr).all() for each in given)
+
+
+def test_parameters_that_the_targets_do_not_identify_are_named():
+    def fun(x, rng):
+        return {"y": np.array([x[0], x[1] + x[2], 2 * (x[1] + x[2])]) + 0.1 * rng.standard_normal(3)}
+
+    result = solve(fun, [1, 1, 1], objective=LeastSquares("y", [3, 4, 8]), names="a b c".split(), budget=2000)
+    assert any("don't identify" in note and note.endswith(": b, c.") for note in result.notes)
+    assert abs(result.x[0] - 3) < 4 * result.x_stderr[0] < 0.1
+
+
+def test_without_noise_a_calibration_is_exact_and_ends_early():
+    def fun(x, rng):
+        return {"r": np.array([10 * (x[1] - x[0] ** 2), 1 - x[0]])}
+
+    result = solve(fun, [-1.2, 1], objective=LeastSquares("r", [0, 0]), budget=10_000)
+    assert result.success
+    assert result.x == pytest.approx([1, 1], abs=1e-5)
+    assert result.nfev < 1500
+
+
+def test_too_many_variables_are_refused():
+    with pytest.raises(InputError, match="at most 200 variables; got 201"):
+        cheapest(Mean("load") <= 4, np.zeros(201))
+
+
+@settings(max_examples=25, derandomize=True, deadline=None)
+@given(
+    st.sampled_from(list(LIMITS)), st.integers(1, 300), st.booleans(), st.booleans(), st.integers(0, 10**6)
+)
+def test_any_budget_is_kept_within_the_bounds_and_whole(name, budget, whole, fails, seed):
+    def fun(x, rng):
+        assert (np.abs(x) <= 5).all()
+        assert not whole or x[0] == round(x[0])
+        return plant(x * (np.nan if fails and x[1] > 2 else 1), rng)
+
+    more = {"objective": Mean("cost"), "constraints": LIMITS[name][0], "integrality": [whole, False]}
+    result = solve(fun, [0, 0], bounds=Bounds(-5, 5), budget=budget, seed=seed, on_error="shorten", **more)
+    assert result.nfev <= budget
+    assert "exception" not in result.failures["kind"].to_pylist()
+    assert not result.success or result.noisy_constraints[0].shown.all()
+
+
+@pytest.mark.parametrize("size", [4, 20, 400])
+@pytest.mark.parametrize("statistic", [Quantile("y", 0.95), CVaR("y", 0.95)], ids=str)
+def test_tail_features_of_normal_samples_are_unbiased_even_when_few(statistic, size):
+    features = Features(define_problem(plant, [0], objective=statistic), Layout({"y": ()}, ()))
+    estimates = features.of_samples({"y": np.random.default_rng(0).normal(size=(size, 2000, 1))}, False)
+    score = stats.norm.ppf(0.95)
+    truth = score if isinstance(statistic, Quantile) else stats.norm.pdf(score) / 0.05
+    means = estimates.mean(axis=0)
+    # Blom's scores are good to a hundredth.
+    assert means.mean() == pytest.approx(truth, abs=4 * means.std() / 2000**0.5 + 0.02)
+
+
+def test_exact_secants_give_back_the_hessians():
+    rng = np.random.default_rng(0)
+    truth, (left, right) = rng.normal(size=(2, 3, 3)), rng.normal(size=(2, 12, 3))
+    truth, right = truth + truth.transpose(0, 2, 1), 1e-4 * right
+    values = np.einsum("ri,fij,rj->rf", left, truth, right)
+    bends = Bends.empty(3, 2).extended(left, right, np.zeros(3), values, 0 * values)
+    fit = Hessians(bends, np.zeros(3), np.array([1.0, 2.0, 0.5]), np.ones(2))
+    assert fit.matrices == pytest.approx(truth, abs=1e-4)
