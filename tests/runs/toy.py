@@ -1,5 +1,6 @@
 """A small method and problem for the tests of the driver, whose every number can be worked out by hand."""
 
+import dataclasses
 from dataclasses import dataclass
 
 import numpy as np
@@ -140,7 +141,15 @@ def assert_same(result, expected, but=("usage", "failures")):
         elif hasattr(value, "schema"):
             assert getattr(result, name).equals(value), name
         else:
-            np.testing.assert_equal(getattr(result, name), value, err_msg=name)
+            np.testing.assert_equal(_plain(getattr(result, name)), _plain(value), err_msg=name)
+
+
+def _plain(value):
+    if isinstance(value, dict):
+        return {key: _plain(each) for key, each in value.items()}
+    if isinstance(value, tuple):
+        return tuple(map(_plain, value))
+    return _plain(vars(value)) if dataclasses.is_dataclass(value) else value
 
 
 def contents(folder):

@@ -127,7 +127,7 @@ def undetermined(
     if isinstance(setting.problem.objective, LeastSquares) and (loose & ~idle).any():
         return [
             *notes,
-            f"The targets don't identify these, alone or in some combination: {listed(loose & ~idle)}.",
+            f"The targets don't identify these, as far as the calls show: {listed(loose & ~idle)}.",
         ]
     for chosen, finding in (
         (level, "The objective hardly changes"),

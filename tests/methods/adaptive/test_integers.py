@@ -35,9 +35,9 @@ def enumerated(mean, ranges, allowed=lambda x: True):
 
 
 def test_the_answer_is_not_the_rounded_relaxation():
-    mean, fun = quadratic([3.45, 5.7], [[10, 19], [19, 38]])
+    mean, fun = quadratic([3.4, 5.4], [[10, 19], [19, 38]])
     best = enumerated(mean, [range(12)] * 2)
-    assert best != [3, 6] or mean(np.array(best)) < mean(np.array([3, 6]))
+    assert best != [3, 5]
     for seed in SEEDS:
         result = solve(fun, [0, 0], integrality=True, budget=1500, seed=seed)
         assert result.x.tolist() == best

@@ -109,7 +109,7 @@ def conclude_sqp(
     settled = not (model.state.moving or prediction.one_sample) and left + possible < inf
     case = Case(
         prediction=prediction,
-        remaining=left + sure + price / 2 if settled else None,
+        remaining=max(left + sure, price / 4) if settled else None,
         made=made,
         recent=recent * (model.state.moving or prediction.one_sample),
         recent_calls=recent_calls,

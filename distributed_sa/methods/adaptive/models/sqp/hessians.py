@@ -11,8 +11,9 @@ import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 
 from .....arrays import Array
-from ...constants import HESSIAN_DRIFT, HESSIAN_PRIOR, HESSIAN_ROWS, TINY
+from ...constants import EQUILIBRATION, HESSIAN_DRIFT, HESSIAN_PRIOR, HESSIAN_ROWS, TINY
 
+XC=1;XD=10
 
 @dataclass(frozen=True)
 class Bends:
@@ -51,14 +52,14 @@ class Hessians:
     """The fit near x. `matrices` has axes (feature, variable, variable), in the user's units."""
 
     def __init__(self, bends: Bends, x: Array, scale: Array, importance: Array) -> None:
-        self._scale = scale
+        distances = (((bends.places - x) / scale) ** 2 + (bends.right / (4 * scale)) ** 2).sum(axis=1)
+        self._scale = scale = _equilibrated(bends, scale, importance)
         left, right = bends.left / scale, bends.right / scale
         lengths = np.linalg.norm(left, axis=1, keepdims=True), np.linalg.norm(right, axis=1, keepdims=True)
         self._left, self._right = left / lengths[0], right / lengths[1]
         values = bends.values / (lengths[0] * lengths[1])
         variances = bends.variances / (lengths[0] * lengths[1]) ** 2
         kernel = self._kernel(self._left, self._right)
-        distances = (((bends.places - x) / scale) ** 2).sum(axis=1) + (lengths[1][:, 0] / 4) ** 2
         drift = HESSIAN_DRIFT**2 * distances * np.maximum(kernel.diagonal(), 1.0)
         self._signals = np.zeros(values.shape[1])
         self.matrices = np.zeros((values.shape[1], x.size, x.size))
@@ -68,12 +69,14 @@ class Hessians:
         # A feature's variance is its observations' excess over their noise, by Fisher scoring from above.
         totals = (values**2).mean(axis=0) + TINY
         for _ in range(4):
-            weights = 1 / ((1 + drift[:, None]) * (variances / totals + 1)) ** 2 + TINY
+            weights = 1 / ((1 + drift[:, None]) * (np.minimum(variances, 1e12 * totals) / totals + 1)) ** 2
             excess = (weights * (values**2 - variances)).sum(axis=0) / (kernel.diagonal() @ weights)
             chance = np.sqrt(((weights * variances) ** 2).sum(axis=0)) / weights.sum(axis=0)
             totals = np.maximum(excess, 0.0) + chance + TINY
+        # An excess that chance could give is taken for none, so that noise doesn't pass for curvature.
+        totals = np.maximum(excess - XC * chance, 0.0) + chance / XD + TINY
         shares = importance * totals + TINY
-        noise = np.minimum(variances / totals, 1e12) @ (shares / shares.sum())
+        noise = (np.minimum(variances, 1e12 * totals) / totals) @ (shares / shares.sum())
         self._factor = cho_factor(kernel + np.diag(noise + drift + 1e-9), lower=True)
         self._signals = totals
         solved = cho_solve(self._factor, values).T
@@ -108,3 +111,19 @@ class Hessians:
         shared = self._kernel(rows, rows)
         left = np.maximum(prior - (shared * cho_solve(self._factor, shared)).sum(axis=0), 0.0)
         return np.asarray(np.sqrt(left * (weights**2 @ self._signals)))
+
+
+def _equilibrated(bends: Bends, scale: Array, importance: Array) -> Array:
+    """Return scales in which the second differences along single variables are of one size."""
+    single = (bends.left == bends.right).all(axis=1) & ((bends.left != 0).sum(axis=1) == 1)
+    squares = (bends.values[single] ** 2 + bends.variances[single]) @ (importance / (importance.max() + TINY))
+    along = np.abs(bends.left[single] / scale)
+    sizes = np.array(
+        [np.median(squares[own > 0] / own[own > 0] ** 4) if own.any() else 0.0 for own in along.T]
+    )
+    if not (seen := sizes > 0).any():
+        return scale
+    logs = np.log(sizes[seen]) / 4
+    factors = np.ones(scale.size)
+    factors[seen] = np.exp(np.clip(np.median(logs) - logs, *np.log([1 / EQUILIBRATION, EQUILIBRATION])))
+    return np.asarray(scale * factors)

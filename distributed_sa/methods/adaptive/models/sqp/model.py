@@ -248,7 +248,7 @@ class SQP:
         cost = max(self.least_size, state.size // 4) * stencil_calls(self)
         if integers.any():
             start, end = (share * budget for share in RACE_SHARES)
-            arrived = integers.all() and not state.moving and (state.widths < 1.5).all()
+            arrived = integers.all() and state.resting > 1 and (self.needs_levels() or (state.widths < 1.5).all())
             due = (
                 allowance.spent + cost >= start
                 or arrived

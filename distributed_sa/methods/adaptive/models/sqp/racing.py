@@ -152,6 +152,13 @@ class Standings:
         hopeless = self.refuted & (not self.refuted.all())
         return np.asarray(~(beaten | hopeless) | (np.arange(gaps.size) == self.race.leader))
 
+    @property
+    def decided(self) -> bool:
+        """Whether the leader is left alone. The race looks many times, so its feasibility must be plain."""
+        leader, (rows, errors) = self.race.leader, self.rows
+        plain = (slacks(self.model.features, rows[leader]) >= SIGNIFICANT * errors[leader]) | (self._prices != 0)
+        return bool(self.contenders.sum() == 1 and ((self.shown[leader] and plain.all()) or self.refuted[leader]))
+
 
 def race(model: "SQP", allowance: Allowance, sampler: Sampler) -> Rounds[Move]:
     features, rng = model.features, sampler.generator()
@@ -196,15 +203,12 @@ def race(model: "SQP", allowance: Allowance, sampler: Sampler) -> Rounds[Move]:
     if leader != field.leader:
         gain = -float(np.nan_to_num(standings.against(field.leader, 0.0)[0][leader]))
     moved = model.moved(field.points[leader], rng)
-    known = _levels(standings, leader, levels)
+    known = _levels(standings, leader, levels) if standings.counts[leader] else levels
     moved = moved.changed(levels=known, race=None, moving=False, size=0)
     if leader != field.leader:
         field = _entered(moved, replace(field, leader=leader, size=size // 4), standings.contenders)
     else:
-        field = replace(
-            field,
-            decided=bool(standings.contenders.sum() == 1 and (standings.shown | standings.refuted)[leader]),
-        )
+        field = replace(field, decided=standings.decided)
     return Move(moved.changed(race=field), gain, size, bool(failed.any()))
 
 

@@ -30,7 +30,7 @@ from ...constants import (
 )
 from ..base import Move
 from .features import in_blocks
-from .margins import least_spreads, near_limits, two_values
+from .margins import least_spreads, near_limits, slacks, two_values
 from .pool import Levels, Slopes, error_draws
 from .stencil import Stencil, central, expanded, forward, resized, with_gradients
 from .stepping import take_step
@@ -124,7 +124,13 @@ def refine(model: "SQP", calls: int, allowance: Allowance, sampler: Sampler) -> 
     moved = move.model
     assert isinstance(moved, type(model))
     grown = size if moved.state.moving else ceil(STENCIL_GROWTH * size)
-    return replace(move, model=moved.changed(size=grown), samples=size)
+    return replace(
+        move,
+        model=moved.changed(
+            size=max(grown, state.size), resting=(state.resting + 1) * np.array_equal(moved.x, model.x)
+        ),
+        samples=size,
+    )
 
 
 def _from_values(
@@ -257,6 +263,7 @@ def _widths(
     clear, hidden = np.where(curved, np.minimum(clear, WIDTH_CHANGE**-0.5), clear), hidden & ~curved
     near = near_limits(model.features, model.rows, model.row_errors)
     unseen = (near & ~(model.in_means @ firsts.T).any(axis=1))[1:].any()
+    violated = bool((slacks(model.features, model.rows) < 0).any())
     flat = (slope + bend + noise == 0) | unseen
     smooth = noise <= 1e-12 * (slope + slope_noise)
     factors[along] = np.select(
@@ -270,7 +277,7 @@ def _widths(
         1.0,
     )
     span, scale = model.problem.upper - model.problem.lower, model.scale
-    blind = stencil.directions[:, along[flat & (not unseen)]].any(axis=1)
-    most = np.minimum(np.where(blind, 100.0, 0.5) * scale, np.where(span > 0, span / 2, np.inf))
+    blind = stencil.directions[:, along[flat & (violated or not unseen)]].any(axis=1)
+    most = np.minimum(np.where(blind, 100.0, 1.0) * scale, np.where(span > 0, span / 2, np.inf))
     least = np.where(model.problem.integers, 1.0, LEAST_WIDTH * scale)
     return np.asarray(np.maximum(np.minimum(resized(state.widths, stencil, factors), most), least))

@@ -61,6 +61,7 @@ class SQPState:
         multipliers: Of the exact rows and then the noisy ones, from the last step.
         size: The samples for the next stencil.
         moving: Whether fresh samples showed the last step to be a clear gain.
+        resting: The stencils in a row after which the point has stayed.
         signal: The slopes along the constraints before the last step, in standard errors.
         quiet: Travel has converged, and no noise has shown.
     """
@@ -82,5 +83,6 @@ class SQPState:
     race: Race | None = None
     size: int = 0
     moving: bool = True
+    resting: int = 0
     signal: float = inf
     quiet: bool = False

@@ -18,6 +18,7 @@ from ...constants import (
     RESIZE_LIMIT,
     RISING,
     SHARE_OF_ROOM,
+    STEP_LENGTHS,
     TINY,
     UNCHECKED_STEP,
 )
@@ -25,7 +26,7 @@ from ...steps.lattice import best_whole, settled
 from ...steps.quadratic import Limits
 from ...steps.trust_region import propose
 from ..base import Move
-from .margins import margins_for
+from .margins import margins_for, slacks
 from .pool import Levels
 from .surrogate import Step, Surrogate
 
@@ -41,22 +42,18 @@ def take_step(model: "SQP", allowance: Allowance, calls: int, sampler: Sampler) 
     if calls:
         model = model.changed_slightly(signal=model.signal_to_noise)
     state, radius = model.state, model.state.radius
-    if calls and (escape := _escape(model)) is not None:
-        return _move(
-            model, model.moved(escape, rng).changed(radius=min(2 * radius, LONGEST_RADIUS), moving=True)
-        )
     size = max(calls // 4, model.least_size)
     if not calls or allowance.left < 2 * size:
         step = _unchecked(model, bool(calls))
         return _move(model, model.moved(step.x, rng).changed(moving=False))
-    step = proposed(model, radius)
-    if _is_short(model, step.x):
+    step, escapes = proposed(model, radius), _escapes(model)[: allowance.left // size - 2]
+    if _is_short(model, step.x) and not escapes:
         radius = max(radius, 2 * step.length * (state.signal > RISING))
         moved = model.moved(step.x, rng).changed(multipliers=step.multipliers, radius=radius, moving=False)
         return _move(model, moved)
 
-    steps = [step]
-    for factor in (1 / 3, 3.0)[: allowance.left // size - 2]:
+    steps = [step, *escapes]
+    for factor in () if escapes else (1 / 3, 3.0)[: allowance.left // size - 2]:
         other = proposed(model, factor * min(step.length, radius))
         if (factor < 1 or step.length > radius / 2) and other.length and not np.array_equal(other.x, step.x):
             steps.append(other)
@@ -78,7 +75,7 @@ def take_step(model: "SQP", allowance: Allowance, calls: int, sampler: Sampler) 
         )
     chosen, moving = steps[best - 1], beats(best, 0, RISING)
     radius = min(2 * chosen.length, LONGEST_RADIUS) if moving else chosen.length
-    radius = max(radius, state.radius * (best == 1))
+    radius = max(radius, state.radius * (best == 1), UNCHECKED_STEP)
     moved = model.moved(chosen.x, rng)
     assert moved.state.levels is not None
     levels = moved.state.levels.merged(Levels.of(samples[:, best], rng))
@@ -140,9 +137,11 @@ def _with_margins(model: "SQP", ahead: float, along: bool, rng: Generator) -> "S
 def proposed(model: "SQP", radius: float) -> Step:
     """Return the step within a radius, to a whole point."""
     local = model.surrogate
-    relaxed = local.step(radius)
     if model.state.race is not None or not model.problem.integers.any():
-        return relaxed
+        return local.step(radius)
+    # The damping that keeps a step within less than a unit would hold every integer still.
+    radius = max(radius, 1 / float(model.scale[model.problem.integers].max()))
+    relaxed = local.step(radius)
     for point in whole_points(local, relaxed, radius, 3):
         return Step(point, float(np.linalg.norm((point - model.x) / model.scale)), relaxed.multipliers)
     return Step(model.x, 0.0, relaxed.multipliers)
@@ -172,25 +171,24 @@ def whole_points(local: Surrogate, relaxed: Step, radius: float, count: int) -> 
     return [each.x for each in (settled(problem, point, local.scale) for point in points) if each.feasible]
 
 
-def _escape(model: "SQP") -> Array | None:
-    """Return a point uphill if a violated row shows no slope at all, as an event that always happens doesn't.
+def _escapes(model: "SQP") -> list[Step]:
+    """Return points far up and down the objective's slope, if a violated row shows no slope of its own.
 
-    A constraint is mostly there because it opposes the objective.
+    An event that always happens has none, and a constraint is mostly there because it opposes the objective.
     """
-    local = model.surrogate
-    blind = (
-        np.abs(local.excess(model.rows)) > RISING * model.row_errors + local.margins
-    ) & ~local.gradients.any(axis=1)
-    if not blind[1:].any():
-        return None
-    uphill, radius = -local.gradients[0], model.state.radius
-    level = (np.linalg.norm(uphill * model.scale) + TINY) / radius
-    x = propose(model.here, uphill, level * np.eye(uphill.size), radius).point.x
-    x = np.where(
-        model.problem.integers, model.x + np.sign(x - model.x) * np.ceil(np.abs(x - model.x) - 1e-9), x
-    )
-    point = settled(model.problem, x, model.scale)
-    return point.x if point.feasible else model.x
+    local, steps = model.surrogate, []
+    violated = slacks(model.features, model.rows) < -RISING * model.row_errors
+    if not (violated & ~local.gradients.any(axis=1)).any():
+        return []
+    for radius in np.outer((1, -1), STEP_LENGTHS).ravel() * max(model.state.radius, 1.0):
+        slope = np.sign(radius) * local.gradients[0]
+        level = (np.linalg.norm(slope * model.scale) + TINY) / abs(radius)
+        x = propose(model.here, slope, level * np.eye(slope.size), abs(radius)).point.x
+        if (point := settled(model.problem, x, model.scale)).feasible:
+            steps.append(
+                Step(point.x, float(np.linalg.norm((point.x - model.x) / model.scale)), local.multipliers)
+            )
+    return steps
 
 
 def _merits(model: "SQP", points: Array, samples: Array) -> tuple[Array, Array]:
