@@ -301,6 +301,8 @@ most."""
 HESSIAN_PRIOR, HESSIAN_DRIFT, HESSIAN_ROWS = (1.0, 2.0, 1.0), 0.5, 500
 """The prior variances of all entries, of the diagonal and of the trace; the share by which a Hessian is
 supposed to change over one scale; and the observations kept, whose cube a fit costs."""
+UNSEEN_CURVATURE = 0.1
+"""A Hessian that noise hides is supposed to have this share of the variance that could just be detected."""
 EQUILIBRATION = 30.0
 """The most by which the prior's scale of a variable follows its curvature, which may be zero."""
 CARRYING_ERROR = 0.3

@@ -68,7 +68,9 @@ def test_a_noisy_limit_truly_holds_and_is_nearly_reached(name, grad):
     # The noisiest of these statistics deviates by 2 a sample, so 1,000 samples give a margin near 0.1.
     assert 0 < np.median(slack) < 0.25
     # Some 200 samples give a counted event's slopes to 0.035, which its multiplier of 24 turns into 0.6.
-    assert np.median([abs(result.x[1] - result.x[0] - 1) for result in results]) < (0.6 if name == "event" else 0.25)
+    assert np.median([abs(result.x[1] - result.x[0] - 1) for result in results]) < (
+        0.6 if name == "event" else 0.25
+    )
     assert name == "event" or sum(result.success for result in results) >= 4
     assert all(result.noisy_constraints[0].shown.all() for result in results if result.success)
 

@@ -11,9 +11,8 @@ import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 
 from .....arrays import Array
-from ...constants import EQUILIBRATION, HESSIAN_DRIFT, HESSIAN_PRIOR, HESSIAN_ROWS, TINY
+from ...constants import EQUILIBRATION, HESSIAN_DRIFT, HESSIAN_PRIOR, HESSIAN_ROWS, TINY, UNSEEN_CURVATURE
 
-XC=1;XD=10
 
 @dataclass(frozen=True)
 class Bends:
@@ -74,7 +73,7 @@ class Hessians:
             chance = np.sqrt(((weights * variances) ** 2).sum(axis=0)) / weights.sum(axis=0)
             totals = np.maximum(excess, 0.0) + chance + TINY
         # An excess that chance could give is taken for none, so that noise doesn't pass for curvature.
-        totals = np.maximum(excess - XC * chance, 0.0) + chance / XD + TINY
+        totals = np.maximum(excess - chance, 0.0) + UNSEEN_CURVATURE * chance + TINY
         shares = importance * totals + TINY
         noise = (np.minimum(variances, 1e12 * totals) / totals) @ (shares / shares.sum())
         self._factor = cho_factor(kernel + np.diag(noise + drift + 1e-9), lower=True)

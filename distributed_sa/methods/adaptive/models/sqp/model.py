@@ -248,7 +248,9 @@ class SQP:
         cost = max(self.least_size, state.size // 4) * stencil_calls(self)
         if integers.any():
             start, end = (share * budget for share in RACE_SHARES)
-            arrived = integers.all() and state.resting > 1 and (self.needs_levels() or (state.widths < 1.5).all())
+            arrived = (
+                integers.all() and state.resting > 1 and (self.needs_levels() or (state.widths < 1.5).all())
+            )
             due = (
                 allowance.spent + cost >= start
                 or arrived
@@ -263,12 +265,10 @@ class SQP:
                 and (integers.all() or (not decided and left > 2 * self.x.size))
             ):
                 return (yield from race(self, replace(allowance, left=left), sampler))
-        held = int(LEVEL_SHARE * budget) * (
-            state.slopes is not None and not state.moving and self.needs_levels()
+        levelled = (
+            state.slopes is not None and (self.problem.noisy or not state.moving) and self.needs_levels()
         )
-        held = max(
-            held, int(LEVEL_SHARE / 2 * budget) * bool(self.problem.noisy and state.slopes is not None)
-        )
+        held = int(LEVEL_SHARE * budget * (1 if levelled else bool(self.problem.noisy and state.slopes) / 4))
         left = allowance.left - held
         if integers.any() and state.race is None:
             left = min(allowance.left, max(int(start) - allowance.spent, cost))

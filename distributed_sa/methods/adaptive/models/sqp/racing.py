@@ -156,8 +156,12 @@ class Standings:
     def decided(self) -> bool:
         """Whether the leader is left alone. The race looks many times, so its feasibility must be plain."""
         leader, (rows, errors) = self.race.leader, self.rows
-        plain = (slacks(self.model.features, rows[leader]) >= SIGNIFICANT * errors[leader]) | (self._prices != 0)
-        return bool(self.contenders.sum() == 1 and ((self.shown[leader] and plain.all()) or self.refuted[leader]))
+        plain = (slacks(self.model.features, rows[leader]) >= SIGNIFICANT * errors[leader]) | (
+            self._prices != 0
+        )
+        return bool(
+            self.contenders.sum() == 1 and ((self.shown[leader] and plain.all()) or self.refuted[leader])
+        )
 
 
 def race(model: "SQP", allowance: Allowance, sampler: Sampler) -> Rounds[Move]:

@@ -272,12 +272,12 @@ def _widths(
             WIDTH_CHANGE,
             np.maximum(clear, np.where(bend > 100 * slope, 0.2, 1 / WIDTH_CHANGE)),
             1 / WIDTH_CHANGE,
-            WIDTH_CHANGE**0.6,
+            np.where(slope < wanted * slope_noise, WIDTH_CHANGE, WIDTH_CHANGE**0.6),
         ],
         1.0,
     )
     span, scale = model.problem.upper - model.problem.lower, model.scale
     blind = stencil.directions[:, along[flat & (violated or not unseen)]].any(axis=1)
-    most = np.minimum(np.where(blind, 100.0, 1.0) * scale, np.where(span > 0, span / 2, np.inf))
+    most = np.minimum(np.where(blind, 100.0, 2.0) * scale, np.where(span > 0, span / 2, np.inf))
     least = np.where(model.problem.integers, 1.0, LEAST_WIDTH * scale)
     return np.asarray(np.maximum(np.minimum(resized(state.widths, stencil, factors), most), least))
