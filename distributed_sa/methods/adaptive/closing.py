@@ -15,7 +15,7 @@ from ...sampling.moments import Moments
 from ...sampling.sampler import Sampler
 from ..base import Rounds
 from .allocation import spare_calls, value_calls
-from .constants import FLAT_REACH, LEAST_VALUES, SHARE_OF_ROOM, SMALL_SHARE
+from .constants import FLAT_REACH, GAIN_LEVEL, LEAST_VALUES, SHARE_OF_ROOM, SMALL_SHARE
 from .estimates import Estimate
 from .inference import WideRises
 from .models.base import Prediction, Setting
@@ -49,6 +49,13 @@ class Values:
     at_x: SampleMean | None = None
     at_start: SampleMean | None = None
     gain: SampleMean | None = None
+
+    @property
+    def is_worse(self) -> bool:
+        """Whether the samples show x to be worse than the start."""
+        if self.gain is None or self.at_x is None:
+            return False
+        return self.gain.bounds((1 + GAIN_LEVEL) / 2)[1] < -1e-9 * abs(self.at_x.mean)
 
     def of_noisy_oracle(self) -> "Values":
         """Withhold the errors if every sample agreed: the noise then lies in events too rare for so few."""

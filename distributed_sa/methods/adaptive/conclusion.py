@@ -27,7 +27,7 @@ from .constants import (
 from .inference import PrincipalAxes, WideRises
 from .models.base import Model, Prediction, Setting, Unsupported
 from .models.scaling import scale_at, typical_scale
-from .outcome import CUT_SHORT, back_at_start, describe, identified, undetermined
+from .outcome import CUT_SHORT, back_at_start, describe, identified, undetermined, with_verdict
 from .state import AdaptiveState
 from .steps.linearization import Linearization
 from .steps.restoration import restore
@@ -76,9 +76,7 @@ def conclude(
     if not (judged.exact or judged.one_sample):
         found = replace(found, values=found.values.of_noisy_oracle())
     values, axes = found.values, found.axes
-    if values.gain is not None and values.gain.bounds((1 + GAIN_LEVEL) / 2)[1] < -1e-9 * abs(
-        values.at_x.mean if values.at_x else 0.0
-    ):
+    if values.is_worse:
         return back_at_start(setting, state, Linearization(problem, start, here.scale), values, ending)
 
     if values.gain is not None and (total := state.gain_since(0)) > 0:
@@ -113,13 +111,7 @@ def conclude(
     trusted = verdict.status is Status.CONVERGED or (
         case.in_noise and not overfitted and case.obstacle is None and not case.no_effect
     )
-    outcome = replace(
-        outcome,
-        message=verdict.message,
-        diagnosis=verdict.diagnosis,
-        calls_needed=verdict.calls_needed,
-        remaining_gain=remaining if trusted else None,
-    )
+    outcome = replace(with_verdict(outcome, verdict), remaining_gain=remaining if trusted else None)
     if not trusted:
         return outcome
     if axes is None:

@@ -315,6 +315,14 @@ slopes' cost as the first power of theirs, so the split hardly matters near the 
 NEAR_LIMIT, MARGIN_RESERVE = 4.0, 1.05
 """Standard errors within which a row may bind; and a factor on the margins, so that the last step's own error
 leaves them enough."""
+MARGIN_SHARE = 0.25
+"""The share of the margins' price that counts against success. The user asked for them, and the price is an
+upper bound of twice its likely size."""
+MARGIN_AS_ERROR = 0.6
+"""A margin counts as an error of this share of it, so that a 95% interval for x holds the solution without
+one."""
+DENSITY_ERROR = 0.2
+"""The relative error of a density, by which a quantile's multiplier turns into a probability's."""
 RACE_SHARES = 0.7, 0.85
 """Of the budget: where the race begins at the latest, and where it ends if some variables are continuous."""
 RACE_ROUNDS, RACE_SAMPLES, RACE_POINTS, MODEL_RIVALS = 24, 4, 100, 4

@@ -14,7 +14,7 @@ from .inference import PrincipalAxes, WideRises
 from .models.base import Model, Setting
 from .state import AdaptiveState
 from .steps.linearization import TOUCHING, Linearization
-from .verdict import MESSAGES
+from .verdict import MESSAGES, Verdict
 
 UNREPEATABLE = (
     "{oracle} gave two answers for the same x and the same rng, so it draws random numbers from elsewhere. "
@@ -78,6 +78,16 @@ def describe(
         bound_multipliers=prediction.assessment.bound_multipliers,
         optimality=prediction.optimality.expected,
         noise_floor=prediction.optimality.noise,
+    )
+
+
+def with_verdict(outcome: Outcome, verdict: Verdict) -> Outcome:
+    return replace(
+        outcome,
+        status=verdict.status,
+        message=verdict.message,
+        diagnosis=verdict.diagnosis,
+        calls_needed=verdict.calls_needed,
     )
 
 

@@ -1,5 +1,6 @@
 """The end of a run on statistics or integers: the last samples, and what is left to gain."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from math import inf, nan, sqrt
 
@@ -11,11 +12,11 @@ from .....problem.statistics import Mean
 from .....sampling.draws import PLAIN, Draws
 from .....sampling.influence import estimate
 from .....sampling.sampler import Sampler
-from ....base import Outcome, Rounds, Status
+from ....base import ConstraintEstimate, Outcome, Rounds, Status
 from ...closing import SampleMean, Values, closing_batches, closing_calls
-from ...constants import GAIN_LEVEL, MEASURED_MARGIN, RISING
+from ...constants import GAIN_LEVEL, MARGIN_AS_ERROR, MARGIN_SHARE, MEASURED_MARGIN, RISING
 from ...inference import PrincipalAxes
-from ...outcome import CUT_SHORT, back_at_start, describe, identified, undetermined
+from ...outcome import CUT_SHORT, back_at_start, describe, identified, undetermined, with_verdict
 from ...state import AdaptiveState
 from ...steps.linearization import Linearization
 from ...verdict import Case, judge
@@ -46,109 +47,111 @@ def conclude_sqp(
     model = model or begin_sqp(setting, state.x)
     problem, here = setting.problem, model.here
     start = here.x if state.start is None else state.start
-    allowed = here.feasible or not problem.constraints.kept.any()
-    whole = np.array_equal(here.x[problem.integers], np.rint(here.x[problem.integers]))
-    batches = closing_batches(here.x, start, closing_calls(problem, sampler) * (allowed and whole), sampler)
+    callable_ = here.feasible or not problem.constraints.kept.any()
+    batches = closing_batches(here.x, start, closing_calls(problem, sampler) * callable_, sampler)
     closing = (yield [replace(batch, contrasts=None, raw=True) for batch in batches]) if batches else []
     values = _values(model, start, closing)
-    outcome = describe(setting, state, None, here, values, ending)
-    if ending is Status.INFEASIBLE and problem.integers.any():
-        outcome = replace(outcome, message=_NO_WHOLE_POINT)
-    fresh = [from_closing(constraint, here.x, closing) for constraint in problem.noisy] if closing else []
+    fresh = (
+        tuple(from_closing(constraint, here.x, closing) for constraint in problem.noisy) if closing else ()
+    )
+    outcome = replace(describe(setting, state, None, here, values, ending), noisy=fresh)
     if (prediction := model.prediction) is None:
-        if ending is Status.CONVERGED and not all(each.shown.all() for each in fresh):
-            return replace(
-                outcome,
-                noisy=tuple(fresh),
-                status=Status.INFEASIBLE,
-                message=_SINGLE_POINT,
-            )
-        return replace(
-            outcome, noisy=tuple(fresh), remaining_gain=0.0 if ending is Status.CONVERGED else None
-        )
+        return _without_slopes(model, outcome)
 
-    exact, assessment = len(problem.constraints), prediction.assessment
+    shown = shown_rows(model, fresh)
     outcome = replace(
         outcome,
-        multipliers=identified(setting, assessment.split.multipliers[:exact]),
-        bound_multipliers=np.where(problem.integers, nan, assessment.bound_multipliers),
+        noisy=as_stated(model, shown, fresh, None),
+        multipliers=identified(setting, prediction.assessment.split.multipliers[: len(problem.constraints)]),
+        bound_multipliers=np.where(problem.integers, nan, prediction.assessment.bound_multipliers),
         optimality=prediction.optimality.expected,
         noise_floor=prediction.optimality.noise,
         notes=(f"{(source := model.describe())[0].upper()}{source[1:]}.", *outcome.notes),
     )
-    shown = shown_rows(model, fresh)
-    outcome = replace(outcome, noisy=as_stated(model, shown, fresh, None))
     if ending in CUT_SHORT:
         return outcome
-    if values.gain is not None and _is_worse(model, start, closing, values.gain):
-        estimates = [from_closing(constraint, start, closing[:1], 1) for constraint in problem.noisy]
-        back = back_at_start(setting, state, Linearization(problem, start, here.scale), values, ending)
-        return replace(back, noisy=tuple(estimates))
+    if values.is_worse:
+        at_start = tuple(from_closing(constraint, start, closing[:1], 1) for constraint in problem.noisy)
+        if all(each.shown.all() for each in at_start):
+            back = back_at_start(setting, state, Linearization(problem, start, here.scale), values, ending)
+            return replace(back, noisy=at_start)
 
-    axes = PrincipalAxes(
-        prediction, (yield from model.curvature(0, sampler)) if assessment.frame.face.dimension else None
-    )
-    left = MEASURED_MARGIN * axes.gain_bound(None, sampler.generator())
+    free = prediction.assessment.frame.face.dimension
+    axes = PrincipalAxes(prediction, (yield from model.curvature(0, sampler)) if free else None)
+    left, price = MEASURED_MARGIN * axes.gain_bound(None, sampler.generator()), _price_of_margins(model)
     sure, possible, ties = _among_neighbours(model)
-    # The margin has its price, which a larger budget would lower.
-    weights = np.abs(assessment.split.multipliers[exact:])
-    price = float(
-        weights
-        @ np.where(
-            weights > 0,
-            np.abs(slacks(model.features, model.rows)[1:]) + ndtri(GAIN_LEVEL) * model.row_errors[1:],
-            0.0,
-        )
-    )
+    travelling = model.state.moving or prediction.one_sample
     recent, recent_calls = state.recent_gain
-    made = (
-        abs(state.gain_since(0))
-        if values.gain is None
-        else max(abs(values.gain.mean) - (values.gain.stderr or 0.0), 0.0)
-    )
-    settled = not (model.state.moving or prediction.one_sample) and left + possible < inf
+    # From an infeasible start the objective may have had to rise, which shows its scale as well.
+    made = abs(state.gain_since(0) if values.gain is None else values.gain.mean)
     case = Case(
         prediction=prediction,
-        remaining=max(left + sure, price / 4) if settled else None,
-        made=made,
-        recent=recent * (model.state.moving or prediction.one_sample),
+        remaining=None if travelling or left + possible == inf else max(left + sure, MARGIN_SHARE * price),
+        made=made if values.gain is None else max(made - (values.gain.stderr or 0.0), 0.0),
+        recent=recent * travelling,
         recent_calls=recent_calls,
         noise=0.0 if values.at_x is None else values.at_x.deviation,
         obstacle=prediction.obstacle or ("edge" if state.failed_lately and ties is None else None),
         no_effect=prediction.flat and made == 0,
-        confirmed=0 if ties is not None else state.confirmed,
+        confirmed=state.confirmed if ties is None else 0,
         budget=sampler.budget,
     )
     verdict = judge(case, ending, tol) if shown.all() else unproven(model, shown, sampler.budget)
-    outcome = replace(
-        outcome,
-        status=verdict.status,
-        message=verdict.message,
-        diagnosis=verdict.diagnosis,
-        calls_needed=verdict.calls_needed,
-        ties=ties,
-    )
-    if not (settled and shown.all() and case.in_noise and case.obstacle is None and not case.no_effect):
+    outcome = replace(with_verdict(outcome, verdict), ties=ties)
+    if case.remaining is None or not (shown.all() and case.in_noise) or case.obstacle or case.no_effect:
         return outcome
-    outcome = replace(
-        outcome,
-        remaining_gain=left + possible + price,
-        notes=(*outcome.notes, *undetermined(setting, axes, None, False)),
+    notes = (*outcome.notes, *undetermined(setting, axes, None, False))
+    return _with_errors(
+        model, axes, replace(outcome, remaining_gain=left + possible + price, notes=notes), fresh
     )
+
+
+def _without_slopes(model: SQP, outcome: Outcome) -> Outcome:
+    """Return the outcome of a run that could not move, or that had too few calls to."""
+    if outcome.status is Status.INFEASIBLE and model.problem.integers.any():
+        return replace(outcome, message=_NO_WHOLE_POINT)
+    if outcome.status is not Status.CONVERGED:
+        return outcome
+    if all(each.shown.all() for each in outcome.noisy):
+        return replace(outcome, remaining_gain=0.0)
+    violated = any(each.active.any() for each in outcome.noisy)
+    return replace(outcome, status=Status.INFEASIBLE if violated else Status.STALLED, message=_SINGLE_POINT)
+
+
+def _prices(model: SQP) -> Array:
+    """Return the size of each row's multiplier, with 0 for the objective."""
+    assert model.prediction is not None
+    return np.append(
+        0.0, np.abs(model.prediction.assessment.split.multipliers[len(model.problem.constraints) :])
+    )
+
+
+def _price_of_margins(model: SQP) -> float:
+    """Return the most that the binding rows' true distance from their limits may cost."""
+    prices = _prices(model)
+    distances = np.abs(slacks(model.features, model.rows)) + ndtri(GAIN_LEVEL) * model.row_errors
+    return float(prices @ np.where(prices > 0, distances, 0.0))
+
+
+def _with_errors(
+    model: SQP, axes: PrincipalAxes, outcome: Outcome, fresh: Sequence[ConstraintEstimate]
+) -> Outcome:
+    """Add the standard errors. Those of x and the multipliers include the rows' errors and their margins."""
+    assert model.prediction is not None
     try:
         x_stderr, on_multipliers = axes.standard_errors()
     except Unsupported as reason:
         return replace(outcome, stderr_note=str(reason))
-    moves, changes = _sensitivity(model)
-    errors = np.hypot(model.row_errors, slacks(model.features, model.rows).clip(0.0, None) / RISING * 1.2)[1:]
-    errors = np.where(weights > 0, errors, 0.0)
-    on_multipliers = np.hypot(on_multipliers, np.linalg.norm(changes * errors, axis=1))
+    margins = np.maximum(slacks(model.features, model.rows), 0.0)
+    errors = np.where(_prices(model) > 0, np.hypot(model.row_errors, MARGIN_AS_ERROR * margins), 0.0)[1:]
+    moves, changes = (np.linalg.norm(response * errors, axis=1) for response in _sensitivity(model))
+    exact, noisy = np.split(np.hypot(on_multipliers, changes), [len(model.problem.constraints)])
     return replace(
         outcome,
-        noisy=as_stated(model, shown, fresh, on_multipliers[exact:]),
-        x_stderr=np.hypot(x_stderr, np.linalg.norm(moves * errors, axis=1)),
-        multipliers_stderr=identified(setting, on_multipliers[:exact]),
-        dof=min(outcome.dof, inf if prediction.exact else max(prediction.samples - 1, 2.0)),
+        noisy=as_stated(model, np.ones(noisy.size, bool), fresh, noisy),
+        x_stderr=np.hypot(x_stderr, moves),
+        multipliers_stderr=identified(model.setting, exact),
+        dof=min(outcome.dof, inf if model.prediction.exact else max(model.prediction.samples - 1, 2.0)),
         stderr_note=None,
     )
 
@@ -173,17 +176,6 @@ def _values(model: SQP, start: Array, closing: list[Draws]) -> Values:
         return Values(at_x)
     after, before = (estimate(objective, x, closing[0].at(at)) for at, x in enumerate((model.x, start)))
     return Values(at_x, mean(*before), mean(before[0] - after[0], before[1] - after[1]))
-
-
-def _is_worse(model: SQP, start: Array, closing: list[Draws], gain: SampleMean) -> bool:
-    """Tell whether fresh samples show x to be worse than the start, and the start to be feasible."""
-    if not gain.bounds((1 + GAIN_LEVEL) / 2)[1] < -1e-9 * abs(model.rows[0]) or not gain.deviation + len(
-        model.problem.noisy
-    ):
-        return False
-    return all(
-        from_closing(constraint, start, closing[:1], 1).shown.all() for constraint in model.problem.noisy
-    )
 
 
 def _among_neighbours(model: SQP) -> tuple[float, float, Array | None]:

@@ -1,5 +1,7 @@
 """What the samples show of the noisy constraints at the answer, in the terms in which they were stated."""
 
+from collections.abc import Sequence
+from dataclasses import replace
 from math import nan, sqrt
 
 import numpy as np
@@ -9,9 +11,10 @@ from .....problem.statistics import NoisyConstraint
 from .....sampling.draws import Draws
 from .....sampling.influence import estimate, standard_error
 from ....base import ConstraintEstimate, Status
-from ...constants import LEAST_EVENTS, NEAR_LIMIT, SIGNIFICANT, TINY
+from ...constants import DENSITY_ERROR, LEAST_EVENTS, LEAST_VALUES, NEAR_LIMIT, SIGNIFICANT, TINY
 from ...verdict import Verdict, rounded_calls
-from .margins import holding, near_limits, slacks, tail_samples, too_thin
+from .features import Term
+from .margins import holding, slacks, tail_samples, too_thin
 from .model import SQP
 
 
@@ -19,20 +22,30 @@ def samples_at(closing: list[Draws], point: int = 0) -> dict[str, Array]:
     return {name: np.concatenate([each.at(point)[name] for each in closing]) for name in closing[0].values}
 
 
+def _slack(constraint: NoisyConstraint, rows: Array) -> Array:
+    return np.asarray(np.minimum(rows - constraint.lower, constraint.upper - rows))
+
+
 def from_closing(
     constraint: NoisyConstraint, x: Array, closing: list[Draws], point: int = 0
 ) -> ConstraintEstimate:
-    """Return a constraint as the closing samples alone show it."""
+    """Return a constraint as the closing samples alone show it. `active` marks the rows that they refute."""
     rows, influence = estimate(constraint.statistic, x, samples_at(closing, point))
-    errors = standard_error(influence)
-    slack = np.minimum(rows - constraint.lower, constraint.upper - rows)
-    shown = (slack >= SIGNIFICANT * errors) & (len(influence) >= 10 * LEAST_EVENTS)
+    errors, slack = standard_error(influence), _slack(constraint, rows)
+    # Samples that all agree may have missed an event, by the rule of three.
+    shown = (slack >= SIGNIFICANT * np.where(errors > 0, errors, 1 / len(influence))) & (
+        len(influence) >= LEAST_VALUES
+    )
     return ConstraintEstimate(
-        estimate=rows, stderr=errors, multipliers=nan * rows, active=slack < 0, shown=shown
+        estimate=rows,
+        stderr=errors,
+        multipliers=nan * rows,
+        active=slack < -SIGNIFICANT * errors,
+        shown=shown,
     )
 
 
-def shown_rows(model: SQP, fresh: list[ConstraintEstimate]) -> Mask:
+def shown_rows(model: SQP, fresh: Sequence[ConstraintEstimate]) -> Mask:
     """Mark the noisy rows that the pool shows to hold, unless the closing samples plainly contradict it."""
     features, levels = model.features, model.state.levels
     assert levels is not None
@@ -41,53 +54,57 @@ def shown_rows(model: SQP, fresh: list[ConstraintEstimate]) -> Mask:
         features, levels
     )
     for term, constraint, each in zip(features.terms[1:], model.problem.noisy, fresh, strict=False):
-        slack = np.minimum(each.estimate - constraint.lower, constraint.upper - each.estimate)
+        slack = _slack(constraint, each.estimate)
         shown[term.rows] &= ~(slack < -NEAR_LIMIT * each.stderr - 1e-8 * np.abs(each.estimate))
     return shown[1:] & (model.state.travel is None or not model.state.travel.noisy)
 
 
 def as_stated(
-    model: SQP, shown: Mask, fresh: list[ConstraintEstimate], errors: Array | None
+    model: SQP, shown: Mask, fresh: Sequence[ConstraintEstimate], errors: Array | None
 ) -> tuple[ConstraintEstimate, ...]:
     """Return each noisy constraint in the terms in which it was stated."""
     assert model.prediction is not None and model.state.levels is not None  # noqa: PT018
-    features, found = model.features, []
-    multipliers = model.prediction.assessment.split.multipliers[len(model.problem.constraints) :]
-    near = near_limits(features, model.rows, model.row_errors)
-    for at, (term, constraint) in enumerate(zip(features.terms[1:], model.problem.noisy, strict=True)):
+    multipliers, found = model.prediction.assessment.split.multipliers[len(model.problem.constraints) :], []
+    near = np.abs(slacks(model.features, model.rows)) <= NEAR_LIMIT * model.row_errors
+    for at, (term, constraint) in enumerate(zip(model.features.terms[1:], model.problem.noisy, strict=True)):
         own = slice(term.rows.start - 1, term.rows.stop - 1)
-        rows, stderr, rate = model.rows[term.rows], model.row_errors[term.rows], 1.0
+        row = ConstraintEstimate(
+            estimate=model.rows[term.rows],
+            stderr=model.row_errors[term.rows],
+            multipliers=multipliers[own],
+            multipliers_stderr=None if errors is None else errors[own],
+            active=multipliers[own] != 0,
+            shown=shown[own],
+        )
         if type(term.statistic) is not type(constraint.statistic):
-            # The quantile's influence is the event's over the density, which turns the one into the other.
-            level = float(np.where(np.isfinite(constraint.upper), constraint.upper, constraint.lower).item())
-            density = sqrt(level * (1 - level) / (model.state.levels.spreads[term.features][0] + TINY))
-            rate = density * (-1 if vars(constraint.statistic)["above"] is None else 1)
-            threshold = np.where(np.isfinite(term.upper), term.upper, term.lower)
-            rows, stderr = (
-                np.clip(level + rate * (rows - threshold), 0.0, 1.0),
-                np.minimum(density * stderr, 1.0),
-            )
-            if (
-                fresh
-                and not near[term.rows].all()
-                | (slacks(features, model.rows)[term.rows] < -NEAR_LIMIT * model.row_errors[term.rows]).all()
-            ):
-                rows, stderr = fresh[at].estimate, fresh[at].stderr
-        # A multiplier from the density has that estimate's own error, of about a fifth.
-        spread = (
-            None if errors is None else np.hypot(errors[own], (rate != 1) * multipliers[own] / 5) / abs(rate)
-        )
-        found.append(
-            ConstraintEstimate(
-                estimate=rows,
-                stderr=stderr,
-                multipliers=multipliers[own] / rate,
-                multipliers_stderr=spread,
-                active=multipliers[own] != 0,
-                shown=shown[own],
-            )
-        )
+            row = _as_probability(row, term, constraint, float(model.state.levels.spreads[term.features][0]))
+            if fresh and not near[term.rows].all():
+                row = replace(row, estimate=fresh[at].estimate, stderr=fresh[at].stderr)
+        found.append(row)
     return tuple(found)
+
+
+def _as_probability(
+    row: ConstraintEstimate, term: Term, stated: NoisyConstraint, spread: float
+) -> ConstraintEstimate:
+    """Turn a quantile's row into the probability's that it stood for, to first order around the limit.
+
+    A sample's influence on the quantile, whose variance is `spread`, is that on the event over the density.
+    """
+    level, threshold = (
+        np.where(np.isfinite(each.upper), each.upper, each.lower).item() for each in (stated, term)
+    )
+    density = sqrt(level * (1 - level) / (spread + TINY))
+    rate, errors = density * (-1 if vars(stated.statistic)["above"] is None else 1), row.multipliers_stderr
+    return replace(
+        row,
+        estimate=np.clip(level + rate * (row.estimate - threshold), 0.0, 1.0),
+        stderr=np.minimum(density * row.stderr, 1.0),
+        multipliers=row.multipliers / rate,
+        multipliers_stderr=None
+        if errors is None
+        else np.hypot(errors, DENSITY_ERROR * row.multipliers) / density,
+    )
 
 
 def unproven(model: SQP, shown: Mask, budget: int) -> Verdict:
@@ -107,11 +124,7 @@ def unproven(model: SQP, shown: Mask, budget: int) -> Verdict:
     violated = slack < -SIGNIFICANT * errors
     if violated.any() and not model.state.moving and model.state.travel is None:
         reached = slacks(features, local.rows(local.step(model.state.radius).x))[1:]
-        stuck = (
-            model.state.race.decided
-            if model.state.race is not None and model.problem.integers.all()
-            else False
-        )
+        stuck = model.prediction is not None and model.prediction.exact
         if stuck or (reached[violated] < slack[violated] / 2).any():
             return Verdict(
                 Status.INFEASIBLE,

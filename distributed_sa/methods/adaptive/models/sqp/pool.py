@@ -41,17 +41,8 @@ class Levels:
         spreads[spreads <= (1e-13 * mean) ** 2] = 0.0
         pattern = error_draws(samples[: 100 * BLOCKS], rng)
         pattern /= np.sqrt((pattern**2).mean(axis=0)) + TINY
-        seen = np.array([samples.min(axis=0), samples.max(axis=0)])
-        two = ((samples == seen[0]) | (samples == seen[1])).all(axis=0)
-        return cls(
-            mean,
-            spreads / size,
-            spreads,
-            pattern,
-            np.full(mean.size, float(size)),
-            0 * mean,
-            np.where(two, seen, np.nan),
-        )
+        counts = np.full(mean.size, float(size))
+        return cls(mean, spreads / size, spreads, pattern, counts, 0 * mean, two_values_in(samples))
 
     @property
     def worth(self) -> Array:
@@ -76,37 +67,31 @@ class Levels:
         return replace(self, means=self.means + change, variances=self.variances + variances, carried=carried)
 
     def merged(self, fresh: "Levels") -> "Levels":
-        size, worth = fresh.samples, self.worth
+        size, worth, gaps = fresh.samples, self.worth, (fresh.means - self.means) ** 2
         old, new = np.minimum(worth, self.samples - 1) + 0.5 * (self.spreads > 0), size - 1
         spreads = (old * self.spreads + new * fresh.spreads) / (old + new + TINY)
-        gaps = (fresh.means - self.means) ** 2
         # Where no sample has differed from another yet, a gap at the same point is the first sign of noise.
-        spreads = np.where(
-            (spreads == 0) & (self.variances == 0) & (gaps > (1e-13 * self.means) ** 2),
-            gaps / (1 / size + 1 / self.samples),
-            spreads,
-        )
+        first_sign = (spreads == 0) & (self.variances == 0) & (gaps > (1e-13 * self.means) ** 2)
+        spreads = np.where(first_sign, gaps / (1 / size + 1 / self.samples), spreads)
         variances = np.maximum(self.variances, spreads / self.samples)
-        expected = variances + spreads / size
-        variances = np.where(gaps > SIGNIFICANT**2 * expected, gaps, variances)
+        variances = np.where(gaps > SIGNIFICANT**2 * (variances + spreads / size), gaps, variances)
         share = np.where(spreads > 0, variances / (variances + spreads / size + TINY), 1.0)
-        seen = np.array([np.minimum(self.seen[0], fresh.seen[0]), np.maximum(self.seen[1], fresh.seen[1])])
-        both = np.vstack([self.seen, fresh.seen])
+        better = size[0] >= min(np.median(worth), BLOCKS) and fresh.pattern.any()
         return Levels(
-            self.means + share * (fresh.means - self.means),
-            share * spreads / size,
-            spreads,
-            fresh.pattern
-            if size[0] >= min(np.median(worth), BLOCKS) and fresh.pattern.any()
-            else self.pattern,
-            np.where(
-                self.variances > 0,
-                np.where(spreads > 0, size / np.maximum(share, TINY), size),
-                self.samples + size,
-            ),
-            (1 - share) * self.carried,
-            np.where(((both == seen[0]) | (both == seen[1])).all(axis=0), seen, np.nan),
+            means=self.means + share * (fresh.means - self.means),
+            variances=share * spreads / size,
+            spreads=spreads,
+            pattern=fresh.pattern if better else self.pattern,
+            samples=np.where(self.variances > 0, size / np.maximum(share, TINY), self.samples + size),
+            carried=(1 - share) * self.carried,
+            seen=two_values_in(np.vstack([self.seen, fresh.seen])),
         )
+
+
+def two_values_in(samples: Array) -> Array:
+    """Return the least and the greatest of each column that holds no other value, and NaN for the rest."""
+    ends = np.array([samples.min(axis=0), samples.max(axis=0)])
+    return np.where(((samples == ends[0]) | (samples == ends[1])).all(axis=0), ends, np.nan)
 
 
 @dataclass(frozen=True)
@@ -131,15 +116,13 @@ class Slopes:
     def merged(self, fresh: "Slopes", scale: Array) -> "Slopes":
         old, new = self.power(scale), fresh.power(scale)
         gaps = (((fresh.means - self.means) * scale) ** 2).sum(axis=1)
-        # A pool is worth less than its samples if its differences were narrower, or if it is contradicted.
-        expected = old + np.maximum(new, old * self.worth / fresh.worth / np.sqrt(fresh.worth))
-        surprise = np.where(gaps > (1 + SIGNIFICANT / scale.size**0.25) * expected * 2, gaps, 0.0)
-        one_sample = (expected - old) * fresh.worth
-        worth = np.minimum(
-            self.worth,
-            (2 * one_sample + TINY)
-            / (old + 2 * surprise + TINY * (one_sample > 0) + TINY / (1 + self.worth)),
-        )
+        # Few samples may show no noise, so the pool's own tells how much they have at least.
+        new = np.maximum(new, old * self.worth / fresh.worth**1.5)
+        contradicted = gaps > 2 * (1 + SIGNIFICANT / scale.size**0.25) * (old + new)
+        # The pool counts for less than its samples if it is clearly noisier, as on narrower differences.
+        error = old / 2 + contradicted * gaps
+        noisier = new * fresh.worth < error * self.worth
+        worth = np.divide(new * fresh.worth, error, out=self.worth.copy(), where=noisier)
         share = (fresh.worth / (fresh.worth + worth))[:, None]
         return Slopes(
             self.means + share * (fresh.means - self.means),

@@ -22,7 +22,7 @@ from ...steps.lattice import settled
 from ..base import Move
 from .features import in_blocks
 from .margins import holding, least_spreads, slacks, tail_samples
-from .pool import Levels
+from .pool import Levels, two_values_in
 from .state import Race
 from .stencil import directions_at
 from .stepping import whole_points
@@ -199,9 +199,8 @@ def race(model: "SQP", allowance: Allowance, sampler: Sampler) -> Rounds[Move]:
 
     levels = model.state.levels
     assert levels is not None
-    for at in np.flatnonzero(~failed):
-        # Whether a feature has two values only shows at any point.
-        levels = replace(levels, seen=levels.merged(Levels.of(samples[:, at], rng)).seen)
+    answered = samples[:, ~failed].reshape(-1, features.size)
+    levels = replace(levels, seen=two_values_in(np.vstack([levels.seen, answered])))
     standings = Standings(model.changed(levels=levels), field)
     leader, gain = standings.leader, 0.0
     if leader != field.leader:
