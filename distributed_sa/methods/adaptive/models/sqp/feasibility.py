@@ -11,7 +11,15 @@ from .....problem.statistics import NoisyConstraint
 from .....sampling.draws import Draws
 from .....sampling.influence import estimate, standard_error
 from ....base import ConstraintEstimate, Status
-from ...constants import DENSITY_ERROR, LEAST_EVENTS, LEAST_VALUES, NEAR_LIMIT, SIGNIFICANT, TINY
+from ...constants import (
+    DENSITY_ERROR,
+    LEAST_EVENTS,
+    LEAST_VALUES,
+    NEAR_LIMIT,
+    SIGNIFICANT,
+    STEP_LENGTHS,
+    TINY,
+)
 from ...verdict import Verdict, rounded_calls
 from .features import Term
 from .margins import holding, slacks, tail_samples, too_thin
@@ -107,9 +115,23 @@ def _as_probability(
     )
 
 
+def _may_halve(model: SQP, violated: Mask) -> bool:
+    """Tell whether a step of a few scales may halve the violations, given the errors of the slopes."""
+    local, slopes = model.surrogate, model.state.slopes
+    assert slopes is not None
+    if (tail_samples(model.features, slopes.worth)[1:][violated] < LEAST_EVENTS).any():
+        return True
+    doubt = np.sqrt(((model.in_means @ slopes.errors * model.scale) ** 2).sum(axis=2).mean(axis=0))
+    wanted = (slacks(model.features, model.rows) / 2 - SIGNIFICANT * doubt)[1:]
+    return any(
+        (slacks(model.features, local.rows(local.step(radius).x))[1:] >= wanted)[violated].all()
+        for radius in (model.state.radius, *STEP_LENGTHS)
+    )
+
+
 def unproven(model: SQP, shown: Mask, budget: int) -> Verdict:
     """Tell a constraint that can't be met from one that the samples left open."""
-    features, local, levels = model.features, model.surrogate, model.state.levels
+    features, levels = model.features, model.state.levels
     assert levels is not None
     names = [
         str(each)
@@ -123,9 +145,8 @@ def unproven(model: SQP, shown: Mask, budget: int) -> Verdict:
     slack, errors = slacks(features, model.rows)[1:], model.row_errors[1:]
     violated = slack < -SIGNIFICANT * errors
     if violated.any() and not model.state.moving and model.state.travel is None:
-        reached = slacks(features, local.rows(local.step(model.state.radius).x))[1:]
         stuck = model.prediction is not None and model.prediction.exact
-        if stuck or (reached[violated] < slack[violated] / 2).any():
+        if stuck or not _may_halve(model, violated):
             return Verdict(
                 Status.INFEASIBLE,
                 f"The samples show that this can't be met near the point: {listed(violated)}. "
@@ -145,6 +166,14 @@ def unproven(model: SQP, shown: Mask, budget: int) -> Verdict:
             calls,
         )
     calls = rounded_calls(4 * budget)
+    if violated.any():
+        return Verdict(
+            Status.BUDGET_SPENT,
+            f"The samples could not show feasibility, as the search had not yet reached a point that meets "
+            f"this: {listed(violated)}.",
+            f"Try a budget of about {calls:,}, or a start that is nearer to feasible.",
+            calls,
+        )
     return Verdict(
         Status.BUDGET_SPENT,
         f"The samples could not show feasibility with {model.problem.confidence:.3g} confidence: "

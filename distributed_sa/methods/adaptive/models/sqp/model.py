@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from numpy.random import Generator
 
-from .....arrays import Array
+from .....arrays import Array, Mask
 from .....problem import Problem
 from .....sampling.sampler import Sampler
 from ....base import Rounds
@@ -25,7 +25,9 @@ from ...constants import (
     COVARIANCE_VARIABLES,
     FIRST_REACH,
     FLAT_REACH,
+    LEAST_TAIL_SAMPLES,
     LEVEL_SHARE,
+    NEAR_LIMIT,
     RACE_SHARES,
     TINY,
 )
@@ -35,7 +37,7 @@ from ..base import Curvature, Move, Prediction, Setting
 from ..scaling import scale_at, search_scale, shrunk_to
 from .features import Features, least_samples
 from .hessians import Hessians
-from .margins import near_limits, standard_errors, too_thin
+from .margins import least_spreads, near_limits, slacks, standard_errors, too_thin
 from .racing import race
 from .refining import measure_levels, refine, stencil_calls
 from .state import SQPState
@@ -70,7 +72,9 @@ class SQP:
             np.maximum(scale, 1.0),
             np.clip(BOUND_SCALE[0] * gaps, scale / BOUND_SCALE[1], scale),
         )
-        self.least_size = least_samples(problem)
+        # The mean of a flag is a probability too.
+        flags = state.levels is not None and bool(least_spreads(self.features, state.levels).any())
+        self.least_size = LEAST_TAIL_SAMPLES if flags else least_samples(problem)
         self.least_calls = (2 if state.layout else 5) * self.least_size
         self.uses_grad = problem.oracle.grad is not None and not problem.integers.any()
 
@@ -135,15 +139,23 @@ class SQP:
         return standard_errors(self.features, self.state.levels, self.in_means)
 
     @cached_property
+    def plainly_violated(self) -> Mask:
+        return np.asarray(slacks(self.features, self.rows) < -NEAR_LIMIT * self.row_errors)
+
+    @cached_property
     def importance(self) -> Array:
         """How much each feature's slopes count, by its rows' multipliers or else by their violation."""
         state, features = self.state, self.features
-        assert state.slopes is not None and state.multipliers is not None  # noqa: PT018
+        assert state.slopes is not None and state.multipliers is not None and state.levels is not None  # noqa: PT018
         weights = np.append(1.0, state.multipliers[len(self.problem.constraints) :])
         lengths = np.linalg.norm(self.in_means @ state.slopes.means * self.scale, axis=1)
         guesses = exchange_rates(lengths)
         near = near_limits(features, self.rows, self.row_errors)
-        return features.importance(self.in_means, np.where(near & (weights == 0), guesses, weights))
+        weights = np.where(near & (weights == 0), guesses, weights)
+        # Until feasibility is restored, the violated rows count as much as the objective, however flat it is.
+        spreads = np.sqrt(self.in_means**2 @ state.levels.spreads)
+        floors = self.plainly_violated * np.maximum(guesses, exchange_rates(spreads) * (spreads > 0))
+        return features.importance(self.in_means, np.maximum(np.abs(weights), floors))
 
     @cached_property
     def surrogate(self) -> Surrogate:
@@ -179,10 +191,8 @@ class SQP:
             draws = draws + [local.weights @ (each.gradients - local.gradients) for each in shifted]
         return np.asarray(np.nan_to_num(draws))
 
-    @property
-    def signal_to_noise(self) -> float:
-        """The slopes along the constraints in standard errors, each weighed by what it could gain."""
-        local = self.continuous
+    def signal_to_noise(self, local: Surrogate) -> float:
+        """Return the slopes along the constraints in standard errors, each weighed by what it could gain."""
         axes, levels = local.principal
         weights = (
             self.scale[:, None] * axes / np.sqrt(levels + 1e-3 * levels.mean() + TINY if levels.size else 1.0)
@@ -268,6 +278,8 @@ class SQP:
         levelled = (
             state.slopes is not None and (self.problem.noisy or not state.moving) and self.needs_levels()
         )
+        # Precise means are of no use at a point that is plainly infeasible.
+        levelled = levelled and not self.plainly_violated.any()
         held = int(LEVEL_SHARE * budget * (1 if levelled else bool(self.problem.noisy and state.slopes) / 4))
         left = allowance.left - held
         if integers.any() and state.race is None:

@@ -1,10 +1,11 @@
 """The race of a whole point against its neighbours, on common samples.
 
-The neighbours are the moves of one integer by a unit, and the model's best few whole points, which include
-exchanges along the constraints. Those that are clearly worse or infeasible drop out. One that is clearly
+The neighbours are the moves of one integer by a unit, exchanges where a constraint forbids such a move, and
+the model's best few whole points. Those that are clearly worse or infeasible drop out. One that is clearly
 better, and shown to be feasible, takes the lead and brings its own neighbours in.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING
@@ -207,7 +208,7 @@ def race(model: "SQP", allowance: Allowance, sampler: Sampler) -> Rounds[Move]:
         gain = -float(np.nan_to_num(standings.against(field.leader, 0.0)[0][leader]))
     moved = model.moved(field.points[leader], rng)
     known = _levels(standings, leader, levels) if standings.counts[leader] else levels
-    moved = moved.changed(levels=known, race=None, moving=False, size=0)
+    moved = moved.changed(levels=known, race=None, moving=leader != field.leader, size=0)
     if leader != field.leader:
         field = _entered(moved, replace(field, leader=leader, size=size // 4), standings.contenders)
     else:
@@ -269,11 +270,35 @@ def _neighbours(model: "SQP") -> list[Array]:
     ]
     directions = directions_at(model.setting, x, np.where(problem.integers, 1.0, scale))
     directions = directions[:, directions[problem.integers].any(axis=0)]
-    for move in np.hstack([directions, -directions]).T:
-        if model.setting.domain.room(x, move[:, None])[0][0] >= 1 - 1e-9:
-            point = settled(problem, _followed(model, x + move, radius), scale)
-            points += [point.x] * point.feasible
+    moves = np.hstack([directions, -directions]).T
+    if (previous := model.state.previous) is not None:
+        # Twice the last move, as in a pattern search, so that a long way doesn't take a round for each unit.
+        points += _reached(model, 2 * (x - previous) * problem.integers, radius)
+    for move in moves:
+        # A move that an exact constraint forbids is paired with the other that suits the model best.
+        others = (move + other for other in moves if move @ other == 0)
+        points += _reached(model, move, radius) or next(
+            filter(None, (_reached(model, pair, radius) for pair in _by_merit(model, move, others))), []
+        )
     return points
+
+
+def _has_room(model: "SQP", move: Array) -> bool:
+    return bool(model.setting.domain.room(model.x, move[:, None])[0][0] >= 1 - 1e-9)
+
+
+def _reached(model: "SQP", move: Array, radius: float) -> list[Array]:
+    """Return the point after a move of the integers, or none if it would be infeasible."""
+    if not _has_room(model, move):
+        return []
+    point = settled(model.problem, _followed(model, model.x + move, radius), model.scale)
+    return [point.x] * point.feasible
+
+
+def _by_merit(model: "SQP", move: Array, pairs: Iterable[Array]) -> list[Array]:
+    local = model.surrogate
+    pairs = pairs if _has_room(model, move) else ()
+    return sorted(pairs, key=lambda pair: local.merit(local.rows(model.x + pair)))
 
 
 def _followed(model: "SQP", x: Array, radius: float) -> Array:

@@ -279,5 +279,5 @@ def _widths(
     span, scale = model.problem.upper - model.problem.lower, model.scale
     blind = stencil.directions[:, along[flat & (violated or not unseen)]].any(axis=1)
     most = np.minimum(np.where(blind, 100.0, 2.0) * scale, np.where(span > 0, span / 2, np.inf))
-    least = np.where(model.problem.integers, 1.0, LEAST_WIDTH * scale)
+    least = np.maximum(model.problem.integers, LEAST_WIDTH * scale)
     return np.asarray(np.maximum(np.minimum(resized(state.widths, stencil, factors), most), least))

@@ -40,7 +40,7 @@ def take_step(model: "SQP", allowance: Allowance, calls: int, sampler: Sampler) 
     ahead = LEVEL_SHARE * allowance.budget if calls else allowance.left
     model = _with_margins(model, 0.7 * ahead, bool(calls), rng)
     if calls:
-        model = model.changed_slightly(signal=model.signal_to_noise)
+        model = model.changed_slightly(signal=model.signal_to_noise(model.continuous))
     state, radius = model.state, model.state.radius
     size = max(calls // 4, model.least_size)
     if not calls or allowance.left < 2 * size:
@@ -48,7 +48,7 @@ def take_step(model: "SQP", allowance: Allowance, calls: int, sampler: Sampler) 
         return _move(model, model.moved(step.x, rng).changed(moving=False))
     step, escapes = proposed(model, radius), _escapes(model)[: allowance.left // size - 2]
     if _is_short(model, step.x) and not escapes:
-        radius = max(radius, 2 * step.length * (state.signal > RISING))
+        radius = max(radius, 2 * step.length * (model.signal_to_noise(model.surrogate) > RISING))
         moved = model.moved(step.x, rng).changed(multipliers=step.multipliers, radius=radius, moving=False)
         return _move(model, moved)
 
@@ -139,7 +139,6 @@ def proposed(model: "SQP", radius: float) -> Step:
     local = model.surrogate
     if model.state.race is not None or not model.problem.integers.any():
         return local.step(radius)
-    # The damping that keeps a step within less than a unit would hold every integer still.
     radius = max(radius, 1 / float(model.scale[model.problem.integers].max()))
     relaxed = local.step(radius)
     for point in whole_points(local, relaxed, radius, 3):
@@ -162,9 +161,9 @@ def whole_points(local: Surrogate, relaxed: Step, radius: float, count: int) -> 
         np.minimum(limits.row_low, np.where(noisy, reached, np.inf)),
         np.maximum(limits.row_high, np.where(noisy, reached, -np.inf)),
     )
-    points = best_whole(
-        here, local.gradients[0] * local.scale, local.metric(radius), Limits(*eased, low, high), count
-    )
+    # The damping that keeps a step within less than a unit of each would hold the integers still.
+    metric = local.metric(max(radius, 1.5 * float(np.linalg.norm(problem.integers / local.scale))))
+    points = best_whole(here, local.gradients[0] * local.scale, metric, Limits(*eased, low, high), count)
     if not points:
         exact = np.where(noisy, -np.inf, limits.row_low), np.where(noisy, np.inf, limits.row_high)
         points = best_whole(here, -move, np.eye(move.size), Limits(*exact, low, high), count)
