@@ -61,6 +61,24 @@ def test_an_equality_among_integers_is_met_by_exchanges(kept):
     assert not kept or all(sum(x) == 12 for x in result.evaluations["x"].to_pylist())
 
 
+def test_no_exchange_along_an_equality_beats_a_success():
+    demands = np.array([1.0, 4, 16, 9])
+
+    def mean(x):
+        return demands @ (10 / (1 + x))
+
+    def fun(x, rng):
+        return rng.gamma(20, demands / 20) @ (10 / (1 + x))
+
+    exchanges = [one - other for one, other in product(np.eye(4), repeat=2)]
+    beds = {"bounds": [(0, 20)] * 4, "constraints": LinearConstraint(np.ones(4), 20, 20), "integrality": True}
+    results = [solve(fun, [17, 1, 1, 1], budget=600, seed=seed, **beds) for seed in SEEDS]
+    assert any(result.success for result in results)
+    for result in results:
+        best = min(mean(result.x + move) for move in exchanges if (result.x + move >= 0).all())
+        assert not result.success or mean(result.x) - best <= result.remaining_gain
+
+
 def test_a_knapsack_of_binaries_and_a_curved_constraint():
     values, weights = np.array([9, 11, 13, 15, 6, 4]), np.array([6, 5, 9, 7, 3, 4])
     more = {"bounds": Bounds(0, 1), "integrality": True, "maximize": True, "budget": 1500}

@@ -225,3 +225,24 @@ def test_exact_secants_give_back_the_hessians():
     bends = Bends.empty(3, 2).extended(left, right, np.zeros(3), values, 0 * values)
     fit = Hessians(bends, np.zeros(3), np.array([1.0, 2.0, 0.5]), np.ones(2))
     assert fit.matrices == pytest.approx(truth, abs=1e-4)
+
+
+def test_a_flag_that_opposes_the_objective_is_not_called_infeasible():
+    """At the objective's own minimum it has no slope, and the flag's is faint."""
+
+    def fun(x, rng):
+        return {"cost": x @ x + rng.normal(), "ok": rng.random() < stats.logistic.cdf(x[0] + x[1] / 2 - 1)}
+
+    for seed in SEEDS:
+        result = solve(
+            fun,
+            [4, 4],
+            bounds=[(0, 6)] * 2,
+            objective=Mean("cost"),
+            constraints=Mean("ok") >= 0.8,
+            budget=1000,
+            seed=seed,
+        )
+        assert result.status is not Status.INFEASIBLE
+        # A rate from a few hundred samples has a standard error of about 0.025.
+        assert stats.logistic.cdf(result.x[0] + result.x[1] / 2 - 1) > 0.8 - 3 * 0.025

@@ -5,9 +5,9 @@ the model's best few whole points. Those that are clearly worse or infeasible dr
 better, and shown to be feasible, takes the lead and brings its own neighbours in.
 """
 
-from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import islice
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -275,11 +275,14 @@ def _neighbours(model: "SQP") -> list[Array]:
         # Twice the last move, as in a pattern search, so that a long way doesn't take a round for each unit.
         points += _reached(model, 2 * (x - previous) * problem.integers, radius)
     for move in moves:
-        # A move that an exact constraint forbids is paired with the other that suits the model best.
-        others = (move + other for other in moves if move @ other == 0)
-        points += _reached(model, move, radius) or next(
-            filter(None, (_reached(model, pair, radius) for pair in _by_merit(model, move, others))), []
-        )
+        if alone := _reached(model, move, radius):
+            points += alone
+        elif _has_room(model, move):
+            # An exact constraint forbids the move, so it is paired with others, the model's favourites first.
+            pairs = [move + other for other in moves if move @ other == 0]
+            pairs.sort(key=lambda pair: local.merit(local.rows(x + pair)))
+            exchanges = (point for pair in pairs for point in _reached(model, pair, radius))
+            points += islice(exchanges, max(RACE_POINTS // (2 * len(moves)), 1))
     return points
 
 
@@ -293,12 +296,6 @@ def _reached(model: "SQP", move: Array, radius: float) -> list[Array]:
         return []
     point = settled(model.problem, _followed(model, model.x + move, radius), model.scale)
     return [point.x] * point.feasible
-
-
-def _by_merit(model: "SQP", move: Array, pairs: Iterable[Array]) -> list[Array]:
-    local = model.surrogate
-    pairs = pairs if _has_room(model, move) else ()
-    return sorted(pairs, key=lambda pair: local.merit(local.rows(model.x + pair)))
 
 
 def _followed(model: "SQP", x: Array, radius: float) -> Array:
