@@ -8,6 +8,7 @@ better, and shown to be feasible, takes the lead and brings its own neighbours i
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import islice
+from math import sqrt
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -78,9 +79,27 @@ class Standings:
         return means, np.sqrt(variances), counts
 
     @cached_property
+    def _anchored(self) -> tuple[Array, Array]:
+        """The rows and errors as those at the anchor, the most sampled point, plus common differences."""
+        anchor = self._by_block[:, [self.counts.argmax()]]
+        (level, error, _), (gaps, errors, blocks) = map(self.averaged, (anchor, self._by_block - anchor))
+        return level + gaps, np.where(blocks >= RACE_SAMPLES, np.hypot(error, errors), np.nan)
+
+    def level_matters(self, running: Array) -> bool:
+        """Tell whether some point's feasibility is open, and mostly for want of samples at the anchor."""
+        errors = self.rows[1]
+        open_ = (np.abs(slacks(self.model.features, self.rows[0])) < SIGNIFICANT * errors) & (
+            self._prices == 0
+        )
+        shared = self._anchored[1] < sqrt(2) * errors[self.counts.argmax()]
+        return bool((open_ & shared)[np.setdiff1d(running, self.counts.argmax())].any())
+
+    @cached_property
     def rows(self) -> tuple[Array, Array]:
         """The rows at each point, and their standard errors."""
         model, (rows, errors, _) = self.model, self.averaged(self._by_block)
+        anchored, own = self._anchored
+        rows, errors = np.where(own < errors, anchored, rows), np.fmin(own, errors)
         assert model.state.levels is not None
         least = model.in_means**2 @ least_spreads(model.features, model.state.levels)
         return rows, np.maximum(errors, np.sqrt(least / np.maximum(self.counts, 1.0)[:, None]))
@@ -183,9 +202,17 @@ def race(model: "SQP", allowance: Allowance, sampler: Sampler) -> Rounds[Move]:
     if field.decided:
         size = max(allowance.confirming, model.least_size)
     size = most if most < 1.5 * size else min(size, max(most // 2, least))
+    alone = False
     if size < max(model.least_size, 2):
         # Too few calls are left for all, so the leader gets them.
         running, size = np.array([field.leader]), allowance.left
+    elif running.size > 2 and field.together and standings.level_matters(running):
+        # A level costs one call a sample at the anchor, and the differences carry it to the others.
+        running, size = (
+            running[[standings.counts[running].argmax()]],
+            min(size * running.size, allowance.left // 2),
+        )
+        alone = True
     (draws,) = yield [Batch("fun", field.points[running], sampler.fresh(size), size, raw=True)]
     samples = features.of_samples(draws.values, False)
     failed = np.asarray(~np.isfinite(samples).all(axis=(0, 2)))
@@ -194,7 +221,13 @@ def race(model: "SQP", allowance: Allowance, sampler: Sampler) -> Rounds[Move]:
     blocks = np.full((len(own), *field.blocks.shape[1:]), np.nan)
     blocks[:, running] = own
     sizes = np.append(field.sizes, np.full(len(own), size / len(own)))
-    field = replace(field, blocks=np.concatenate([field.blocks, blocks]), sizes=sizes, size=size)
+    field = replace(
+        field,
+        blocks=np.concatenate([field.blocks, blocks]),
+        sizes=sizes,
+        size=field.size if alone else size,
+        together=not alone,
+    )
     if failed[running == field.leader].any() and failed.all():
         raise sampler.no_shorter_step()
 
@@ -210,7 +243,9 @@ def race(model: "SQP", allowance: Allowance, sampler: Sampler) -> Rounds[Move]:
     known = _levels(standings, leader, levels) if standings.counts[leader] else levels
     moved = moved.changed(levels=known, race=None, moving=leader != field.leader, size=0)
     if leader != field.leader:
-        field = _entered(moved, replace(field, leader=leader, size=size // 4), standings.contenders)
+        field = _entered(
+            moved, replace(field, leader=leader, size=field.size // 4, together=False), standings.contenders
+        )
     else:
         field = replace(field, decided=standings.decided)
     return Move(moved.changed(race=field), gain, size, bool(failed.any()))

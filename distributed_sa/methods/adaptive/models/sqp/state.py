@@ -35,7 +35,8 @@ class Race:
     """Whole points that are compared on common samples, of which the `leader` is the current one.
 
     `blocks` has axes (block, point, feature), with NaN where a point had dropped out or not yet entered. A
-    block stands for its entry of `sizes` in samples. `near` marks the leader's neighbours.
+    block stands for its entry of `sizes` in samples. `near` marks the leader's neighbours, and `together`
+    says that the last round sampled all the contenders.
     """
 
     points: Array
@@ -45,6 +46,7 @@ class Race:
     sizes: Array
     size: int = 0
     decided: bool = False
+    together: bool = False
 
 
 @dataclass(frozen=True, kw_only=True)
