@@ -12,6 +12,7 @@ from math import sqrt
 from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.special import ndtr, stdtrit
 
 from .....arrays import Array, Mask
@@ -85,7 +86,7 @@ class Standings:
         (level, error, _), (gaps, errors, blocks) = map(self.averaged, (anchor, self._by_block - anchor))
         return level + gaps, np.where(blocks >= RACE_SAMPLES, np.hypot(error, errors), np.nan)
 
-    def level_matters(self, running: Array) -> bool:
+    def level_matters(self, running: NDArray[np.intp]) -> bool:
         """Tell whether some point's feasibility is open, and mostly for want of samples at the anchor."""
         errors = self.rows[1]
         open_ = (np.abs(slacks(self.model.features, self.rows[0])) < SIGNIFICANT * errors) & (
