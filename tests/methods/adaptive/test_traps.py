@@ -170,3 +170,20 @@ def test_a_few_gradients_in_many_directions_are_no_success():
         result = solve(loss, np.zeros(50), budget=5000, vectorized=True, seed=seed)
         assert not result.success
         assert "still improving" in result.message or "too few gradients" in result.message
+
+
+def test_a_smooth_cost_with_a_penalty_for_failure_is_not_taken_for_smooth():
+    """Each sample's cost falls with the age of replacement. Only the chance of a failure rises."""
+
+    def cost(x, rng):
+        return (800 + 9000 * (4000 * rng.weibull(2.5) < x[0])) / x[0]
+
+    def mean(age):
+        return (800 - 9000 * np.expm1(-((age / 4000) ** 2.5))) / age
+
+    best, gaps = mean(np.linspace(100, 4000, 1000)).min(), []
+    for seed in range(1, 5):
+        result = solve(cost, [500], bounds=[(100, 4000)], budget=600, seed=seed)
+        gaps.append((mean(result.x[0]) - best) / (mean(500) - best))
+        assert gaps[-1] < 0.1 or not result.success
+    assert np.median(gaps) < 0.3

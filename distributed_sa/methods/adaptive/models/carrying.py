@@ -109,6 +109,7 @@ def carry(model: "QuasiNewton", allowance: Allowance, sampler: Sampler) -> Round
             samples=size,
         )
 
+    model = model.noting_jump(trial, answers[0].mean[-1], answers[0].mean[:n], answers[0].mean[n : 2 * n])
     control, unexplained = None, state.unexplained
     if plan.stretch == 1 and model.source.whole_covariance:
         answers[0], control = controlled_pairs(answers[0], prior.mean, here.scale)

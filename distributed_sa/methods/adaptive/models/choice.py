@@ -126,7 +126,10 @@ def reconsider(
     if isinstance(model, Regression):
         affordable = allowance.left >= POOLED_GRADIENTS * (model.state.region.dimension + 1)
         if tested is None and affordable and _has_arrived(model, allowance):
-            tested = yield from measure_smoothness(setting, x, scale, _test_samples(allowance), sampler)
+            # Of three samples that either fail or don't, two always agree.
+            size = max(_test_samples(allowance), 3)
+            noisy = model.state.holdout is None or model.state.holdout.noisy
+            tested = yield from measure_smoothness(setting, x, scale, size, sampler, noisy=noisy)
             if tested.kind is Kind.SMOOTH:
                 return _with_differences(setting, model, tested), tested
         return model, tested
@@ -147,6 +150,7 @@ def reconsider(
     leaky = state.leak > MOST_LEAK and state.pair_need > NOISY_PAIRS * (dimension + 2)
     if dimension <= REGRESSION_VARIABLES and allowance.spent <= allowance.budget / 2:
         rough = rough or leaky or _misses_a_variable(model)
+    rough = rough or (state.jumped and dimension <= REGRESSION_VARIABLES)
     if rough:
         tested = replace(
             tested or Smoothness(),

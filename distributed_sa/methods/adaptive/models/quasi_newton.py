@@ -16,7 +16,7 @@ from ....sampling.sampler import Sampler
 from ...base import Rounds
 from ..allocation import Allowance
 from ..assessment import Assessment
-from ..constants import CONTROL_DOF, COVARIANCE_VARIABLES, CURVATURE_SHARE, SECANT_WIDTH, STEADY_SAMPLES
+from ..constants import CONTROL_DOF, COVARIANCE_VARIABLES, CURVATURE_SHARE, SECANT_WIDTH, STEADY_SAMPLES, WALL
 from ..estimates import Estimate, Spread
 from ..steps.linearization import Linearization
 from ..steps.quadratic import is_small
@@ -49,6 +49,7 @@ class QuasiNewtonState:
         pair_need: The samples that make such a change twice its standard error.
         unexplained: The share of that noise that control variates left, when there last were pairs enough.
         leak: The share of the pool's precision that the last step lost.
+        jumped: Whether values have changed over a step by far more than their differences account for.
     """
 
     typical: Array
@@ -69,6 +70,7 @@ class QuasiNewtonState:
     pair_need: float = 0.0
     unexplained: float = 0.0
     leak: float = 0.0
+    jumped: bool = False
     fun: float = nan
     fun_stderr: float = nan
 
@@ -186,6 +188,13 @@ class QuasiNewton:
         """From values, the regression still gets its turn."""
         setting = self.setting
         return self.stuck and (setting.problem.oracle.grad is not None or setting.options.estimator != "auto")
+
+    def noting_jump(self, trial: Trial, rise: float, *gradients: Array) -> "QuasiNewton":
+        """Note a step over which common samples' values changed by far more than their slopes allow."""
+        assert self.prediction is not None
+        slope = sum(float(np.linalg.norm(each * self.here.scale)) for each in gradients)
+        allowed = WALL * trial.length * (slope + self.prediction.floor) + 1e-9 * abs(self.state.fun)
+        return self.changed(jumped=True) if self.source.gives_values and abs(rise) > allowed > 0 else self
 
     def steady_samples(self, budget: int) -> int:
         """Return a batch size that shows the noise well enough to judge a step, if the budget allows."""

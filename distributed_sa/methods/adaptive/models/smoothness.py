@@ -8,11 +8,11 @@ from enum import StrEnum
 from math import comb
 
 import numpy as np
-from scipy import sparse
 
 from ....arrays import Array
+from ....problem.statistics import Mean
 from ....sampling.batch import Batch
-from ....sampling.moments import Moments
+from ....sampling.draws import PLAIN
 from ....sampling.sampler import Sampler
 from ...base import Rounds
 from ..constants import (
@@ -57,9 +57,9 @@ class Smoothness:
 
 
 def measure_smoothness(
-    setting: Setting, x: Array, scale: Array, size: int, sampler: Sampler
+    setting: Setting, x: Array, scale: Array, size: int, sampler: Sampler, *, noisy: bool = False
 ) -> Rounds[Smoothness]:
-    """Evaluate `size` samples along a random line near x."""
+    """Evaluate `size` samples along a random line near x. `noisy` says that samples are known to differ."""
     domain = setting.domain
     if (setting.problem.input_spacing(x) > 1e-10 * scale).any():
         # Evenly spaced points can keep time with a rounded input, and hide it.
@@ -74,10 +74,16 @@ def measure_smoothness(
         _difference(order, _SPREAD) for order in (1, 2, 5)
     ]
     points = domain.clip(start + _OFFSETS[:, None] * move)
-    (moments,) = yield [Batch("fun", points, sampler.fresh(size), size, sparse.csr_array(np.array(rows)))]
+    (draws,) = yield [Batch("fun", points, sampler.fresh(size), size, raw=True)]
+    objective = setting.problem.objective
+    values = draws.values[objective.name if isinstance(objective, Mean) else PLAIN][:, :, 0]
+    calls = sampler.budget - sampler.remaining
+    # Where most samples agree, the noise is an event. Narrow differences can't see its probability change.
+    if noisy and 2 * np.unique(values[:, 0], return_counts=True)[1].max() > size:
+        return Smoothness(Kind.KINKED, calls=calls)
     # A linear objective is common under curved constraints. Among many variables some kink would show.
     may_be_linear = not setting.problem.constraints.linear.all() or x.size > FEW_VARIABLES
-    return _classify(moments, may_be_linear, sampler.budget - sampler.remaining)
+    return _classify(values @ np.transpose(rows), may_be_linear, calls)
 
 
 def _difference(order: int, points: list[int]) -> Array:
@@ -86,12 +92,14 @@ def _difference(order: int, points: list[int]) -> Array:
     return np.asarray(row / np.sqrt(comb(2 * order, order)))
 
 
-def _classify(moments: Moments, may_be_linear: bool, calls: int) -> Smoothness:
+def _classify(differences: Array, may_be_linear: bool, calls: int) -> Smoothness:
     """Unless it `may_be_linear`, a function without any curvature is taken to be between its kinks."""
-    if not np.isfinite(moments.mean + moments.scatter).all():
+    if not np.isfinite(differences).all():
         return Smoothness(Kind.KINKED, calls=calls)
-    noise, _, _, slope_noise, _, rest_noise = deviations = np.sqrt(moments.variance)
-    level, close_slope, close_rest, slope, bend, rest = np.hypot(moments.mean, deviations).tolist()
+    noise, _, _, slope_noise, _, rest_noise = deviations = (differences - differences[0]).std(axis=0, ddof=1)
+    level, close_slope, close_rest, slope, bend, rest = np.hypot(
+        differences.mean(axis=0), deviations
+    ).tolist()
     rounding = 30 * EPSILON * (level + 5 * slope)
     allowed = max(rounding, ROUGH_TO_NOISE * slope_noise, ROUGH_TO_SLOPE * slope, ROUGH_TO_CURVATURE * bend)
     smooth_nearby = close_slope > 0 and close_rest <= max(rounding, ROUNDED_DIGITS * close_slope)

@@ -151,6 +151,9 @@ def travel(model: "QuasiNewton", allowance: Allowance, sampler: Sampler) -> Roun
     ]
     if not judged:
         return Move(model.changed(radius=(trials[0].length or state.radius) / 3), failed=True)
+    for evidence, own in judged:
+        rise = own.value - state.fun
+        model = model.noting_jump(evidence.trial, rise, prediction.assessment.gradient.mean, own.gradient)
     evidence, own = max(judged, key=lambda pair: pair[0].fall)
     trial, scale = evidence.trial, model.here.scale
     move, secants, bend = trial.point.x - model.here.x, state.secants, state.bend
