@@ -21,6 +21,7 @@ from ..constants import (
     IDLE_SHARE,
     KERNEL_PRIOR,
     RISING,
+    SIGNIFICANT,
     TINY,
     TRAVEL_CALLS,
     TRAVEL_SAMPLES,
@@ -79,9 +80,10 @@ def travel(model: "Regression", holdout: Holdout, allowance: Allowance, sampler:
     state = _absorbed(model, probes, [(values, first, size, None)], noise)
     if model.surface is None:
         state = _with_fair_scales(state, model.setting, probes.points, values)
-    if lost := _is_lost_in_noise(model, going, noise):
-        state = replace(state, region=state.region.reset(model.setting.options.initial_radius))
+    lost = _is_lost_in_noise(model, going, noise)
     if lost or onward is None or (onward.noisy and onward.at_rest):
+        if lost or _is_at_a_samples_kink(state, values, noise / sqrt(size)):
+            state = replace(state, region=state.region.reset(model.setting.options.initial_radius))
         # What the fit has taken for the function's own roughness may be the common sample's.
         kernel = np.append(max(state.kernel[0], KERNEL_PRIOR[0]), state.kernel[1:])
         return move_after(model, replace(state, holdout=None, kernel=kernel), probes, values)
@@ -164,6 +166,15 @@ def _is_rough(model: "Regression") -> bool:
 def _is_lost_in_noise(model: "Regression", holdout: Holdout, noise: float) -> bool:
     """Tell whether travel has stopped at a value that is only lucky."""
     return holdout.stalled > 0 and _is_rough(model) and holdout.may_be_luck(noise)
+
+
+def _is_at_a_samples_kink(state: "RegressionState", values: Array, noise: float) -> bool:
+    """Tell whether the fit needs scatter to explain values that differ far less than two samples do.
+
+    That scatter is no noise. The region has closed in on a kink or a jump of the common samples alone.
+    """
+    spread = np.fmax.reduce(values) - np.fmin.reduce(values)
+    return bool(state.kernel[2] > KERNEL_PRIOR[2] and SIGNIFICANT * spread < noise)
 
 
 def _is_wedged(model: "Regression", holdout: Holdout) -> bool:
