@@ -200,13 +200,20 @@ class LiveRun:
             return outcome
         self._usage = usage
         self._size_rounds(workers)
+        closing_for_time = self._record.position.ending is Status.BUDGET_SPENT and self._was_short_of_time
         if self.deadline < math.inf and not self._spec.fixed_size:
             # The first table loads libraries, which would otherwise take their time after the deadline.
             self._record.history.table()
             self._plan = TimePlan(self.deadline, self._problem.x0.size, self.min_round_calls)
             self._plan_with(self._record.position.planned or self._plan.first_budget(self._calls))
             self._record.position = replace(self._record.position, planned=self._sampler.budget)
-        elif self._record.position.ending is Status.BUDGET_SPENT and self._was_short_of_time:
+            if closing_for_time:
+                # The closing calls that were paid for are kept, and then the new time is used.
+                yield from self._closing(self._record.position.state, Status.BUDGET_SPENT)
+                self._plan_with(self._plan.first_budget(self._calls))
+                with self._interrupts.allowed(False):
+                    self._advance(ending=None, planned=self._sampler.budget)
+        elif closing_for_time:
             self._record.position = replace(self._record.position, ending=None)
         while (position := self._record.position).ending is None:
             state, report = yield from self._answer(self._method.step(position.state, self._sampler))
@@ -222,9 +229,12 @@ class LiveRun:
                 return self._conclude_at_once(Status.STOPPED)
         return (yield from self._conclude(position.state, position.ending))
 
-    def _conclude(self, state: Any, ending: Status) -> Generator[Round, None, Outcome]:
+    def _closing(self, state: Any, ending: Status) -> Generator[Round, None, Outcome]:
         conclusion = with_outputs(self._method.conclude(state, self._sampler, ending), self._sampler)
-        outcome = in_user_units((yield from self._answer(conclusion)), self._problem)
+        return (yield from self._answer(conclusion))
+
+    def _conclude(self, state: Any, ending: Status) -> Generator[Round, None, Outcome]:
+        outcome = in_user_units((yield from self._closing(state, ending)), self._problem)
         outcome = allowing_for_precision(outcome, self._spec)
         budget, notes = self._record.position.budget, outcome.notes
         if self._record.position.round_calls is not None:
