@@ -27,7 +27,7 @@ def pytest_configure(config):
     home = Path(tempfile.mkdtemp(prefix="home-"))
     config.add_cleanup(lambda: shutil.rmtree(home, ignore_errors=True))
     (home / "ray_bootstrap_config.yaml").write_text("{}")
-    for name in ("RAY_ADDRESS", "XDG_STATE_HOME"):
+    for name in ("COLUMNS", "RAY_ADDRESS", "XDG_STATE_HOME"):
         os.environ.pop(name, None)
     os.environ.update(
         HOME=str(home),
