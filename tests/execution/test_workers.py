@@ -56,7 +56,7 @@ def test_resources_are_held_and_set_the_default_count(shared_ray):
         held = ray.get_runtime_context().get_assigned_resources()
         return held == {"CPU": 0.5, "GPU": 0.25, "memory": 2**20, "licence": 1}
 
-    workers = Workers(cpus=0.5, gpus=0.25, memory=2**20, resources={"licence": 1})
+    workers = Workers(cpus=0.5, gpus=0.25, memory=2**20, resources={"licence": 1}, minimum=2)
     with sampling(holds, workers) as (sampler, executor):
         assert draw(sampler, 8).mean == 1
         assert executor.usage().workers == 2
