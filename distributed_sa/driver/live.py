@@ -201,9 +201,8 @@ class LiveRun:
         self._usage = usage
         self._size_rounds(workers)
         closing_for_time = self._record.position.ending is Status.BUDGET_SPENT and self._was_short_of_time
-        if self.deadline < math.inf or self.folder is not None:
-            # The first table loads libraries. There is no time for that after the deadline, or after a
-            # scheduler's signal, which ends Ray's servers too and with them the driver.
+        if self.deadline < math.inf:
+            # The first table loads libraries, for which there is no time after the deadline.
             self._record.history.table()
         if self.deadline < math.inf and not self._spec.fixed_size:
             self._plan = TimePlan(self.deadline, self._problem.x0.size, self.min_round_calls)

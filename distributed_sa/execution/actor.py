@@ -30,6 +30,7 @@ class Worker:
         self._mark = new_mark()
         # Ray's handler raises SystemExit, which inside a call would pass for a fault of the oracle.
         signal.signal(signal.SIGTERM, signal.SIG_DFL)
+        signal.pthread_sigmask(signal.SIG_UNBLOCK, {signal.SIGTERM})
         # A simulator that asks a question would wait for ever on the input that Ray was started with.
         with open(os.devnull) as nothing:  # noqa: PTH123
             os.dup2(nothing.fileno(), 0)

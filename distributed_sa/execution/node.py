@@ -2,6 +2,7 @@
 
 import os
 import shutil
+import signal
 import socket
 import subprocess
 import sys
@@ -52,10 +53,14 @@ def short_folder(prefix: str) -> str:
 
 
 @contextmanager
-def ray_node(head: str | None, options: Sequence[str], token: str | None = None) -> Iterator[dict[str, str]]:
+def ray_node(
+    head: str | None, options: Sequence[str], token: str | None = None, *, outlasts_term: bool = False
+) -> Iterator[dict[str, str]]:
     """Run a node that joins `head`, or a head. Yield the environment for a driver on it.
 
     `options` are those of `ray start`. Without `token`, Ray authenticates as the user has set it up.
+    With `outlasts_term`, Ray's servers live through a SIGTERM to every process of a job. Ray ends a driver
+    within a second of losing them, which is too soon to save a run.
     """
     with ExitStack() as stack:
         folder = Path(short_folder("ray-"))
@@ -70,7 +75,7 @@ def ray_node(head: str | None, options: Sequence[str], token: str | None = None)
         command += _HEAD_OPTIONS if head is None else [f"--address={head}"]
         stack.enter_context(closing(Guard(mark := new_mark())))
         for tries_left in reversed(range(_TRIES)):
-            with (folder / "output").open("wb") as output, marking(mark):
+            with (folder / "output").open("wb") as output, marking(mark), _term_blocked(outlasts_term):
                 # In a session of its own, it outlasts a Ctrl-C until the driver has saved.
                 process = psutil.Popen(
                     command,
@@ -80,7 +85,7 @@ def ray_node(head: str | None, options: Sequence[str], token: str | None = None)
                     stderr=output,
                     start_new_session=True,
                 )
-            stack.callback(_stop, process)
+            stack.callback(_stop, process, grace=0 if outlasts_term else 5)
             try:
                 address = _await_address(process, folder)
                 break
@@ -89,6 +94,16 @@ def ray_node(head: str | None, options: Sequence[str], token: str | None = None)
                 if not tries_left or "timed out during startup" not in str(error):
                     raise
         yield environment | {"RAY_ADDRESS": address}
+
+
+@contextmanager
+def _term_blocked(block: bool) -> Iterator[None]:
+    """Processes inherit a blocked signal, whatever handlers they then set. `Worker` unblocks it."""
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGTERM} if block else set())
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)
 
 
 def _await_address(process: psutil.Popen, folder: Path) -> str:
@@ -103,11 +118,11 @@ def _await_address(process: psutil.Popen, folder: Path) -> str:
     raise ClusterError(f"Ray did not start on {socket.gethostname()}. It said:\n{said}")
 
 
-def _stop(process: psutil.Popen) -> None:
+def _stop(process: psutil.Popen, grace: float) -> None:
     """End this node's own processes. `ray stop` would end those of the user's other jobs too."""
     with suppress(psutil.NoSuchProcess):
         family = [process, *process.children(recursive=True)]
         process.terminate()
-        for survivor in psutil.wait_procs(family, timeout=5)[1]:
+        for survivor in psutil.wait_procs(family, timeout=grace)[1]:
             with suppress(psutil.NoSuchProcess):
                 survivor.kill()

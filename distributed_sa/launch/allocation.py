@@ -97,7 +97,7 @@ def _run(arguments: Sequence[str], signals: _Signals) -> int:
     nodes = int(os.environ["SLURM_JOB_NUM_NODES"])
     _say(f"Starting Ray on {os.environ['SLURM_JOB_NODELIST']}, with its head on {socket.gethostname()}.")
     with (
-        ray_node(None, granted_resources(os.environ), token) as environment,
+        ray_node(None, granted_resources(os.environ), token, outlasts_term=True) as environment,
         _other_nodes(nodes, environment["RAY_ADDRESS"], token),
     ):
         command = [sys.executable, "-P", "-u", "-m", "distributed_sa", "run", "--resume"]
@@ -109,7 +109,7 @@ def _run(arguments: Sequence[str], signals: _Signals) -> int:
 
 def job_code(code: int, signals: Collection[int]) -> int:
     """Return the job's exit code, from the driver's and the signals that Slurm has sent."""
-    # TERM goes to Ray's servers too, and a driver that loses them may fail. Its last checkpoint stands.
+    # TERM goes to the workers too, and a driver that loses them first may fail. Its last checkpoint stands.
     if code == ExitCode.FAILED and signal.SIGTERM in signals:
         return ExitCode.INTERRUPTED
     if code < 0 and not signals:

@@ -68,7 +68,7 @@ class WatchedJob:
         (self._signals / "slow").touch()
 
     def release(self):
-        (self._signals / "slow").unlink()
+        (self._signals / "slow").unlink(missing_ok=True)
 
     def calls(self):
         return (self._signals / "calls").read_text().split()

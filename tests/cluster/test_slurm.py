@@ -29,6 +29,15 @@ def job(lab, desk, nodes):
     return WatchedJob(lab, desk / "watched")
 
 
+@pytest.fixture(autouse=True)
+def empty_queue(lab, job):
+    """Keep a test that fails from leaving its jobs to the next."""
+    yield
+    job.release()
+    lab.login.run("scancel", "--user=root")
+    wait_for(lambda: not lab.login.run("squeue", "--noheader"), "an empty queue")
+
+
 def submit_and_hold(lab, job, folder):
     """Return the command that follows a new job, and the job's number, once both nodes are at work."""
     job.forget_calls()
@@ -103,6 +112,17 @@ def test_a_job_that_is_preempted_and_then_meets_its_time_limit_resumes_to_the_sa
     def start_again():
         # Slurm would wait two minutes.
         login.run("scontrol", "update", f"JobId={number}", "StartTime=now+2", "TimeLimit=60")
+
+    # Slurm signals all processes at once. Here the head's servers get a start, which they must outlast.
+    servers = [
+        line
+        for line in nodes[0].run("ps", "-eo", "pid=,comm=").splitlines()
+        if "raylet" in line or "gcs_" in line
+    ]
+    assert len(servers) == 2
+    nodes[0].run("kill", "-TERM", *(line.split()[0] for line in servers))
+    job.forget_calls()
+    command.until(lambda: job.calls().count(NODES[0]) > 4, "more work on the head")
 
     login.run("srun", "--partition=urgent", "--nodes=2", "--cpus-per-task=2", "true")
     await_the_queue()
