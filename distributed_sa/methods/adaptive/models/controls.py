@@ -28,19 +28,24 @@ class Control:
     unexplained: float
 
 
-def fit_control(controls: Array, targets: Array, count: int, weights: Array) -> Control | None:
-    """Regress the deviations of `count` samples, as rows. None: it gains too little in the weighted norm."""
-    sizes = np.linalg.norm(controls, axis=0) + TINY
-    solution, _, rank, _ = np.linalg.lstsq(controls / sizes, targets, rcond=1e-5)
-    if (dof := count - 1 - int(rank)) < 2 or not rank:
+def fit_control(controls: Array, offset: Array, targets: Array, count: int, weights: Array) -> Control | None:
+    """Regress the deviations of `count` samples, as rows. None: it gains too little in the weighted norm.
+
+    The controls' known mean lies `offset` from the samples'. A control is left out if that is beyond all the
+    samples, as when it varies by rounding alone, since the regression would extrapolate.
+    """
+    sizes = np.linalg.norm(controls, axis=0)
+    units = np.where(np.abs(offset) < sizes, 1 / (sizes + TINY), 0.0)
+    left, singular, right = np.linalg.svd(controls * units, full_matrices=False)
+    used = singular > np.maximum(np.abs(right @ (offset * units)), 1e-5 * singular[0])
+    if (dof := count - 1 - int(used.sum())) < 2 or not used.any():
         return None
-    residuals = (targets - controls / sizes @ solution) * np.sqrt(
-        (count - 1) * (count - 2) / (dof * (dof - 1))
-    )
+    solution = units[:, None] * (right[used].T / singular[used]) @ (left[:, used].T @ targets)
+    residuals = (targets - controls @ solution) * np.sqrt((count - 1) * (count - 2) / (dof * (dof - 1)))
     before, after = (float(np.sum((each * weights) ** 2)) for each in (targets, residuals))
     if not CONTROL_GAIN * after < before:
         return None
-    return Control(solution.T / sizes, residuals, dof, after / before)
+    return Control(solution.T, residuals, dof, after / before)
 
 
 def controlled_pairs(pairs: Moments, pooled: Array, scale: Array) -> tuple[Moments, Control | None]:
@@ -52,9 +57,10 @@ def controlled_pairs(pairs: Moments, pooled: Array, scale: Array) -> tuple[Momen
     levels, axes = np.linalg.eigh(pairs.scatter / sizes / sizes[:, None])
     rows = (axes * np.sqrt(np.maximum(levels, 0.0))).T * sizes
     weights = np.pad(scale, (0, pairs.mean.size - 2 * n))
-    control = fit_control(rows[:, :n] - rows[:, n : 2 * n], rows[:, n:], pairs.count, weights)
+    offset = pooled - pairs.mean[:n] + pairs.mean[n : 2 * n]
+    control = fit_control(rows[:, :n] - rows[:, n : 2 * n], offset, rows[:, n:], pairs.count, weights)
     if control is None:
         return pairs, None
     mean, rows[:, n:] = pairs.mean.copy(), control.residuals
-    mean[n:] += control.response @ (pooled - pairs.mean[:n] + pairs.mean[n : 2 * n])
+    mean[n:] += control.response @ offset
     return Moments(pairs.count, mean, rows.T @ rows), control

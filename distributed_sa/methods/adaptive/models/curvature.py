@@ -98,9 +98,10 @@ def _controlled(by_group: Array, errors: Array, reach: Array) -> Array:
         return by_group
     centred = np.hstack([(reduced - reduced.mean(axis=0)).reshape(len(errors), -1), flat - flat.mean(axis=0)])
     weights = np.pad(1 / np.outer(sizes, sizes).ravel(), (0, reach.size))
-    if (control := fit_control(errors - errors.mean(axis=0), centred, len(errors), weights)) is None:
+    offset = -errors.mean(axis=0)
+    if (control := fit_control(errors + offset, offset, centred, len(errors), weights)) is None:
         return by_group
-    mean = flat.mean(axis=0) - control.response[-reach.size :] @ errors.mean(axis=0)
+    mean = flat.mean(axis=0) + control.response[-reach.size :] @ offset
     return np.asarray((mean + control.residuals[:, -reach.size :]).reshape(by_group.shape))
 
 

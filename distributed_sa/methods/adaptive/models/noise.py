@@ -55,10 +55,12 @@ def measured_rounds(design: Design, errors: Array) -> tuple[list[NDArray[np.intp
     return rounds, np.clip([design.counts[rows[0]] - 1 for rows in rounds], 1, ERROR_DRAWS)
 
 
-def mismatch(design: Design, fitted: Array, errors: Array) -> float:
+def mismatch(design: Design, fitted: Array, errors: Array, deviation: float) -> float:
     """Return the factor that brings a fit's noise in differences within chance of the pure error.
 
-    `fitted` is the covariance of the rows' noise in the fit, and `errors` are their draws.
+    `fitted` is the covariance of the rows' noise in the fit, and `errors` are their draws. If a round's
+    samples all agreed, the noise comes in jumps of about the known `deviation`. Those seldom fall between
+    close points, so one more is counted than was seen, as in Laplace's rule of succession.
     """
     rounds, dofs = measured_rounds(design, errors)
     seen = modelled = dof = 0.0
@@ -67,6 +69,8 @@ def mismatch(design: Design, fitted: Array, errors: Array) -> float:
         seen += weight * float(np.sum((errors[rows] - errors[rows].mean(axis=0)) ** 2))
         modelled += weight * float(block.trace() - block.sum() / rows.size)
         dof += own * sqrt(rows.size - 1)
+    if any(np.abs(errors[rows]).max() <= 1e-9 * deviation for rows in rounds):
+        seen += deviation**2 * max(rows.size for rows in rounds) / 4
     if not (seen > 0 and modelled > 0 and dof):
         return 1.0
     slack = NOISE_SLACK[0] + NOISE_SLACK[1] / dof

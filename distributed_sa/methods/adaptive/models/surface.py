@@ -67,7 +67,7 @@ class Surface:
             process = process.improved(z[:, None], scatter > (ROUGH_SCATTER * noise / link.offset) ** 2)
             fitted = float(Posterior(process, z[:, None]).variances[0]) * process.noise
             errors = archive.errors[rows] / (link.offset * np.exp(z))[:, None]
-            if (factor := mismatch(process.design, fitted, errors)) != 1:
+            if (factor := mismatch(process.design, fitted, errors, noise / link.offset)) != 1:
                 process = process.with_noise(factor)
         self.process, self.link = process, choose_link(process, values, link.notch, row_noise)
         self._z = self.link.forward(values)[:, None]
