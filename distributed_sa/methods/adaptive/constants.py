@@ -323,6 +323,9 @@ MARGIN_AS_ERROR = 0.6
 one."""
 DENSITY_ERROR = 0.2
 """The relative error of a density, by which a quantile's multiplier turns into a probability's."""
+RELAXED_UNITS = 1.5
+"""The regression searches among integers while its region reaches this many units, so that rounding hardly
+changes its design."""
 RACE_SHARES = 0.7, 0.85
 """Of the budget: where the race begins at the latest, and where it ends if some variables are continuous."""
 RACE_ROUNDS, RACE_SAMPLES, RACE_POINTS, MODEL_RIVALS = 24, 4, 100, 4

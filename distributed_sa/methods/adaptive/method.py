@@ -18,11 +18,12 @@ from .constants import CHECKED_BUDGET
 from .domain import Domain
 from .models.base import Model, Move, Setting
 from .models.choice import first_model, needs_sqp, open_model, reconsider, refuse_unfit
+from .models.regression import Regression
 from .models.scaling import typical_scale
 from .models.sqp.ending import conclude_sqp
 from .models.sqp.stencil import directions_at
 from .options import AdaptiveOptions
-from .outcome import UNREPEATABLE
+from .outcome import CUT_SHORT, UNREPEATABLE
 from .state import AdaptiveState
 from .steps.lattice import nearest_whole
 from .steps.linearization import Linearization
@@ -65,6 +66,8 @@ class AdaptiveMethod:
             state, move = yield from self._advance(state, sampler)
         if move is not None:
             ending = early_ending(state, move.model, self._allowance(state, move.model, sampler), self._tol)
+            if self._is_relaxed(move.model) and ending is not Status.DIVERGING:
+                ending = None
         return state, self._report(
             state, origin, move, ending or (Status.BUDGET_SPENT if move is None else None)
         )
@@ -72,7 +75,13 @@ class AdaptiveMethod:
     def conclude(self, state: AdaptiveState, sampler: Sampler, ending: Status) -> Rounds[Outcome]:
         model: Any = self._model(state)
         finish = conclude_sqp if needs_sqp(self._problem) else conclude
+        if self._is_relaxed(model):
+            finish, model = (conclude, model) if ending in CUT_SHORT else (conclude_sqp, None)
         return (yield from finish(self.setting, state, model, ending, self._tol, sampler))
+
+    def _is_relaxed(self, model: Model | None) -> bool:
+        """Tell whether the model only leads the way, since it can't compare whole neighbours."""
+        return isinstance(model, Regression) and needs_sqp(self._problem)
 
     def _model(self, state: AdaptiveState) -> Model | None:
         if state.model is None:

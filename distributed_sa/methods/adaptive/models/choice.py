@@ -1,6 +1,7 @@
 """Which model serves a run, and when one takes over from the other.
 
-Statistics other than one mean, noisy constraints and integers go to the SQP model. Otherwise `grad` goes to
+Statistics other than one mean, noisy constraints and integers go to the SQP model, in the last
+case after `relaxation`. Otherwise `grad` goes to
 the quasi-Newton model. Values go to the regression, which needs no smoothness. Where a budget can pool many
 gradients, narrow differences are more efficient, so a short test then asks whether they are valid.
 """
@@ -31,6 +32,7 @@ from ..constants import (
 from .base import Model, Setting
 from .quasi_newton import QuasiNewton, QuasiNewtonState
 from .regression import Regression, RegressionState, begin_regression
+from .relaxation import goes_on_relaxed, handed_over, may_relax
 from .scaling import scale_at, search_scale, shrunk_to, typical_scale
 from .secants import remember_all
 from .smoothness import LINE_POINTS, Kind, Smoothness, measure_smoothness
@@ -90,6 +92,12 @@ def first_model(
     """Return the model that a run begins with, and what a test of the oracle showed if one was made."""
     problem, estimator = setting.problem, setting.options.estimator
     if needs_sqp(problem):
+        if may_relax(problem):
+            model = begin_regression(
+                setting, x, shrunk_to(problem, x, search_scale(problem)), True, allowance, sampler
+            )
+            if goes_on_relaxed(model, allowance):
+                return model, None
         return begin_sqp(setting, x), None
     typical, found = shrunk_to(problem, x, typical_scale(problem)), None
     scale, gradient_calls = scale_at(problem, typical, x), setting.domain.movable.size + 1
@@ -115,6 +123,8 @@ def reconsider(
     setting: Setting, model: Model, tested: Smoothness | None, allowance: Allowance, sampler: Sampler
 ) -> Rounds[tuple[Model, Smoothness | None]]:
     """Return the model to go on with, and the latest test of the oracle."""
+    if isinstance(model, Regression) and setting.problem.integers.any():
+        return model if goes_on_relaxed(model, allowance) else handed_over(model, sampler.generator()), tested
     if (
         setting.problem.oracle.grad is not None
         or setting.options.estimator != "auto"

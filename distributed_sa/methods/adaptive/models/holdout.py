@@ -91,6 +91,10 @@ class Holdout:
         known = max(self.first_value - self.value, abs(self.checked[0] - self.checked[1]))
         return on_second - self.checked[1] > SIGNIFICANT * known > 0
 
+    def has_lost(self, on_second: float) -> bool:
+        """Tell whether the two sets of samples together show `best` to be worse than `vouched`."""
+        return self.value + on_second > sum(self.checked)
+
     def after_check(self, on_second: float, spent: int, shrinking: bool) -> "Holdout | None":
         """Take in the second samples' mean at `best`. None: they contradict the common samples."""
         gains = self.checked[0] - self.value, self.checked[1] - on_second

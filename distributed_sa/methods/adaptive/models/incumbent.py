@@ -13,8 +13,7 @@ from ..constants import (
     SIGNIFICANT,
     UPHILL,
 )
-from ..steps.linearization import Linearization
-from ..steps.restoration import project
+from ..steps.lattice import settled
 from .base import Move
 from .probes import Probes
 from .surface import Surface
@@ -75,8 +74,7 @@ def _rivals(
         surface.link.back(surface.heights(surface.region.coordinates(points[answered]))),
     )
     for index in dict.fromkeys([*answered[np.argsort(merits)[:1]], *answered[answered == 0]]):
-        point = Linearization(problem, points[index], model.here.scale)
-        if point.defined and (point := project(point)).feasible:
+        if (point := settled(problem, points[index], model.here.scale)).defined and point.feasible:
             rivals[int(index)] = point.x
     return rivals
 

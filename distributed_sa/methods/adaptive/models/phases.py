@@ -26,8 +26,7 @@ from ..constants import (
     TRAVEL_CALLS,
     TRAVEL_SAMPLES,
 )
-from ..steps.linearization import Linearization
-from ..steps.restoration import project
+from ..steps.lattice import settled
 from .archive import Archive
 from .base import Move, Setting
 from .holdout import Holdout, agree
@@ -64,7 +63,7 @@ def travel(model: "Regression", holdout: Holdout, allowance: Allowance, sampler:
     if checking:
         again = float(answers[1].mean[0])
         if going.vouched is not None and going.has_strayed(again):
-            back = project(Linearization(model.setting.problem, going.vouched, model.here.scale))
+            back = settled(model.setting.problem, going.vouched, model.here.scale)
             return Move(model.afresh(allowance, sampler, back.x if back.feasible else None), samples=size)
         noise = after_check(noise, (again - going.value) * sqrt(size), going.value, going.checked[0])
         onward = going.after_check(again, allowance.spent, probes.shrinking)
@@ -86,7 +85,11 @@ def travel(model: "Regression", holdout: Holdout, allowance: Allowance, sampler:
             state = replace(state, region=state.region.reset(model.setting.options.initial_radius))
         # What the fit has taken for the function's own roughness may be the common sample's.
         kernel = np.append(max(state.kernel[0], KERNEL_PRIOR[0]), state.kernel[1:])
-        return move_after(model, replace(state, holdout=None, kernel=kernel), probes, values)
+        state = replace(state, holdout=None, kernel=kernel)
+        if onward is None and going.vouched is not None and going.has_lost(again):
+            if (back := settled(model.setting.problem, going.vouched, model.here.scale)).feasible:
+                return Move(model.changed(back.x, state), going.value - going.checked[0], size)
+        return move_after(model, state, probes, values)
     return move_after(model, replace(state, holdout=onward), probes, values)
 
 

@@ -217,7 +217,10 @@ def _sizes(
 
 def _confined(model: "Regression", region: Region, x: Array, offsets: Array) -> Array:
     """Return the allowed points nearest to x plus the offsets, which are in the region's coordinates."""
-    return model.setting.domain.confine(x, offsets @ region.directions.T, model.here.scale, region.variables)
+    points = model.setting.domain.confine(
+        x, offsets @ region.directions.T, model.here.scale, region.variables
+    )
+    return np.where(model.setting.problem.integers, np.rint(points), points)
 
 
 def _most_reach(model: "Regression", limit: float, travelled: float) -> Array:

@@ -16,9 +16,11 @@ from .restoration import project
 
 def settled(problem: Problem, x: Array, scale: Array) -> Linearization:
     """Round the integer variables, and meet the constraints with the others as far as that is possible."""
-    x = np.where(problem.integers, np.rint(x), x)
-    if problem.integers.all():
-        return Linearization(problem, x, scale)
+    point = Linearization(problem, x := np.where(problem.integers, np.rint(x), x), scale)
+    if problem.integers.all() or not point.defined:
+        return point
+    if not problem.integers.any():
+        return project(point)
     lower, upper = (np.where(problem.integers, x, bound) for bound in (problem.lower, problem.upper))
     return Linearization(
         problem, project(Linearization(replace(problem, lower=lower, upper=upper), x, scale)).x, scale

@@ -70,11 +70,12 @@ def conclude_sqp(
     )
     if ending in CUT_SHORT:
         return outcome
-    if values.is_worse:
-        at_start = tuple(from_closing(constraint, start, closing[:1], 1) for constraint in problem.noisy)
-        if all(each.shown.all() for each in at_start):
-            back = back_at_start(setting, state, Linearization(problem, start, here.scale), values, ending)
-            return replace(back, noisy=at_start)
+    paired = problem.noisy if values.gain is not None and not np.array_equal(start, here.x) else ()
+    at_start = tuple(from_closing(constraint, start, closing[:1], 1) for constraint in paired)
+    feasible_start = len(at_start) == len(problem.noisy) and all(each.shown.all() for each in at_start)
+    if values.is_worse and feasible_start:
+        back = back_at_start(setting, state, Linearization(problem, start, here.scale), values, ending)
+        return replace(back, noisy=at_start)
 
     free = prediction.assessment.frame.face.dimension
     axes = PrincipalAxes(prediction, (yield from model.curvature(0, sampler)) if free else None)
@@ -82,8 +83,9 @@ def conclude_sqp(
     sure, possible, ties = _among_neighbours(model)
     travelling = model.state.moving or prediction.one_sample
     recent, recent_calls = state.recent_gain
+    made = state.gain_since(0) if values.gain is None else values.gain.mean
     # From an infeasible start the objective may have had to rise, which shows its scale as well.
-    made = abs(state.gain_since(0) if values.gain is None else values.gain.mean)
+    made = max(made, 0.0) if feasible_start else abs(made)
     case = Case(
         prediction=prediction,
         remaining=None if travelling or left + possible == inf else max(left + sure, MARGIN_SHARE * price),

@@ -45,11 +45,11 @@ from .surrogate import Surrogate, exchange_rates
 from .travelling import begin, travel
 
 
-def begin_sqp(setting: Setting, x: Array) -> "SQP":
+def begin_sqp(setting: Setting, x: Array, widths: Array | None = None) -> "SQP":
     problem = setting.problem
     typical = shrunk_to(problem, x, search_scale(problem))
     typical, radius = np.maximum(typical, problem.integers), setting.options.initial_radius
-    widths = np.maximum(FIRST_REACH * radius * typical, problem.integers)
+    widths = np.maximum(FIRST_REACH * radius * typical if widths is None else widths, problem.integers)
     blocked = np.full((2, x.size), inf)
     return SQP(
         setting,
