@@ -22,7 +22,8 @@ from .job.multistart import check_without_code
 from .job.schema import Table
 from .job.stored import refuse_other_kind, stored_job
 
-_CODE = ("fun", "grad", "jac", "factory", "setup", "callback")
+_CODE = ("fun", "grad", "jac", "factory", "setup", "callback", "of_means")
+"""The keys whose values name a function, as "model.py:cost"."""
 
 
 @dataclass(frozen=True)

@@ -9,6 +9,7 @@ import sys
 
 import pytest
 
+from distributed_sa import InputError
 from distributed_sa.cli.order import take_order
 from distributed_sa.launch import trust
 
@@ -93,6 +94,15 @@ def test_a_stored_address_is_used_again_only_by_whoever_typed_it(command, write_
     monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path / "theirs"))
     assert "add --address" in command("resume", "run", "--budget=300").err
     assert command("resume", "run", "--workers=0").code in (0, 3)
+
+
+def test_the_file_of_an_of_means_is_checked_and_shipped(write_job, tmp_path):
+    job, changes = write_job(JOB, MODEL), ["problem.objective.of_means=../ratios.py:ratio"]
+    with pytest.raises(InputError, match=r"The file of of_means is '\.\./ratios\.py'"):
+        take_order(job, changes, None, False, {})
+    (tmp_path / "ratios.py").write_text("def ratio(x, means):\n    return means['a'] / means['b']\n")
+    files, _ = take_order(job, changes, None, False, {}).shipment()
+    assert files["job/ratios.py"] == tmp_path / "ratios.py"
 
 
 def test_a_job_runs_from_its_shipment_alone(command, write_job, tmp_path, monkeypatch):
