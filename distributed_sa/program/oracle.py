@@ -127,8 +127,7 @@ class Program(SelfTimed):
         self._whole: list[int] = []
         self._accounts: dict[str | None, str] = {}
 
-        template_texts = [text for text, _ in self._inputs.templates.values()]
-        self._braced = braced([*arguments, self._stdin, *self._env.values(), *template_texts])
+        self._braced = self._find_braced(arguments)
         self._fixed = {name: entries_of(value) for name, value in _mapping("parameters", parameters).items()}
         self._refuse_two_meanings()
         self._placeholders = self._check_formats()
@@ -197,6 +196,17 @@ class Program(SelfTimed):
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_workspace": None, "_kept": 0}
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if "_requests" not in state:
+            # Pickled by the first release, whose programs had one answer and no formats.
+            output, label = vars(self).pop("_output"), vars(self).pop("_label")
+            self._requests = {None: Request(output, label, size=1)}
+            self._outputs = set() if output is None else {output}
+            self._dakota, self._exit_codes = None, [0]
+            self._whole, self._accounts, self._forms = [], {}, {}
+            self._braced = self._find_braced(self._inputs.command)
+
     def __repr__(self) -> str:
         return f"Program({list(self._inputs.command)!r})"
 
@@ -239,6 +249,10 @@ class Program(SelfTimed):
         except InputError:
             return True
         return self._dakota is not None or any(parse(body, positions(names)) for body in text)
+
+    def _find_braced(self, arguments: Sequence[str]) -> set[str]:
+        templates = [text for text, _ in self._inputs.templates.values()]
+        return braced([*arguments, self._stdin, *self._env.values(), *templates])
 
     def _check_formats(self) -> set[str]:
         """Refuse a format that a parameter or the largest seed doesn't fit, and return the names in use."""
