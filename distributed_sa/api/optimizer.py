@@ -29,7 +29,7 @@ from ..driver.spec import RunSpec
 from ..errors import InputError
 from ..execution import one_thread
 from ..execution.meter import Meter
-from ..methods.base import POOL_SIZED, Status
+from ..methods.base import POOL_SIZED
 from ..methods.registry import build_method
 from ..problem import define_problem
 from ..problem.outputs import DEFAULT_CONFIDENCE
@@ -271,7 +271,7 @@ class Optimizer:
         with self._lock:
             if self._result is None:
                 self._open_round()
-                self._end(lambda: self._run.cut_short(Status.STOPPED))
+                self._end(self._run.stop)
             return self.result()
 
     def close(self) -> None:

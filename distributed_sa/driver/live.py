@@ -134,6 +134,13 @@ class LiveRun:
         self._abandon_round()
         self._outcome = self._record.position.outcome or self._conclude_at_once(ending)
 
+    def stop(self) -> None:
+        """End because the caller of an `Optimizer` asks to. A method's own message would blame a callback."""
+        self.cut_short(Status.STOPPED)
+        if self._outcome is not None and self._outcome.status is Status.STOPPED:
+            message = "stop() ended the run. Resume it, or start from this point, to go on."
+            self._outcome = replace(self._outcome, message=message)
+
     def run_out_of_time(self) -> None:
         self.cut_short(self._record.position.ending or Status.BUDGET_SPENT)
         assert self._outcome is not None

@@ -236,6 +236,14 @@ def test_a_stopped_run_resumes_with_its_open_calls(tmp_path):
     assert Optimizer(X0, run_dir=tmp_path, resume=True, **COMMON).ask()[0].id == second.id
 
 
+@pytest.mark.parametrize("method", ["adaptive", "penalty"])
+def test_the_message_says_what_stopped_the_run(method):
+    assert "callback" in finish(Optimizer(X0, method=method, callback=lambda _: True, **COMMON)).message
+    message = Optimizer(X0, method=method, **COMMON).stop().message
+    assert "stop()" in message
+    assert "callback" not in message
+
+
 def test_threads_may_tell_at_once():
     run = Optimizer(X0, **COMMON)
     with ThreadPoolExecutor(4) as pool:
