@@ -3,17 +3,11 @@
 import math
 import numbers
 import os
-import re
-import reprlib
 import threading
-import traceback
 import weakref
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager, nullcontext
-from dataclasses import dataclass
-from functools import partial
-from hashlib import blake2b
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from time import monotonic
 from typing import Any, NoReturn, Self
@@ -21,7 +15,6 @@ from typing import Any, NoReturn, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..arrays import Array
 from ..driver.display import open_display
 from ..driver.interrupts import Interrupts
 from ..driver.live import LiveRun, save_after_error
@@ -38,29 +31,13 @@ from ..results.result import Result
 from ..runs.fingerprint import describe_problem
 from ..runs.settings import run_settings
 from ..runs.told import Told, ToldLog
-from ..sampling.checking import checked_answer, describe_not_finite
-from ..sampling.failures import EXCEPTION, NOT_FINITE
-from ..sampling.pieces import inputs_of, piece_of_unit
-from ..sampling.reader import OutputReader
-from ..sampling.round import Round
-from ..sampling.streams import Streams
+from ..sampling.failures import Fault
 from ..validation import one_of
+from .asked_round import AskedRound, read_id, short_hash
 from .call import Call
 from .keywords import checks_keywords
 
-_ID = re.compile(r"(?P<round>\d{1,18})-\d+-(?P<run>[0-9a-f]{6})[0-9a-f]{6}")
-"""A call's round, its place in it, and hashes of its run and of its question."""
 _BY_FOLDER: "weakref.WeakValueDictionary[Path, Optimizer]" = weakref.WeakValueDictionary()
-
-
-@dataclass
-class _Question:
-    """Unit `unit` of batch `index` of the open round."""
-
-    index: int
-    unit: int
-    sample: int
-    x: Array
 
 
 class Optimizer:
@@ -152,9 +129,7 @@ class Optimizer:
         self._vectorized, self._policy = problem.oracle.vectorized, settings.policy
         self._lock = threading.RLock()
         self._meter = Meter(remote=False)
-        self._work: Round | None = None
-        self._open: dict[str, _Question] = {}
-        self._answered: set[str] = set()
+        self._round: AskedRound | None = None
         self._result: Result | None = None
         self._why_closed = "it was closed"
         if (
@@ -176,7 +151,7 @@ class Optimizer:
                 _BY_FOLDER[self._run.folder.path.resolve()] = self
             self._log = None if settings.run_dir is None else ToldLog(settings.run_dir)
             self._failures = Counter(() if self._log is None else self._log.failed())
-            self._token = _short_hash(repr((self._run.seed, built.name, describe_problem(problem))).encode())
+            self._token = short_hash(repr((self._run.seed, built.name, describe_problem(problem))).encode())
             self._run.claim()
             self._meter.start()
             self._run.start(self._meter.usage, 0)
@@ -193,23 +168,11 @@ class Optimizer:
         with self._lock:
             if self._result is not None:
                 return []
-            work = self._open_round()
+            asked = self._open_round()
             if monotonic() >= self._run.deadline:
                 self._end(self._run.run_out_of_time)
                 return []
-            number = self._run.round_number
-            return [
-                Call(
-                    name,
-                    work.batches[each.index].function,
-                    each.x.copy(),
-                    number,
-                    each.sample,
-                    work.seed,
-                    self._vectorized,
-                )
-                for name, each in self._open.items()
-            ]
+            return asked.calls()
 
     def tell(self, call: Call | str, answer: Any, *, seconds: float | None = None, node: str = "") -> None:
         """Give the answer to an open call. A refused answer changes nothing.
@@ -230,38 +193,25 @@ class Optimizer:
                 raise InputError(f"seconds must be a finite number from 0 up, or None; got {seconds!r}.")
             if not isinstance(node, str):
                 raise InputError(f"node must be a string; got {node!r}.")
-            work, question = self._open_round(), self._open[name]
-            batch, rows = work.batches[question.index], len(question.x) if self._vectorized else None
-            told = Told(
-                np.full((rows or 1, batch.entries), np.nan),
-                math.nan if seconds is None else float(seconds),
-                _storable(node),
-            )
-            reader = None if batch.outputs is None else OutputReader(batch, batch.outputs, work.shapes)
-            check = partial(checked_answer, batch) if reader is None else reader.read
-            if isinstance(answer, BaseException):
-                self._fail(name, told, EXCEPTION, _storable("".join(traceback.format_exception(answer))))
-            elif not np.isfinite(array := check(rows, answer, lambda: f"for call {name}")).all():
-                self._fail(
-                    name, told, NOT_FINITE, reader.flaw if reader else describe_not_finite(batch, array)
-                )
+            asked = self._open_round()
+            told, fault = asked.read(name, answer, seconds, node)
+            if fault is not None:
+                self._fail(name, told, fault)
             else:
-                named = None if reader is None else reader.take()
-                told = told._replace(answer=array.reshape(told.answer.shape), named=named)
                 if self._log is not None:
                     self._log.append(name, told)
                 with self._closing_on_error():
                     self._take(name, told)
-            if not self._open:
+            if not asked.open:
                 self._go_on({})
 
     def result(self) -> Result:
         """Return the result of a run that is over."""
         with self._lock:
             if self._result is None:
-                self._open_round()
+                left = len(self._open_round().open)
                 raise InputError(
-                    f"The run is not over: {len(self._open):,} calls of round {self._run.round_number} are "
+                    f"The run is not over: {left:,} calls of round {self._run.round_number} are "
                     "open. Go on until ask() returns none, or end the run with stop()."
                 )
             return self._result
@@ -296,37 +246,34 @@ class Optimizer:
                 finally:
                     self._release()
 
-    def _open_round(self) -> Round:
+    def _open_round(self) -> AskedRound:
         if not self._release.alive:
             advice = "" if self._log is None else " Make a new one with run_dir and resume=True."
             raise InputError(f"This Optimizer can't go on, as {self._why_closed}.{advice}")
-        assert self._work is not None
-        return self._work
+        assert self._round is not None
+        return self._round
 
     def _name_of_open(self, call: Any) -> str:
-        name = call.id if isinstance(call, Call) else call
-        if not isinstance(name, str) or not (parts := _ID.fullmatch(name)):
-            raise InputError(f"call must be a Call from ask(), or its id; got {reprlib.repr(call)}.")
+        name, number, run = read_id(call)
         if self._result is None:
             self._open_round()
-        if parts["run"] != self._token:
+        if run != self._token:
             raise InputError(f"Call {name} belongs to another run, with another seed, problem or method.")
-        if name in self._answered or int(parts["round"]) < self._run.round_number:
+        if number < self._run.round_number or (self._round is not None and name in self._round.answered):
             raise InputError(f"Call {name} has been answered already, and that answer stands.")
         if self._result is not None:
             raise InputError(f"Call {name} comes too late: the run is over.")
-        if name not in self._open:
+        if name not in self._open_round().open:
             raise InputError(
                 f"Call {name} is not one that this run has asked for. It may come from a run with another "
                 "budget or other options. ask() returns the open calls."
             )
         return name
 
-    def _fail(self, name: str, told: Told, kind: str, detail: str) -> None:
+    def _fail(self, name: str, told: Told, fault: Fault) -> None:
         """Record a failed call, and follow the policy."""
-        work, question = self._open_round(), self._open[name]
-        failure = work.describe(question.index, question.unit, kind, detail, told.node)
-        work.record(question.index, question.unit, failure)
+        asked = self._open_round()
+        failure = asked.record(name, fault, told.node)
         self._meter.node(told.node, told.node).failures += 1
         self._failures[name] += 1
         with self._closing_on_error():
@@ -336,56 +283,34 @@ class Optimizer:
                 self._take(name, told)
             else:
                 self._meter.repeated_calls += failure.rows
-            self._run.save_failures(work)
-        if self._policy.on_error != "shorten" and self._failures[name] >= self._policy.tries(kind):
-            error = failure.as_error(work.seed)
+            self._run.save_failures(asked.work)
+        if self._policy.on_error != "shorten" and self._failures[name] >= self._policy.tries(fault.kind):
+            error = failure.as_error(asked.work.seed)
             error.add_note(f"Call {name} stays open: tell it again once the cause is fixed.")
             raise error
 
     def _take(self, name: str, told: Told) -> None:
-        work, question = self._open_round(), self._open.pop(name)
-        self._answered.add(name)
-        batch, seconds = work.batches[question.index], 0.0 if math.isnan(told.seconds) else told.seconds
+        seconds = 0.0 if math.isnan(told.seconds) else told.seconds
         self._meter.count_work(self._meter.node(told.node, told.node), len(told.answer), seconds)
-        # Only the covariance of several rows needs BLAS, and limiting its threads is slow.
-        with one_thread() if batch.covariance and len(told.answer) > 1 else nullcontext():
-            work.add(question.index, piece_of_unit(batch, question.unit, *told))
+        self._open_round().add(name, told)
 
     def _go_on(self, stored: dict[str, Told]) -> None:
         """Go on to the next round with a call that neither the journal nor `stored` answers."""
         with self._closing_on_error(), one_thread():
-            while not self._open:
-                if self._work is not None:
+            while self._round is None or not self._round.open:
+                if self._round is not None:
                     self._meter.close_round(0)
-                self._work = self._run.advance()
-                if self._work is None:
-                    self._answered = set()
+                if (work := self._run.advance()) is None:
+                    self._round = None
                     self._end(lambda: None)
                     return
                 self._meter.open_round(0)
-                self._list_calls(self._work)
-                for name in [name for name in self._open if name in stored]:
+                self._round = AskedRound(work, self._run.round_number, self._token, self._vectorized)
+                for name in [name for name in self._round.open if name in stored]:
                     self._take(name, stored[name])
             if self._log is not None:
                 self._run.save()
                 self._log.clear()
-
-    def _list_calls(self, work: Round) -> None:
-        streams = Streams(work.seed)
-        questions: dict[tuple[int, int], tuple[str, _Question]] = {}
-        for index, (batch, layout) in enumerate(zip(work.batches, work.layouts, strict=True)):
-            for unit in range(layout.units):
-                samples, points = inputs_of(batch, layout, streams, unit, 1)
-                sample, x = int(samples[0]), np.asarray(points if self._vectorized else points[0], float)
-                digest = _short_hash(f"{batch.function} {sample} ".encode() + x.tobytes())
-                name = f"{self._run.round_number}-{len(questions)}-{self._token}{digest}"
-                questions[index, unit] = name, _Question(index, unit, sample, x)
-        self._open = dict(
-            questions.pop((index, unit))
-            for index, start, stop in work.missing()
-            for unit in range(start, stop)
-        )
-        self._answered = {name for name, _ in questions.values()}
 
     def _end(self, conclude: Callable[[], None]) -> None:
         try:
@@ -405,7 +330,7 @@ class Optimizer:
             if self._release.alive:
                 self._why_closed = f"it ended with {type(error).__name__}"
                 try:
-                    save_after_error([self._run], error, may_discard=self._work is None)
+                    save_after_error([self._run], error, may_discard=self._round is None)
                 finally:
                     self._release()
             raise
@@ -431,12 +356,3 @@ def _stand_ins(oracles: Any, grad: Any) -> tuple[Any, Any]:
 
 def _told(x: Any, rng: Any) -> NoReturn:
     raise AssertionError("An Optimizer is told its answers.")
-
-
-def _storable(text: str) -> str:
-    """Escape what a table can't hold: the surrogates that stand for undecodable bytes, as in a file name."""
-    return text.encode(errors="backslashreplace").decode()
-
-
-def _short_hash(data: bytes) -> str:
-    return blake2b(data, digest_size=3).hexdigest()

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from typing import TYPE_CHECKING
 
-from ..sampling.failures import Failure
+from ..sampling.failures import Failure, storable
 from .data import ResultData
 from .summary import as_html, as_text
 
@@ -88,7 +88,6 @@ def failure_table(failures: Sequence[Failure]) -> "pa.Table":
     for field in fields(Failure):
         values = [getattr(failure, field.name) for failure in failures]
         if field.type is str:
-            # A simulator's output may hold bytes that are no text.
-            values = [value.encode(errors="backslashreplace").decode() for value in values]
+            values = list(map(storable, values))
         columns[field.name] = pa.array(values, kinds.get(field.type, point))
     return pa.table(columns)

@@ -16,7 +16,7 @@ from ..arrays import Array
 from .batch import Batch, Layout, displaced, lay_out
 from .checking import answer_shape, checked_answer, describe_not_finite
 from .factory import Functions
-from .failures import EXCEPTION, NOT_FINITE, TIMEOUT, Failure, FailurePolicy, failure_of
+from .failures import EXCEPTION, NOT_FINITE, TIMEOUT, Failure, FailurePolicy, Fault, failure_of
 from .moments import Tree
 from .pieces import Answers, Piece, directions, reduce_leaves
 from .reader import OutputReader
@@ -194,11 +194,11 @@ class Evaluator:
         except (Exception, SystemExit) as error:
             return self._describe(error)
 
-    def _describe(self, error: BaseException) -> "_Fault":
+    def _describe(self, error: BaseException) -> Fault:
         if self._self_timed and isinstance(error, TimeoutError):
-            return _Fault(TIMEOUT, str(error))
+            return Fault(TIMEOUT, str(error))
         users = error.__traceback__ and error.__traceback__.tb_next
-        return _Fault(EXCEPTION, sys.intern("".join(traceback.format_exception(type(error), error, users))))
+        return Fault(EXCEPTION, sys.intern("".join(traceback.format_exception(type(error), error, users))))
 
     def _settle(self, job: _Job, unit: int, x: Array, answer: Any, rows: int | None) -> Array | None:
         """Check an answer, and follow the policy if it is a failure. None: the run must end."""
@@ -207,7 +207,7 @@ class Evaluator:
         failures: list[Failure] = []
         where = partial(self._where, job, unit)
         while True:
-            if not isinstance(answer, _Fault):
+            if not isinstance(answer, Fault):
                 array = (
                     reader.read(rows, answer, where)
                     if reader
@@ -216,7 +216,7 @@ class Evaluator:
                 if np.isfinite(array).all():
                     job.failures += failures
                     return array
-                answer = _Fault(NOT_FINITE, reader.flaw if reader else describe_not_finite(job.batch, array))
+                answer = Fault(NOT_FINITE, reader.flaw if reader else describe_not_finite(job.batch, array))
             failures.append(
                 failure_of(job.batch, job.layout, self._streams, unit, answer.kind, answer.detail)
             )
@@ -233,14 +233,6 @@ class Evaluator:
 
     def _where(self, job: _Job, unit: int) -> str:
         return failure_of(job.batch, job.layout, self._streams, unit, "", "").where(self._streams.seed)
-
-
-@dataclass(frozen=True)
-class _Fault:
-    """Stands in for the answer of a call that gave none."""
-
-    kind: str
-    detail: str
 
 
 def _leaves_in_block(batch: Batch, layout: Layout) -> int:

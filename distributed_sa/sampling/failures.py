@@ -32,6 +32,14 @@ class FailurePolicy:
 
 
 @dataclass(frozen=True)
+class Fault:
+    """Stands in for the answer of a call that gave none."""
+
+    kind: str
+    detail: str
+
+
+@dataclass(frozen=True)
 class Failure:
     """One failed call: `rows` samples from number `sample` on, at x. That is enough to replay it.
 
@@ -55,6 +63,11 @@ class Failure:
 
     def as_error(self, seed: int) -> OracleError:
         return OracleError(f"{self.oracle} failed {self.where(seed)}:\n{self.detail.rstrip()}")
+
+
+def storable(text: str) -> str:
+    """Escape what a table can't hold: the surrogates that stand for undecodable bytes, as in a file name."""
+    return text.encode(errors="backslashreplace").decode()
 
 
 def failure_of(
