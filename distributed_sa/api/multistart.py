@@ -1,7 +1,6 @@
 """`minimize_multistart`: several runs side by side on one pool of workers, and a fair choice among them."""
 
 import hashlib
-import inspect
 import logging
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields, replace
@@ -17,14 +16,14 @@ from ..errors import InputError, RunFolderError
 from ..methods.base import ConstraintEstimate, Outcome, Status
 from ..methods.registry import build_method
 from ..methods.selection import SelectionMethod
-from ..problem import Problem, define_problem
+from ..problem import Problem
 from ..results.evaluations import joined
 from ..results.result import Result
 from ..results.usage import Usage
-from ..runs.settings import RunSettings, run_settings
+from ..runs.settings import RunSettings
 from ..validation import positive_number, real_array, whole_number
+from .arguments import DEFAULTS, problem_of, settings_of
 from .keywords import refuse_unknown
-from .solve import minimize
 
 logger = logging.getLogger("distributed_sa")
 
@@ -66,15 +65,15 @@ def minimize_multistart(
         **arguments: Any of `minimize`'s. `budget` and `time_limit` cover everything, a `callback` stops one
             run at a time, and `run_dir` gets a folder for each run.
     """
-    given = _with_defaults(arguments)
+    refuse_unknown("minimize_multistart", arguments, [*DEFAULTS, "starts", "repeats", "selection_share"])
     if fun is None:
         raise InputError(_NEEDS_VALUES)
     points = real_array("starts", starts)
     if points.ndim != 2 or not points.size:
         raise InputError(f"starts must hold one start a row, such as [x0]; got shape {points.shape}.")
-    settings = run_settings(**_taken_by(run_settings, given))
-    problems = [define_problem(fun, x0, **_taken_by(define_problem, given)) for x0 in points]
-    return solve_multistart(problems, settings, given["method"], given["options"], repeats, selection_share)
+    settings, method, options = settings_of(arguments)
+    problems = [problem_of(arguments | {"fun": fun, "x0": x0}) for x0 in points]
+    return solve_multistart(problems, settings, method, options, repeats, selection_share)
 
 
 def solve_multistart(
@@ -125,7 +124,9 @@ def solve_multistart(
         # The choice searches nothing, so it takes the runs' points in the user's units, to the bit.
         stated = replace(problems[0], log_scale=np.zeros_like(problems[0].log_scale))
         selection = SelectionMethod(stated, [_outcome(run, stated) for run in runs], kept)
-        (choice,) = scheduler.solve([RunSpec(stated, selection, part, "the choice", settings.budget, True)])
+        (choice,) = scheduler.solve(
+            [RunSpec(stated, selection, part, "the choice", settings.budget, fixed_size=True)]
+        )
         whole = _combine(runs, choice, settings)
         result = MultistartResult(**vars(whole), runs=tuple(runs), winner=_winner(runs, choice))
         scheduler.interrupts.result = result
@@ -134,16 +135,6 @@ def solve_multistart(
 
             write_result(settings.run_dir, whole)
     return result
-
-
-def _with_defaults(arguments: dict[str, Any]) -> dict[str, Any]:
-    defaults: dict[str, Any] = minimize.__kwdefaults__ or {}
-    refuse_unknown("minimize_multistart", arguments, [*defaults, "starts", "repeats", "selection_share"])
-    return defaults | arguments
-
-
-def _taken_by(function: Callable[..., Any], given: dict[str, Any]) -> dict[str, Any]:
-    return {name: given[name] for name in inspect.signature(function).parameters if name in given}
 
 
 def split_budget(budget: int, runs: int, share: float) -> tuple[int, int]:

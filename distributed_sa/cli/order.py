@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from ..api.solve import minimize
+from ..api.arguments import DEFAULTS
 from ..errors import InputError, RunFolderError
 from ..execution import Workers
 from ..launch.bundle import files_under
@@ -95,7 +95,7 @@ def take_order(
         )
     pool = given(count=order.workers, minimum=flags.get("min_workers"), wait=flags.get("wait"))
     settings = run_settings(
-        **{"budget": (minimize.__kwdefaults__ or {})["budget"]}
+        **{"budget": DEFAULTS["budget"]}
         | job.spec.run.model_dump(exclude={"method", "callback"}, exclude_none=True)
         | {key: flags[key] for key in ("seed", "budget") if key in flags},
         workers=Workers(**job.spec.workers.given() | pool),

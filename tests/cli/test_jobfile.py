@@ -4,8 +4,9 @@ import inspect
 import pytest
 
 from distributed_sa import InputError, Program, Workers, minimize, minimize_multistart
+from distributed_sa.api.arguments import PROBLEM_ARGUMENTS
 from distributed_sa.cli.job import schema
-from distributed_sa.cli.job.arguments import PROBLEM_ARGUMENTS, job_arguments
+from distributed_sa.cli.job.arguments import job_arguments
 from distributed_sa.cli.job.file import read_job
 
 JOB = """\

@@ -11,16 +11,16 @@ import numpy as np
 from scipy import sparse
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 
+from ...api.arguments import PROBLEM_ARGUMENTS, problem_of, settings_of
 from ...api.keywords import refuse_scipy_options
-from ...api.solve import minimize
 from ...errors import InputError, did_you_mean
 from ...execution import Workers
-from ...problem import Problem, define_problem
+from ...problem import Problem
 from ...problem.statistics import NoisyConstraint
 from ...program import Program
 from ...program.oracle import placeholders_of
 from ...program.template import positions
-from ...runs.settings import RunSettings, run_settings
+from ...runs.settings import RunSettings
 from ...sampling.factory import Factory
 from ...validation import one_of
 from .code import JobCode
@@ -28,21 +28,6 @@ from .file import Job
 from .schema import SCIPY_ADVICE, ConstraintTable, ProgramTable, VariableTable
 from .statistics import noisy_constraint, statistic
 
-PROBLEM_ARGUMENTS = (
-    "fun",
-    "x0",
-    "grad",
-    "constraints",
-    "bounds",
-    "vectorized",
-    "maximize",
-    "x_scale",
-    "names",
-    "objective",
-    "confidence",
-    "integrality",
-    "log_scale",
-)
 _MOST_DENSE = 1000
 """With more variables than this, a linear row of a job file is kept sparse."""
 
@@ -96,14 +81,7 @@ def job_arguments(job: Job, failed_calls_dir: Path | None = None) -> dict[str, A
 
 def define(arguments: Mapping[str, Any]) -> tuple[Problem, RunSettings, str, Any]:
     """Check a job's arguments as `minimize` would. The last two items are the method's name and options."""
-    given = (minimize.__kwdefaults__ or {}) | dict(arguments)
-    rest = {name: value for name, value in given.items() if name not in PROBLEM_ARGUMENTS}
-    method, options = rest.pop("method"), rest.pop("options")
-    return job_problem(arguments), run_settings(**rest), method, options
-
-
-def job_problem(arguments: Mapping[str, Any]) -> Problem:
-    return define_problem(**{name: arguments[name] for name in PROBLEM_ARGUMENTS if name in arguments})
+    return problem_of(arguments), *settings_of(arguments)
 
 
 def constraint_names(job: Job, constraints: Sequence[Any]) -> tuple[str, ...]:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+from ...api.arguments import problem_of
 from ...api.multistart import MultistartResult, minimize_multistart, solve_multistart, split_budget
 from ...arrays import Array
 from ...errors import InputError, RunFolderError
@@ -14,7 +15,7 @@ from ...results.summary import counted
 from ...runs.settings import RunSettings
 from ...runs.starts import WHOLE, first_manifest, runs_of
 from ...validation import whole_number
-from .arguments import define, job_problem, variable_arguments
+from .arguments import define, variable_arguments
 from .file import Job
 from .schema import MultistartTable
 from .starts import starting_points
@@ -69,7 +70,7 @@ def define_multistart(table: MultistartTable, arguments: Mapping[str, Any]) -> M
     if stored is not None and runs_of(stored) and not settings.seed_given:
         settings = replace(settings, seed=first_manifest(stored).seed)
     starts = starting_points(table, problem, settings.seed)
-    problems = [job_problem({**arguments, "x0": start}) for start in starts]
+    problems = [problem_of({**arguments, "x0": start}) for start in starts]
     return Multistart(starts, problems, shares, settings, method, options)
 
 
@@ -85,7 +86,7 @@ def check_without_code(job: Job, budget: int, folder: Path) -> None:
         raise InputError(_NEEDS_FUN)
     if variables := variable_arguments(spec.variables):
         # Only the variables matter here, so any function can stand in for the job's.
-        starting_points(spec.multistart, job_problem({"fun": print, **variables}), 0)
+        starting_points(spec.multistart, problem_of({"fun": print, **variables}), 0)
 
 
 def _share(table: MultistartTable, budget: int, stored: Path | None) -> Shares:
