@@ -58,7 +58,7 @@ def check_job(job: Job, workers: int | None, seconds: float) -> ExitCode:
     if Verdict.WRONG in verdicts:
         print("\nFix what is marked wrong before a run.")
         return ExitCode.BAD_INPUT
-    print(f"\nReady to run. This check made {trial.ledger.nfev + trial.ledger.njev:,} calls.")
+    print(f"\nReady to run. This check made {trial.ledger.calls:,} calls.")
     return ExitCode.SUCCESS
 
 

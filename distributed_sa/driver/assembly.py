@@ -200,6 +200,6 @@ def _evaluations_note(spec: RunSpec, rows: int, ledger: Ledger) -> str | None:
             f"The run kept {kept}: for this problem, evaluations is filled up to a budget of "
             f"{most_kept_calls(spec.problem, ledger.shapes):,}."
         )
-    if 0 < rows < ledger.nfev + ledger.njev:
+    if 0 < rows < ledger.calls:
         return "evaluations lacks calls that an earlier release made, or whose stored rows were damaged."
     return None

@@ -102,12 +102,12 @@ class LiveRun:
     def claim(self) -> bool:
         """Take the folder over, unless the oracle must be checked first. Tell whether any call is needed."""
         position = self._record.position
-        doubted = self.folder is not None and self.folder.needs_confirming
-        if self.folder is not None and not doubted:
+        unconfirmed = self.folder is not None and self.folder.needs_confirming
+        if self.folder is not None and not unconfirmed:
             self.folder.confirm()
         if self._display is not None:
-            self._display.resume(self._calls, position.latest, self._spec.label)
-        if position.outcome is not None and not doubted:
+            self._display.resume(self._ledger.calls, position.latest, self._spec.label)
+        if position.outcome is not None and not unconfirmed:
             logger.info("%s had already ended. A larger budget takes it further.", self._name)
             return False
         if position.nit:
@@ -197,45 +197,61 @@ class LiveRun:
             self._rounds.close()
 
     def _solve(self, usage: Callable[[], Usage], workers: int) -> Generator[Round, None, Outcome]:
+        yield from self._confirm_oracle()
+        if (outcome := self._record.position.outcome) is not None:
+            return outcome
+        self._usage = usage
+        self._size_rounds(workers)
+        yield from self._begin_time_plan()
+        while (position := self._record.position).ending is None:
+            progress = yield from self._step(position)
+            if self._callback_stops(progress) and self._record.position.ending is None:
+                return self._conclude_at_once(Status.STOPPED)
+        return (yield from self._conclude(position.state, position.ending))
+
+    def _confirm_oracle(self) -> Generator[Round, None, None]:
+        """If a resumed run's oracle looks changed, see that it repeats its stored answers."""
         if self.folder is not None and self.folder.needs_confirming:
             repeated = self._earlier_usage.repeated_calls + self.folder.checking_calls
             self._earlier_usage = replace(self._earlier_usage, repeated_calls=repeated)
             yield from self.folder.check_oracle()
             with self._interrupts.allowed(False):
                 self.folder.confirm()
-        if (outcome := self._record.position.outcome) is not None:
-            return outcome
-        self._usage = usage
-        self._size_rounds(workers)
-        closing_for_time = self._record.position.ending is Status.BUDGET_SPENT and self._was_short_of_time
+
+    def _begin_time_plan(self) -> Generator[Round, None, None]:
+        """Set the first step's budget under a time limit, and reopen a run that was concluding for one."""
+        stored, budget = self._record.position, self._settings.budget
+        was_out_of_time = stored.ending is Status.BUDGET_SPENT and (stored.planned or math.inf) < budget
         if self.deadline < math.inf:
             # The first table loads libraries, for which there is no time after the deadline.
             self._record.history.table()
-        if self.deadline < math.inf and not self._spec.fixed_size:
-            self._plan = TimePlan(self.deadline, self._problem.x0.size, self.min_round_calls)
-            self._plan_with(self._record.position.planned or self._plan.first_budget(self._calls))
-            self._record.position = replace(self._record.position, planned=self._sampler.budget)
-            if closing_for_time:
-                # The closing calls that were paid for are kept, and then the new time is used.
-                yield from self._closing(self._record.position.state, Status.BUDGET_SPENT)
-                self._plan_with(self._plan.first_budget(self._calls))
-                with self._interrupts.allowed(False):
-                    self._advance(ending=None, planned=self._sampler.budget)
-        elif closing_for_time:
-            self._record.position = replace(self._record.position, ending=None)
-        while (position := self._record.position).ending is None:
-            state, report = yield from self._answer(self._method.step(position.state, self._sampler))
-            progress = progress_of(report, position, self._ledger, self._problem)
-            ending = self._replan(report.ending)
+        if self.deadline == math.inf or self._spec.fixed_size:
+            if was_out_of_time:
+                self._record.position = replace(stored, ending=None)
+            return
+        self._plan = TimePlan(self.deadline, budget, self._problem.x0.size, self.min_round_calls)
+        self._set_budget(self._plan.first_budget(self._ledger.calls, stored.planned))
+        self._record.position = replace(stored, planned=self._sampler.budget)
+        if was_out_of_time:
+            # The conclusion's calls that were paid for are kept, and then the new time is used.
+            yield from self._closing(stored.state, Status.BUDGET_SPENT)
+            self._set_budget(self._plan.first_budget(self._ledger.calls))
             with self._interrupts.allowed(False):
-                self._record.history.append(progress)
-                planned = None if self._plan is None else self._sampler.budget
-                self._advance(state=state, latest=progress, ending=ending, planned=planned)
-                if self._display is not None:
-                    self._display.step(progress, self._spec.label)
-            if self._callback_stops(progress) and ending is None:
-                return self._conclude_at_once(Status.STOPPED)
-        return (yield from self._conclude(position.state, position.ending))
+                self._update_position(ending=None, planned=self._sampler.budget)
+
+    def _step(self, position: Position) -> Generator[Round, None, Progress]:
+        state, report = yield from self._answer(self._method.step(position.state, self._sampler))
+        progress = progress_of(report, position, self._ledger, self._problem)
+        planned, ending = None, report.ending
+        if self._plan is not None:
+            planned, ending = self._plan.after_step(self._ledger.calls, self._sampler.budget, ending)
+            self._set_budget(planned)
+        with self._interrupts.allowed(False):
+            self._record.history.append(progress)
+            self._update_position(state=state, latest=progress, ending=ending, planned=planned)
+            if self._display is not None:
+                self._display.step(progress, self._spec.label)
+        return progress
 
     def _closing(self, state: Any, ending: Status) -> Generator[Round, None, Outcome]:
         conclusion = with_outputs(self._method.conclude(state, self._sampler, ending), self._sampler)
@@ -256,11 +272,11 @@ class LiveRun:
             outcome = ended_by_time(outcome, self._settings.time_limit)
         outcome = replace(outcome, notes=notes)
         with self._interrupts.allowed(False):
-            self._advance(outcome=outcome, budget=budget, planned=None)
+            self._update_position(outcome=outcome, budget=budget, planned=None)
         return outcome
 
     def _conclude_at_once(self, ending: Status) -> Outcome:
-        self._sampler.budget = self._calls
+        self._sampler.budget = self._ledger.calls
         try:
             next(self._method.conclude(self._record.position.state, self._sampler, ending))
         except StopIteration as stop:
@@ -274,26 +290,12 @@ class LiveRun:
             self._record.position = replace(self._record.position, round_calls=least)
         self._sampler.min_round_calls = least
 
-    def _replan(self, ending: Status | None) -> Status | None:
-        """Under a time limit, set the budget for what follows a step. Return the ending, if it stands."""
-        if self._plan is None:
-            return ending
-        planned = self._sampler.budget
-        following = min(
-            self._plan.next_budget(self._calls, planned, ending is Status.BUDGET_SPENT), self._settings.budget
-        )
-        if ending is Status.BUDGET_SPENT and TimePlan.is_worth_going_on(planned, following):
-            ending = None
-        self._plan_with(following if ending is None else self._plan.closing_budget(self._calls, planned))
-        return ending
-
-    def _plan_with(self, budget: int) -> None:
-        budget = min(budget, self._settings.budget)
+    def _set_budget(self, budget: int) -> None:
         if self._display is not None:
             self._display.change_budget(budget - self._sampler.budget)
         self._sampler.budget = budget
 
-    def _advance(self, **changes: Any) -> None:
+    def _update_position(self, **changes: Any) -> None:
         self._record.position = replace(self._record.position, ledger=replace(self._ledger), **changes)
         if self.folder is not None:
             self.folder.end_step()
@@ -357,14 +359,6 @@ class LiveRun:
     def _update_usage(self) -> None:
         if self._usage is not None:
             self._record.usage = self._earlier_usage + self._usage()
-
-    @property
-    def _calls(self) -> int:
-        return self._ledger.nfev + self._ledger.njev
-
-    @property
-    def _was_short_of_time(self) -> bool:
-        return (self._record.position.planned or math.inf) < self._settings.budget
 
     @property
     def _name(self) -> str:

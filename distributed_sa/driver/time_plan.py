@@ -3,6 +3,8 @@
 from collections import deque
 from time import monotonic
 
+from ..methods.base import Status
+
 _SAFETY = 0.7
 """The share of the time left that a plan fills. Each step plans anew, so most of the rest is used too."""
 _CLOSING_SHARE, _CLOSING_ROUNDS = 0.05, 3
@@ -16,9 +18,13 @@ _WORTH_GOING_ON = 1.15
 
 
 class TimePlan:
-    """Predicts the calls that fit before `deadline`, from the rate of the latter half of those made."""
+    """Predicts the calls that fit before `deadline`, from the rate of the latter half of those made.
 
-    def __init__(self, deadline: float, variables: int, round_calls: int) -> None:
+    No budget that it returns is above `most`, the run's own.
+    """
+
+    def __init__(self, deadline: float, most: int, variables: int, round_calls: int) -> None:
+        self._most = most
         self._first_calls = max(_FIRST_CALLS_A_VARIABLE * (variables + 1), _FIRST_ROUNDS * round_calls)
         self._deadline = deadline
         self._closing_seconds = _CLOSING_SHARE * (deadline - monotonic())
@@ -35,26 +41,32 @@ class TimePlan:
             while len(self._marks) > 2 and 2 * self._marks[1][1] <= made + calls:
                 self._marks.popleft()
 
-    def first_budget(self, spent: int) -> int:
-        """Return a budget that is small enough to be safe while no call has been timed."""
+    def first_budget(self, spent: int, stored: int | None = None) -> int:
+        """Return a resumed run's `stored` plan, or a budget that is safe while no call has been timed."""
+        return min(stored or self._blind_budget(spent), self._most)
+
+    def after_step(self, spent: int, planned: int, ending: Status | None) -> tuple[int, Status | None]:
+        """Return the budget for what follows a step that had `planned`, and its ending if that stands."""
+        too_small = ending is Status.BUDGET_SPENT
+        following = min(self._step_budget(spent, planned, too_small), self._most)
+        if ending is None or (too_small and following > _WORTH_GOING_ON * planned):
+            return following, None
+        return self._closing_budget(spent, planned), ending
+
+    def _blind_budget(self, spent: int) -> int:
         return spent + max(self._first_calls, spent // 10)
 
-    def next_budget(self, spent: int, planned: int, too_small: bool) -> int:
-        """Return the budget of the step after one that had `planned`, and may have found that `too_small`."""
+    def _step_budget(self, spent: int, planned: int, too_small: bool) -> int:
         if len(self._marks) == 1:
-            blind = max(planned, self.first_budget(spent))
+            blind = max(planned, self._blind_budget(spent))
             return spent + _BLIND_GROWTH * (blind - spent) if too_small else blind
         return spent + self._calls_before(self._closing_seconds + _CLOSING_ROUNDS * self._quickest_round)
 
-    def closing_budget(self, spent: int, planned: int) -> int:
-        """Return the budget of the conclusion, which may use the margins that the steps left."""
+    def _closing_budget(self, spent: int, planned: int) -> int:
+        """The conclusion may use the margins that the steps left."""
         if len(self._marks) == 1:
             return planned
         return min(planned, spent + self._calls_before(0.0))
-
-    @staticmethod
-    def is_worth_going_on(planned: int, following: int) -> bool:
-        return following > _WORTH_GOING_ON * planned
 
     def _calls_before(self, seconds_aside: float) -> int:
         seconds = _SAFETY * max(self._deadline - seconds_aside - monotonic(), 0.0)

@@ -34,6 +34,10 @@ class Ledger:
     samples: int = 0
     shapes: Shapes = field(default_factory=Shapes)
 
+    @property
+    def calls(self) -> int:
+        return self.nfev + self.njev
+
 
 class Sampler:
     """A method reads the budget here and takes its sample numbers. The driver opens and closes the rounds.
@@ -58,7 +62,7 @@ class Sampler:
     @property
     def remaining(self) -> int:
         """The calls left in the budget."""
-        return self.budget - self.ledger.nfev - self.ledger.njev
+        return self.budget - self.ledger.calls
 
     def fresh(self, size: int) -> int:
         """Set aside `size` samples that nothing has drawn yet, and return the number of the first."""

@@ -77,11 +77,6 @@ class Estimator:
         return sizes.gradients * self.cost + sizes.values
 
 
-def spent(sampler: Sampler) -> int:
-    """Return the calls made so far."""
-    return sampler.ledger.nfev + sampler.ledger.njev
-
-
 def is_finite(moments: Moments) -> bool:
     """Tell whether every call of a batch succeeded."""
     return bool(np.isfinite(moments.mean).all() and np.isfinite(moments.scatter).all())

@@ -14,7 +14,7 @@ from ...sampling.sampler import Sampler
 from ..base import Outcome, Report, Rounds, Status
 from ..closing_outputs import with_outputs
 from .endings import explain
-from .estimates import Estimator, is_finite, spent
+from .estimates import Estimator, is_finite
 from .models import ModelCache
 from .pilot import Piloted
 from .sizing import Sizing
@@ -142,7 +142,7 @@ class ProxLinear(ABC):
         sizes = self.sizing.reserved
         if isinstance(self.sizing, Piloted) or not any(sizes):
             # A run that ended early is not worth estimates sized for the whole budget.
-            sizes = self.estimator.final_sizes_within(min(sampler.budget, max(2 * spent(sampler), 300)))
+            sizes = self.estimator.final_sizes_within(min(sampler.budget, max(2 * sampler.ledger.calls, 300)))
         room = max(self._usable(sampler), 0)
         values = min(sizes.values, room)
 
@@ -166,7 +166,7 @@ class ProxLinear(ABC):
             status = forced or (Status.CONVERGED if passes(state, found, self.tol) else Status.BUDGET_SPENT)
 
         fun, fun_stderr, notes = yield from self._objective(sampler, x, values)
-        notes += self._notes(state, found, status is Status.BUDGET_SPENT and not forced, spent(sampler))
+        notes += self._notes(state, found, status is Status.BUDGET_SPENT and not forced, sampler.ledger.calls)
         violation = self.problem.constraints.violation(x)
         planned = state.index == state.stop > 0 and self.sizing.finished(state)
         if isinstance(self.sizing, Piloted):
@@ -179,7 +179,7 @@ class ProxLinear(ABC):
         else:
             promise = "The run did not follow its plan to the end, so the paper's guarantee does not apply."
         message, needed = explain(
-            status, found, self.tol, violation if forced else None, planned, spent(sampler)
+            status, found, self.tol, violation if forced else None, planned, sampler.ledger.calls
         )
         return Outcome(
             x=x,
@@ -205,7 +205,7 @@ class ProxLinear(ABC):
 
     def _begin(self, state: State, sampler: Sampler) -> State:
         state, steered = self.steer(state)
-        plan = self.sizing.plan(state, spent(sampler), steered)
+        plan = self.sizing.plan(state, sampler.ledger.calls, steered)
         stop = self.sizing.stopping_index(plan, sampler.generator())
         return replace(state, plan=plan, index=0, stop=stop, subproblems=state.subproblems + 1)
 

@@ -17,7 +17,7 @@ from ...arrays import Array, Matrix
 from ...sampling.batch import Batch
 from ...sampling.sampler import Sampler
 from ..base import Rounds
-from .estimates import GROUPS, Estimator, is_finite, spent
+from .estimates import GROUPS, Estimator, is_finite
 from .state import State, Stationarity
 from .steps.euclidean import length, reach
 
@@ -81,7 +81,7 @@ class StationarityCheck:
         ]
         means = np.array(slopes[: len(sizes)]) @ along + (slopes[-1] @ across if len(across) else 0.0)
         found = self._judge(means, sizes, cost, True)
-        samples = spent(self.sampler) / self.estimator.cost
+        samples = self.sampler.ledger.calls / self.estimator.cost
         limit = math.sqrt(smoothed_variance * len(along) / (self.x.size * samples))
         return (
             found
@@ -111,7 +111,7 @@ class StationarityCheck:
         count, size = len(sizes), sum(sizes)
         sums = means * np.array(sizes)[:, None]
         total = sums.sum(axis=0)
-        share = size * cost / spent(self.sampler)
+        share = size * cost / self.sampler.ledger.calls
         floor, margin, allowance = math.nan, math.inf, 0.0
         if count > 1:
             without = np.array(
