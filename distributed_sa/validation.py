@@ -5,7 +5,7 @@ import math
 import numbers
 import reprlib
 from collections.abc import Iterable, Mapping
-from typing import Any, TypeVar
+from typing import Any, TypeGuard, TypeVar
 
 import numpy as np
 
@@ -13,6 +13,11 @@ from .arrays import Array
 from .errors import InputError, did_you_mean
 
 Settings = TypeVar("Settings")
+
+
+def is_number(value: Any) -> TypeGuard[float]:
+    """Tell whether `value` is one real number. True and False are not."""
+    return isinstance(value, numbers.Real) and not isinstance(value, bool)
 
 
 def whole_number(name: str, value: Any, least: int) -> int:
@@ -25,7 +30,7 @@ def whole_number(name: str, value: Any, least: int) -> int:
 
 def positive_number(name: str, value: Any) -> float:
     """Return `value` as a finite float above zero."""
-    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 0 < float(value) < math.inf:
+    if not is_number(value) or not 0 < float(value) < math.inf:
         raise InputError(f"{name} must be a finite number above 0; got {value!r}.")
     return float(value)
 

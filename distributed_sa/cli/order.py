@@ -10,8 +10,8 @@ from typing import Any
 from ..api.arguments import DEFAULTS
 from ..errors import InputError, RunFolderError
 from ..execution import Workers
-from ..launch.bundle import files_under
 from ..launch.record import settle
+from ..launch.transfer import files_to_ship
 from ..program.inputs import existing
 from ..runs.folder import refuse_clutter
 from ..runs.settings import run_settings
@@ -67,7 +67,9 @@ class Order:
         def shipped(path: Path) -> str:
             return f"job/{path.relative_to(top).as_posix()}"
 
-        files = {shipped(path): path for root in (here, self.job.path, *roots) for path in files_under(root)}
+        files = {
+            shipped(path): path for root in (here, self.job.path, *roots) for path in files_to_ship(root)
+        }
         return files, self.arguments(shipped(self.job.path), overrides)
 
 

@@ -8,14 +8,10 @@ from pathlib import Path
 
 from ..errors import ClusterError
 from ..launch import jobs_api, slurm
-from ..launch.exits import ExitCode
+from ..launch.exits import ExitCode, say
 from ..launch.record import collect, load_record, save_record
 from ..launch.submission import LOG, JobState, LogError, Submission, watch
 from .order import Order
-
-
-def _say(message: str) -> None:
-    print(message, file=sys.stderr, flush=True)
 
 
 def _command(name: str, folder: Path) -> str:
@@ -26,9 +22,7 @@ def to_slurm(order: Order, request: slurm.Request, dry_run: bool) -> None:
     script = slurm.batch_script(request, order.folder, order.arguments(str(order.job.path)))
     fitting = request.nodes * int((request.cpus or 1) / (order.job.spec.workers.cpus or 1))
     if order.workers is not None and order.workers < fitting:
-        _say(
-            f"Note: the job has {order.workers} workers and leaves CPUs idle. --workers {fitting} would fit."
-        )
+        say(f"Note: the job has {order.workers} workers and leaves CPUs idle. --workers {fitting} would fit.")
     if dry_run:
         print(script, end="")
     else:
@@ -50,7 +44,7 @@ def to_ray(order: Order, address: str, remote_dir: str | None, dry_run: bool) ->
             requirements=order.job.spec.requirements,
             origin=order.job.origin(order.folder),
             remote_parent=remote_dir,
-            say=_say,
+            say=say,
         ),
     )
 
@@ -65,14 +59,14 @@ def _start(folder: Path, submit: Callable[[], Submission]) -> None:
             with suppress(OSError):
                 folder.rmdir()
         raise
-    _say(f"Submitted {job.name}.")
+    say(f"Submitted {job.name}.")
     save_record(folder, job)
 
 
 def detach(folder: Path) -> None:
     """Standard output gets the run folder alone, for scripts."""
     print(folder, flush=True)
-    _say(_next_steps(folder))
+    say(_next_steps(folder))
 
 
 def _next_steps(folder: Path) -> str:
@@ -84,7 +78,7 @@ def _leaving_it_running(folder: Path) -> Iterator[None]:
     try:
         yield
     except KeyboardInterrupt:
-        _say(f"\nThe job is left as it is on the cluster.\n{_next_steps(folder)}")
+        say(f"\nThe job is left as it is on the cluster.\n{_next_steps(folder)}")
         sys.exit(ExitCode.INTERRUPTED)
     except ClusterError as error:
         error.add_note(f"To try again: {_command('follow', folder)}")
@@ -113,7 +107,7 @@ def status(folder: Path, address: str | None) -> None:
     try:
         print(*(f"  {line}\n" for line in job.log().splitlines()[-5:]), sep="", end="")
     except LogError as error:
-        _say(str(error))
+        say(str(error))
     if state.ended and isinstance(job, jobs_api.RayJob):
         print(f"Its run folder is still on the cluster: {_command('fetch', folder)}")
 
@@ -121,9 +115,9 @@ def status(folder: Path, address: str | None) -> None:
 def follow(folder: Path, address: str | None, quiet: bool = False) -> int:
     job = load_record(folder, address)
     with _leaving_it_running(folder):
-        state = watch(job, lambda text: quiet or print(text, end="", flush=True), _say)
+        state = watch(job, lambda text: quiet or print(text, end="", flush=True), say)
         collect(folder, job, state)
-    _say(f"{_describe(job, state)}\nIts run folder is {folder}, with the log in {LOG}.")
+    say(f"{_describe(job, state)}\nIts run folder is {folder}, with the log in {LOG}.")
     return _exit_code(state)
 
 
@@ -131,7 +125,7 @@ def fetch(folder: Path, address: str | None) -> None:
     job = load_record(folder, address)
     state = job.state()
     collect(folder, job, state)
-    _say(f"{_describe(job, state)}\n{folder} is up to date.")
+    say(f"{_describe(job, state)}\n{folder} is up to date.")
 
 
 def stop(folder: Path, address: str | None) -> None:

@@ -82,8 +82,8 @@ class Scheduler:
         oracle = fit_to_run(
             problem.oracle, problem.x0.size, problem.names, failed_calls_dir, problem.integers
         )
-        functions = (with_arguments(each, settings.args) for each in (oracle.fun, oracle.grad))
-        self._oracle = Callables(next(functions), next(functions), oracle.vectorized)
+        fun, grad = (with_arguments(each, settings.args) for each in (oracle.fun, oracle.grad))
+        self._oracle = Callables(fun, grad, oracle.vectorized)
         refuse_unfit_oracle("fun", oracle.fun, len(settings.args))
         refuse_unfit_oracle("grad", oracle.grad, len(settings.args))
 

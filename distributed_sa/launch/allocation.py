@@ -20,7 +20,7 @@ from pathlib import Path
 from ..errors import ClusterError
 from ..execution.node import START_SECONDS, ray_node
 from . import slurm_variables
-from .exits import ExitCode
+from .exits import ExitCode, say
 from .slurm_node import granted_resources
 from .submission import EXIT_CODE
 
@@ -82,7 +82,7 @@ def _other_nodes(nodes: int, head: str, token: str) -> Iterator[None]:
                 )
             if not (name := line.decode(errors="replace").strip()):
                 raise ClusterError(f"{so_far}, since one failed. Its words are above.")
-            _say(f"{name} has joined: {joined + 1} of {nodes} nodes.")
+            say(f"{name} has joined: {joined + 1} of {nodes} nodes.")
         yield
     finally:
         step.stdin.close()
@@ -95,7 +95,7 @@ def _other_nodes(nodes: int, head: str, token: str) -> Iterator[None]:
 def _run(arguments: Sequence[str], signals: _Signals) -> int:
     token = secrets.token_hex(32)
     nodes = int(os.environ["SLURM_JOB_NUM_NODES"])
-    _say(f"Starting Ray on {os.environ['SLURM_JOB_NODELIST']}, with its head on {socket.gethostname()}.")
+    say(f"Starting Ray on {os.environ['SLURM_JOB_NODELIST']}, with its head on {socket.gethostname()}.")
     with (
         ray_node(None, granted_resources(os.environ), token, outlasts_term=True) as environment,
         _other_nodes(nodes, environment["RAY_ADDRESS"], token),
@@ -124,19 +124,15 @@ def job_code(code: int, signals: Collection[int]) -> int:
 def _requeue(most: int) -> bool:
     restarts = int(os.environ.get("SLURM_RESTART_COUNT", 0))
     if restarts >= most:
-        _say(f"The time limit is near and --requeues={most} is used up. Submit with --resume to go on.")
+        say(f"The time limit is near and --requeues={most} is used up. Submit with --resume to go on.")
         return False
-    _say("The time limit is near. The run is saved, and the job goes back in the queue.")
+    say("The time limit is near. The run is saved, and the job goes back in the queue.")
     # Slurm answers with SIGTERM to the whole step, which may end scontrol before it exits by itself.
     command = ["scontrol", "requeue", os.environ["SLURM_JOB_ID"]]
     if subprocess.run(command, env=slurm_variables.for_queries(), check=False).returncode > 0:
-        _say("Slurm refused to requeue the job. Submit with --resume to go on.")
+        say("Slurm refused to requeue the job. Submit with --resume to go on.")
         return False
     return True
-
-
-def _say(message: str) -> None:
-    print(message, file=sys.stderr, flush=True)
 
 
 def main() -> None:
@@ -151,7 +147,7 @@ def main() -> None:
     except KeyboardInterrupt:
         code = ExitCode.INTERRUPTED
     except ClusterError as error:
-        _say(f"Error: {error}")
+        say(f"Error: {error}")
         code = ExitCode.FAILED
     signals.starting = False
     # After TERM, Slurm itself requeues a preempted job, and must not find a cancelled one requeued.

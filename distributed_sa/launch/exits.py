@@ -1,4 +1,4 @@
-"""Exit codes, and the one place where errors turn into them."""
+"""Exit codes, messages on standard error, and the one place where errors turn into both."""
 
 import sys
 from collections.abc import Iterator
@@ -16,6 +16,11 @@ class ExitCode(IntEnum):
     BAD_INPUT = 2
     NOT_CONVERGED = 3
     INTERRUPTED = 130
+
+
+def say(message: str) -> None:
+    """Write to standard error at once, which leaves standard output to scripts."""
+    print(message, file=sys.stderr, flush=True)
 
 
 @contextmanager

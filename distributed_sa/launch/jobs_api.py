@@ -28,8 +28,8 @@ from ..runs.lock import hold
 from ..runs.manifest import read_manifest, write_manifest
 from ..runs.starts import parts_of
 from . import errands
-from .bundle import files_under, pack, unpack
 from .submission import LOG, JobState, LogError, UnreachableError
+from .transfer import apply_download, files_to_ship, write_upload
 from .trust import require_trust
 
 logger = logging.getLogger("distributed_sa")
@@ -120,9 +120,9 @@ def submit(
     if remote_parent is not None and not remote_parent.startswith("/"):
         raise InputError(f"--remote-dir must be an absolute path on the head node; got {remote_parent!r}.")
     # This very package travels along, so the cluster needs no copy of it and can't run another version.
-    own = {path.relative_to(_PACKAGE.parent).as_posix(): path for path in files_under(_PACKAGE)}
+    own = {path.relative_to(_PACKAGE.parent).as_posix(): path for path in files_to_ship(_PACKAGE)}
     roots = dict.fromkeys(root for part in parts_of(folder) for root in (folder, part))
-    earlier = [path for root in roots for path in files_under(root) if path.name[0] != "."]
+    earlier = [path for root in roots for path in files_to_ship(root) if path.name[0] != "."]
     # The checkpoints hold the calls too, and an upload's size is limited.
     earlier = [path for path in earlier if path.name != EVALUATIONS]
     saved = {f"earlier/{path.relative_to(folder).as_posix()}": path for path in earlier}
@@ -131,7 +131,7 @@ def submit(
     needs += requirements
     name = f"distributed-sa-{time.strftime('%Y%m%d-%H%M%S')}-{secrets.token_hex(3)}"
     with tempfile.TemporaryDirectory() as scratch:
-        pack({**files, **own, **saved}, archive := Path(scratch, "job.zip"))
+        write_upload({**files, **own, **saved}, archive := Path(scratch, "job.zip"))
         with _connected(address) as client:
             _refuse_unsupported(address, survey := errands.survey(client, needs))
             remote = str(PurePosixPath(remote_parent or f"{survey['home']}/distributed-sa-runs", name))
@@ -197,7 +197,7 @@ class RayJob:
                 return
             archive = errands.download(client, self.remote, node)
         with hold(self.folder):
-            unpack(archive, self.folder)
+            apply_download(archive, self.folder)
             for part in parts_of(self.folder):
                 manifest = read_manifest(part)
                 write_manifest(part, replace(manifest, origin=manifest.origin | self.origin))

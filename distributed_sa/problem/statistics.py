@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from ..arrays import Array
 from ..errors import InputError
-from ..validation import real_array
+from ..validation import is_number, real_array
 from .bounds import read_limits
 from .signatures import refuse_unfit_combination
 
@@ -99,7 +99,7 @@ class Probability(OutputStatistic):
                 f"true or false, Mean({self.name!r}) is its probability."
             )
         side = "below" if self.above is None else "above"
-        if not _is_number(threshold := getattr(self, side)) or not math.isfinite(threshold):
+        if not is_number(threshold := getattr(self, side)) or not math.isfinite(threshold):
             raise InputError(f"Probability's {side} must be a finite number; got {reprlib.repr(threshold)}.")
         object.__setattr__(self, side, float(threshold))
 
@@ -114,7 +114,7 @@ class _AtLevel(OutputStatistic):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if not _is_number(self.level) or not 0 < self.level < 1:
+        if not is_number(self.level) or not 0 < self.level < 1:
             raise InputError(
                 f"{type(self).__name__}'s level must lie between 0 and 1, such as 0.95; got {self.level!r}."
             )
@@ -245,10 +245,6 @@ def describe_limits(lower: Any, upper: Any) -> str:
         return f"== {written(upper)}"
     sides = ((">=", lower), ("<=", upper))
     return " and ".join(f"{sign} {written(limit)}" for sign, limit in sides if np.isfinite(limit).any())
-
-
-def _is_number(value: Any) -> bool:
-    return isinstance(value, numbers.Real) and not isinstance(value, bool)
 
 
 def _is_numeric(value: Any) -> bool:

@@ -22,21 +22,18 @@ from pydantic import (
 
 from ...api.keywords import DISPLAYS, HESSIANS, LIMITS, NO_HESSIAN, TOLERANCES
 from ...errors import did_you_mean
+from ...validation import is_number
 
 FORMAT = 1
 MAX_VARIABLES = 10_000_000
 
 
-def _is_number(value: Any) -> bool:
-    return isinstance(value, int | float) and not isinstance(value, bool)
-
-
 def _is_vector(value: Any) -> bool:
-    return isinstance(value, list) and bool(value) and all(map(_is_number, value))
+    return isinstance(value, list) and bool(value) and all(map(is_number, value))
 
 
 def _are_numbers(value: Any) -> bool:
-    return _is_number(value) or _is_vector(value)
+    return is_number(value) or _is_vector(value)
 
 
 def _numbers(value: Any) -> Any:
@@ -79,11 +76,11 @@ def _command(value: Any) -> Any:
         raise ValueError(
             f'must be a list such as ["./simulate", "-n", "5"], as no shell splits it; got {value!r}.'
         )
-    return [str(each) if _is_number(each) else each for each in value]
+    return [str(each) if is_number(each) else each for each in value]
 
 
 def _starts(value: Any) -> Any:
-    if _is_number(value) and isinstance(count := _whole(value), int) and count >= 1:
+    if is_number(value) and isinstance(count := _whole(value), int) and count >= 1:
         return count
     if not isinstance(value, list) or not value:
         raise ValueError(f"must be a whole number from 1 up, or a list of starts; got {reprlib.repr(value)}.")

@@ -1,7 +1,6 @@
 """The settings of the paper's methods. Each docstring gives the paper's symbol."""
 
 import math
-import numbers
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -10,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from ...errors import InputError
-from ...validation import positive_number, whole_number
+from ...validation import is_number, positive_number, whole_number
 
 
 def _at_least(least: float, name: str, value: Any) -> float:
-    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not least <= float(value) < math.inf:
+    if not is_number(value) or not least <= float(value) < math.inf:
         raise InputError(f"{name} must be a finite number of at least {least:g}; got {value!r}.")
     return float(value)
 

@@ -6,7 +6,7 @@ import zipfile
 import pytest
 
 from distributed_sa import ClusterError, InputError
-from distributed_sa.launch import bundle
+from distributed_sa.launch import transfer
 
 
 def write(folder, files):
@@ -30,29 +30,31 @@ def test_git_ignored_files_travel_but_not_runs_environments_or_what_rayignore_na
     dropped = ["a.big", "notes/a", ".git/HEAD", "env/pyvenv.cfg", "runs/1/run.json", "runs/1/checkpoints/a"]
     write(tmp_path, kept | dict.fromkeys(dropped, ""))
     (tmp_path / "loop").symlink_to(tmp_path)
-    assert {str(path.relative_to(tmp_path)) for path in bundle.files_under(tmp_path)} == set(kept)
+    assert {str(path.relative_to(tmp_path)) for path in transfer.files_to_ship(tmp_path)} == set(kept)
 
 
 def test_a_program_stays_executable(tmp_path):
     write(tmp_path, {"simulator": "text"})
     (tmp_path / "simulator").chmod(0o755)
-    bundle.pack({"job/simulator": tmp_path / "simulator"}, tmp_path / "job.zip")
+    transfer.write_upload({"job/simulator": tmp_path / "simulator"}, tmp_path / "job.zip")
     with zipfile.ZipFile(tmp_path / "job.zip") as archive:
         assert archive.read("job/simulator") == b"text"
         assert archive.getinfo("job/simulator").external_attr >> 16 & 0o777 == 0o755
 
 
 def test_too_large_a_job_is_refused_early_with_its_largest_file(tmp_path, monkeypatch):
-    monkeypatch.setattr(bundle, "MAX_BYTES", 2**20)
+    monkeypatch.setattr(transfer, "MAX_BYTES", 2**20)
     (tmp_path / "huge.bin").write_bytes(random.Random(0).randbytes(8 * 2**20))
     with pytest.raises(InputError, match=r"huge.bin \(8.0 MiB\).*\.rayignore"):
-        bundle.pack({"huge.bin": tmp_path / "huge.bin"}, tmp_path / "job.zip")
+        transfer.write_upload({"huge.bin": tmp_path / "huge.bin"}, tmp_path / "job.zip")
     assert (tmp_path / "job.zip").stat().st_size < 3 * 2**20
 
 
 def test_a_fetch_drops_stale_results_and_keeps_the_users_files(tmp_path):
     write(tmp_path, {"run.json": "old", "result.json": "old", "checkpoints/a": "old", "notes.txt": "mine"})
-    bundle.unpack(tar({"./run.json": "new", "./checkpoints/b": "new", "./.lock": "theirs"}), tmp_path)
+    transfer.apply_download(
+        tar({"./run.json": "new", "./checkpoints/b": "new", "./.lock": "theirs"}), tmp_path
+    )
     found = {
         str(path.relative_to(tmp_path)): path.read_text() for path in tmp_path.rglob("*") if path.is_file()
     }
@@ -65,7 +67,7 @@ def test_a_fetch_drops_what_is_stale_in_each_run_of_a_multistart(tmp_path):
     sent = dict.fromkeys(
         ["run-0/run.json", "run-0/checkpoints/b", "run-1/run.json", "run-1/result.json"], "new"
     )
-    bundle.unpack(tar(sent), tmp_path)
+    transfer.apply_download(tar(sent), tmp_path)
     found = {
         str(path.relative_to(tmp_path)): path.read_text() for path in tmp_path.rglob("*") if path.is_file()
     }
@@ -74,5 +76,5 @@ def test_a_fetch_drops_what_is_stale_in_each_run_of_a_multistart(tmp_path):
 
 def test_a_fetch_writes_nothing_outside_the_run_folder(tmp_path):
     with pytest.raises(ClusterError, match="outside"):
-        bundle.unpack(tar({"../stray": ""}), tmp_path / "run")
+        transfer.apply_download(tar({"../stray": ""}), tmp_path / "run")
     assert not list(tmp_path.iterdir())

@@ -28,7 +28,7 @@ def _is_run_folder(path: Path) -> bool:
     return (path / RECORD).exists() or has_run(path) or (has_run(path / "run-0") and bool(runs_of(path)))
 
 
-def files_under(root: Path) -> Iterator[Path]:
+def files_to_ship(root: Path) -> Iterator[Path]:
     """List a file or a folder's files, less run folders, virtual environments and what .rayignore names."""
     if root.is_file():
         yield root
@@ -54,7 +54,7 @@ def files_under(root: Path) -> Iterator[Path]:
     yield from walk(root, frozenset({root.resolve()}))
 
 
-def pack(files: Mapping[str, Path], target: Path) -> None:
+def write_upload(files: Mapping[str, Path], target: Path) -> None:
     """Write each file under its name in a zip archive, with its mode. Stop as soon as it is too large."""
     with (
         target.open("wb") as raw,
@@ -78,7 +78,7 @@ def pack(files: Mapping[str, Path], target: Path) -> None:
         )
 
 
-def unpack(data: bytes, folder: Path) -> None:
+def apply_download(data: bytes, folder: Path) -> None:
     """Bring a run folder up to a gzipped tar archive of its copy on the cluster."""
     with tarfile.open(fileobj=io.BytesIO(data), mode="r:gz") as archive:
         arrived = set()
