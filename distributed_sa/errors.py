@@ -5,23 +5,23 @@ from difflib import get_close_matches
 
 
 class DistributedSAError(Exception):
-    """The root of every error that this package raises on purpose."""
+    """The base class of every error that this package raises on purpose."""
 
 
 class InputError(DistributedSAError, ValueError):
-    """An argument, a job file or the shape of an oracle's answer is wrong."""
+    """An argument or a job file is wrong, or an answer has the wrong type or shape. Also a `ValueError`."""
 
 
 class OracleError(DistributedSAError, RuntimeError):
-    """The objective, its gradient or a constraint failed during a run."""
+    """`fun`, `grad` or a constraint failed during a run. Also a `RuntimeError`."""
 
 
 class ClusterError(DistributedSAError, RuntimeError):
-    """Ray can't be reached, or can't provide the workers."""
+    """Ray or Slurm can't be reached, or can't provide the workers. Also a `RuntimeError`."""
 
 
 class RunFolderError(DistributedSAError, RuntimeError):
-    """A run folder can't be read or written."""
+    """A run folder can't be read or written, is in use, or holds another run. Also a `RuntimeError`."""
 
 
 def did_you_mean(word: str, choices: Iterable[str]) -> str:

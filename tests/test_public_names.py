@@ -2,6 +2,7 @@
 
 import inspect
 import json
+import re
 from typing import get_args
 
 import pyarrow.parquet as pq
@@ -115,6 +116,15 @@ def test_arguments(name):
     assert not missing(named, signature.parameters)
     words = positional.split()
     assert signature.bind(*words).arguments == {word: word for word in words}
+
+
+@pytest.mark.parametrize("name", sorted(set(distributed_sa.__all__) - {"DistributedSAError", *ERRORS}))
+def test_the_docstring_describes_every_argument_and_field(name):
+    public = getattr(distributed_sa, name)
+    names = Status.__members__ if public is Status else inspect.signature(public).parameters
+    text = public.__doc__ + distributed_sa.Result.__doc__ * (name == "MultistartResult")
+    described = re.findall(r"^ +\**(\w+): ", text, re.MULTILINE)
+    assert [each for each in names if each not in described and not each.startswith("_")] == []
 
 
 def test_a_composite_run_takes_the_arguments_that_say_how_to_run():

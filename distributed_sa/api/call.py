@@ -15,14 +15,16 @@ _SEED_BITS = 31
 
 @dataclass(frozen=True, eq=False)
 class Call:
-    """A simulation that the optimizer asks for. It can be pickled, and told to a resumed run.
+    """A simulation that `Optimizer.ask` asks for. It can be pickled, and told to a resumed run.
 
     Attributes:
-        id: Names the call, also after a restart. `Optimizer.tell` takes it in place of the call.
-        oracle: "fun" or "grad": which function to evaluate.
-        x: The point or, if the oracles are vectorized, an (m, n) array of points.
+        id: A string that names the call, also after a restart. `Optimizer.tell` takes it in place of the
+            call.
+        oracle: What to evaluate: `"fun"` or `"grad"`.
+        x: The point or, with `vectorized=True`, an `(m, n)` array of points.
         round: The number of the call's round, counted from 1.
-        sample: The number of its sample, or of its first row's. Calls of one sample share their draws.
+        sample: The number of its sample, or of its first row's. Calls of one sample have the same `rng` and
+            `seed`, so that their points are compared on common random numbers.
     """
 
     id: str
@@ -35,7 +37,7 @@ class Call:
 
     @cached_property
     def rng(self) -> Generator:
-        """The generator that `minimize` would pass. Each `ask`, and each unpickled copy, starts it afresh."""
+        """The generator to take all random numbers from. Each `ask`, and each unpickled copy, restarts it."""
         return self._new_rng()
 
     @property

@@ -62,24 +62,34 @@ def minimize_composite(
     options: Any = None,
     **run: Unpack[_RunArguments],
 ) -> Result:
-    """Minimize E[F(x, ξ)] + weight·h(c(x)) by Algorithm 2.1 (with `grad`) or 4.1 of Wang, Ma and Yuan.
+    """Minimize E[F(x)] + weight·h(c(x)), where F is noisy, c is exact and smooth, and h is convex.
+
+    This is Algorithm 2.1 of Wang, Ma and Yuan (arXiv 1312.2690) or, without `grad`, their Algorithm 4.1. It
+    takes no bounds and no constraints, and raises the same errors as `minimize`.
 
     Args:
-        inner: `inner(x) -> (q,)`, the exact, smooth c. None: c(x) = x.
-        inner_jac: `inner_jac(x) -> (q, n)`, its Jacobian, dense or sparse. None: differenced.
-        outer: h. The norm "l1", "l2" (the default) or "linf"; or, with `prox`, a function `outer(z) -> float`
-            that serves only to report the objective.
-        prox: `prox(z, t) -> (q,)`, the u that minimizes h(u) + ‖u − z‖²/(2t), for a finite convex h.
-        weight: Multiplies h.
-        tol: Stop early once the norm of the generalized gradient is below this with confidence.
+        fun: `fun(x, rng)` returns one replication of F, as for `minimize`. May be None if `grad` is given.
+        x0: The starting point, with one number for each of the n variables.
+        grad: `grad(x, rng)` returns one noisy gradient of F. True means that `fun` returns `(value,
+            gradient)`. With None, the run uses values alone.
+        inner: `inner(x)` returns c(x), a vector of q numbers. With None, c(x) = x.
+        inner_jac: `inner_jac(x)` returns the Jacobian of c, dense or sparse, of shape `(q, n)`. With None, it
+            is found by finite differences.
+        outer: The norm that is h: `"l1"`, `"l2"` (the default) or `"linf"`. With `prox`, it is instead a
+            function `outer(z)` that returns h(z), and is needed only to report the objective.
+        prox: For any other finite convex h, `prox(z, t)` returns the u that minimizes h(u) + ‖u − z‖²/(2t).
+        weight: The positive number that multiplies h.
+        budget: The most calls of `fun` and `grad` together.
+        tol: Stop early once the samples show that the norm of the generalized gradient is below this.
+        vectorized: If True, `fun` and `grad` take an `(m, n)` array, and return an answer for each row.
+        names: A name for each variable, for summaries and reports.
         options: `CompositeOptions`, or a dict of its fields.
-        **run: `args`, `time_limit`, `seed`, `workers`, `address`, `timeout`, `on_error`, `retries`,
-            `run_dir`, `resume`, `callback` and `progress`. These, the other arguments and the errors are as
-            in `minimize`.
+        **run: Any of `args`, `time_limit`, `seed`, `workers`, `address`, `timeout`, `on_error`, `retries`,
+            `run_dir`, `resume`, `callback` and `progress`, as for `minimize`.
 
     Returns:
         A result whose `fun` includes weight·h(c(x)), whose `optimality` is the norm of the generalized
-        gradient, and whose `multipliers[0]` is the subgradient p of weight·h with ∇f + J'p ≈ 0.
+        gradient, and whose `multipliers[0]` is the subgradient p of weight·h with ∇f + J′p ≈ 0.
     """
     known = [*_RunArguments.__annotations__, *(minimize_composite.__kwdefaults__ or ())]
     refuse_unknown("minimize_composite", {**run, "options": options}, known, _UNCOVERED)

@@ -34,15 +34,17 @@ class UnknownArgumentError(InputError, TypeError):
 
 
 def refuse_unknown(
-    door: str, given: Mapping[str, Any], known: Collection[str], instead: Mapping[str, str] | None = None
+    entry_point: str,
+    given: Mapping[str, Any],
+    known: Collection[str],
+    instead: Mapping[str, str] | None = None,
 ) -> None:
-    """Refuse what `door` doesn't take. `instead` has advice of its own, which beats the general one."""
+    """Refuse what `entry_point` doesn't take. Advice in `instead` replaces the general one."""
     advice = {**_INSTEAD, **(instead or {})}
     for name in given:
         if name not in known:
-            raise UnknownArgumentError(
-                f"{door} has no argument {name!r}. {advice.get(name) or did_you_mean(name, known)}"
-            )
+            fix = advice.get(name) or did_you_mean(name, known)
+            raise UnknownArgumentError(f"{entry_point} has no argument {name!r}. {fix}")
     refuse_scipy_options(given.get("options"))
 
 
@@ -54,7 +56,7 @@ def refuse_scipy_options(options: Any) -> None:
 
 
 def checks_keywords(
-    door: str, **instead: str
+    entry_point: str, **instead: str
 ) -> Callable[[Callable[_Arguments, _Answer]], Callable[_Arguments, _Answer]]:
     """Make a function call `refuse_unknown` first. Its signature stays as it is."""
 
@@ -63,7 +65,7 @@ def checks_keywords(
 
         @wraps(function)
         def checked(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Answer:
-            refuse_unknown(door, kwargs, known, instead)
+            refuse_unknown(entry_point, kwargs, known, instead)
             return function(*args, **kwargs)
 
         checked.__kwdefaults__ = function.__kwdefaults__  # type: ignore[attr-defined]

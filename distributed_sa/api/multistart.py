@@ -35,11 +35,15 @@ _NEEDS_VALUES = "fun is None, but the runs are compared by their values. Give fu
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class MultistartResult(Result):
-    """The winning run's result, with `fun` from fresh samples. Calls, rounds, failures and usage are totals.
+    """The `Result` of the best run of `minimize_multistart`, with the results of all the runs.
+
+    `fun` and `fun_stderr` come from samples that had no part in picking the winner. `nfev`, `njev`, `rounds`,
+    `budget`, `usage`, `failures` and `evaluations` cover all the runs and their comparison. `evaluations` has
+    a further column `run`, which is null for the calls of the comparison.
 
     Attributes:
         runs: The result of each run: the repeats of the first start, then those of the second, and so on.
-        winner: The index in `runs` of the best.
+        winner: The index in `runs` of the best run.
     """
 
     runs: tuple[Result, ...]
@@ -54,16 +58,22 @@ def minimize_multistart(
     selection_share: float = 0.1,
     **arguments: Any,
 ) -> MultistartResult:
-    """Run `minimize` from several starts or seeds side by side on one pool, and return the best.
+    """Run `minimize` from several starts, or with several seeds, and return the best solution.
+
+    The runs go side by side on one pool of workers. Their feasible solutions are then compared on the same
+    new samples, and the winner's objective is estimated on further ones. The errors are those of `minimize`.
 
     Args:
-        fun: As for `minimize`. It is needed even with `grad`, to compare the runs.
-        starts: The starting points, one a row.
-        repeats: Runs from each start. Every run has a seed of its own, derived from `seed`.
-        selection_share: The share of the budget for comparing the runs' feasible points on fresh common
-            samples, and for valuing the winner. The runs share the rest equally.
-        **arguments: Any of `minimize`'s. `budget` and `time_limit` cover everything, a `callback` stops one
-            run at a time, and `run_dir` gets a folder for each run.
+        fun: The simulation, as for `minimize`. It is needed even with `grad`, to compare the runs.
+        starts: The starting points, one in each row. For a single start, write `[x0]`.
+        repeats: The number of runs from each start. Every run has a seed of its own, derived from `seed`.
+        selection_share: The share of `budget`, and of `time_limit`, that is kept for the comparison and the
+            winner's estimate. The runs share the rest equally.
+        **arguments: Any keyword arguments of `minimize`. `budget` and `time_limit` cover everything, a
+            `callback` stops only the run that called it, and `run_dir` gets a subfolder for each run.
+
+    Returns:
+        The best run's result, with those of all the runs in `runs`.
     """
     refuse_unknown("minimize_multistart", arguments, [*DEFAULTS, "starts", "repeats", "selection_share"])
     if fun is None:
@@ -121,7 +131,7 @@ def solve_multistart(
             part = replace(part, run_dir=None)
         elif part.run_dir is not None and not part.run_dir.exists():
             part = replace(part, resume=False)
-        # The choice searches nothing, so it takes the runs' points in the user's units, to the bit.
+        # The choice searches nothing, so it takes the runs' points exactly as the user has them.
         stated = replace(problems[0], log_scale=np.zeros_like(problems[0].log_scale))
         selection = SelectionMethod(stated, [_outcome(run, stated) for run in runs], kept)
         (choice,) = scheduler.solve(

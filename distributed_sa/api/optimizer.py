@@ -41,21 +41,55 @@ _BY_FOLDER: "weakref.WeakValueDictionary[Path, Optimizer]" = weakref.WeakValueDi
 
 
 class Optimizer:
-    """`minimize`, turned inside out: `ask` for calls, make them anywhere, and `tell` their answers.
+    """A run whose simulations you make yourself: `ask` for calls, make them anywhere, and `tell` the answers.
 
-    For the same arguments and answers, the result has the same bits as that of `minimize`.
+    For the same arguments and answers, the result is exactly that of `minimize`. Ray is not used. Several
+    threads may use one optimizer at once, and leaving a `with` block closes it.
+
+    ```python
+    run = Optimizer([0.0, 0.0], budget=500, seed=1)
+    while calls := run.ask():
+        for call in calls:
+            run.tell(call, simulate(call.x, call.rng))
+    result = run.result()
+    ```
 
     Args:
-        oracles: Which functions you can evaluate: "fun", "grad", or ("fun", "grad").
-        grad: True: each "fun" call is answered with (value, gradient), as in `minimize`.
-        on_error: What follows a call that is told as failed. "stop": `tell` raises `OracleError`. "retry": it
-            does so after `retries` further failures. Under both the call stays open. "shorten": the method
-            takes a shorter step.
-        run_dir: A folder that has every answer before `tell` returns, so the process may exit at any time.
-        resume: Go on with the run in `run_dir`, if any. An optimizer of this process that has it is closed.
-        progress: Show progress on standard error.
+        x0: The starting point.
+        oracles: What you can evaluate: `"fun"` for values, `"grad"` for gradients, or `("fun", "grad")` for
+            both in separate calls.
+        grad: If True, you answer each `"fun"` call with `(value, gradient)`.
+        objective: The statistic to minimize, if each answer is a dict of named outputs.
+        constraints: Exact and noisy constraints, as for `minimize`.
+        confidence: The probability with which all the noisy inequalities are to hold at the solution.
+        bounds: SciPy's `Bounds`, or a `(low, high)` pair for each variable. No call lies outside them.
+        integrality: True for each variable that takes whole values only, or one flag for all.
+        log_scale: True for each positive variable to search in its logarithm, or one flag for all.
+        method: `"adaptive"` or `"penalty"`.
+        budget: The most calls that the run asks for. A vectorized call counts once for each row.
+        tol: Stop early once the samples show that the norm of the Lagrangian's gradient is below this.
+        time_limit: The most seconds, counted from when this object is made. After that, `ask` ends the run.
+        vectorized: If True, `Call.x` is an `(m, n)` array, and you tell an answer for each row.
+        maximize: If True, maximize the objective.
+        x_scale: The typical size of a change in each variable, or one size for all.
+        names: A name for each variable, for summaries and reports.
+        seed: A whole number that fixes every random draw. With None, one is drawn.
+        on_error: What to do when you tell that a call failed. With `"stop"`, `tell` raises `OracleError`.
+            With `"retry"`, it does so only after `retries` further failures. In both cases the call stays
+            open. With `"shorten"`, the call is closed and the method tries a shorter step.
+        retries: How often one call may fail under `"retry"` before `tell` raises.
+        run_dir: A folder for the run. Each answer is stored there before `tell` returns, so the process may
+            exit at any time.
+        resume: If True, continue the run in `run_dir`, or start one if it has none. An earlier `Optimizer` of
+            this process that holds the folder is closed.
+        callback: `callback(progress)` is called with a `Progress` after each step. It stops the run by
+            returning True or raising `StopIteration`.
+        progress: Whether to show progress on standard error. None shows it only on a terminal.
+        options: The method's settings, as for `minimize`, except that `min_round_calls` must be a number.
 
-    The other arguments are those of `minimize`.
+    Raises:
+        InputError: An argument is wrong.
+        RunFolderError: `run_dir` can't be used.
     """
 
     @checks_keywords(
@@ -161,9 +195,16 @@ class Optimizer:
             raise
 
     def ask(self) -> list[Call]:
-        """Return the calls of this round that are still open. The list is empty once the run is over.
+        """Return the calls of the current round that still need an answer.
 
-        Asking again returns the same calls, less those told meanwhile. The next round opens with the last.
+        Asking again returns the same calls, less those told meanwhile. The next round opens when the last of
+        them is told.
+
+        Returns:
+            The open calls, which may all be made at once. The list is empty once the run is over.
+
+        Raises:
+            InputError: The optimizer was closed before its run was over.
         """
         with self._lock:
             if self._result is not None:
@@ -175,17 +216,18 @@ class Optimizer:
             return asked.calls()
 
     def tell(self, call: Call | str, answer: Any, *, seconds: float | None = None, node: str = "") -> None:
-        """Give the answer to an open call. A refused answer changes nothing.
+        """Give the answer to an open call. Calls may be told in any order.
 
         Args:
             call: The call, or its `id`.
-            answer: What the oracle returned. An exception, or a NaN, tells that the call failed.
-            seconds: How long the call took, for `result.evaluations`.
-            node: Where it was made, for the same.
+            answer: What `fun` or `grad` would have returned. An exception or a NaN says that the call failed.
+            seconds: How long the call took, for `Result.evaluations`.
+            node: The name of the machine that made it, for `Result.evaluations`.
 
         Raises:
-            InputError: The call is not open in this run, or the answer has the wrong type or shape.
-            OracleError: The call failed, and `on_error` says to stop. It stays open.
+            InputError: The call is not open in this run, or the answer has the wrong type or shape. Nothing
+                has changed.
+            OracleError: The call failed, and `on_error` says to stop. The call stays open.
         """
         with self._lock:
             name = self._name_of_open(call)
@@ -206,7 +248,11 @@ class Optimizer:
                 self._go_on({})
 
     def result(self) -> Result:
-        """Return the result of a run that is over."""
+        """Return the result of a run that is over.
+
+        Raises:
+            InputError: Calls are still open. Tell their answers, or use `stop`.
+        """
         with self._lock:
             if self._result is None:
                 left = len(self._open_round().open)
@@ -217,7 +263,11 @@ class Optimizer:
             return self._result
 
     def stop(self) -> Result:
-        """End the run at its last step, and return the result. With `run_dir` it can be resumed."""
+        """End the run at its last complete step, and return its result.
+
+        No further call is asked for, so the result may lack standard errors. A run with a `run_dir` can be
+        resumed.
+        """
         with self._lock:
             if self._result is None:
                 self._open_round()
@@ -225,7 +275,10 @@ class Optimizer:
             return self.result()
 
     def close(self) -> None:
-        """Release `run_dir` to other processes. The end of the run, or of the process, does so too."""
+        """Save the run and release `run_dir`, without ending the run. This object can then do no more.
+
+        The end of the run, or of the process, releases the folder too.
+        """
         self._shut("it was closed")
 
     def __enter__(self) -> Self:

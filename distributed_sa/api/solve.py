@@ -1,4 +1,4 @@
-"""`minimize`, the front door."""
+"""`minimize`, the main entry point."""
 
 import os
 from collections.abc import Callable, Sequence
@@ -50,50 +50,82 @@ def minimize(
     progress: bool | None = None,
     options: Any = None,
 ) -> Result:
-    """Minimize E[F(x, ξ)], or a statistic of named outputs, under constraints, from values or gradients.
+    """Minimize the mean of a noisy simulation, or another statistic of its outputs, under constraints.
+
+    `fun` and `grad` are the *oracles*, and one evaluation of either is a *call*. A run asks for calls in
+    *rounds*, and the calls of a round are made in parallel. The result is a local solution;
+    `minimize_multistart` tries several starts.
 
     Args:
-        fun: `fun(x, rng) -> float`, one replication of F. It takes all its randomness from `rng`, a
-            `numpy.random.Generator`. May be None when `grad` is given.
-        x0: The start. It is moved inside the bounds, and need not satisfy the constraints.
-        grad: `grad(x, rng) -> (n,)`, one noisy gradient. Without it the run uses values alone.
-            True: `fun` returns (value, gradient) from one simulation, which counts once, in `nfev`.
-        args: A tuple of further arguments of `fun` and `grad`, after `rng`.
-        objective: A statistic such as `Mean("cost")`. `fun` then returns a dict of numbers, booleans or
-            one-dimensional arrays, and `grad` a dict of the gradients of those that statistics use.
-        constraints: SciPy's `NonlinearConstraint`, `LinearConstraint` or SLSQP-style dict, which are exact; a
-            statistic with a limit, such as `Mean("wait") <= 15`; or a list of them.
-        confidence: That all the noisy inequalities hold at the answer. 0.5 asks for no margin.
-        bounds: SciPy's `Bounds`, or (low, high) pairs with None for no limit. No oracle call leaves them.
-        integrality: True for each variable that takes whole values only, or one flag for all.
-        log_scale: The same for positive variables that are to be searched in their logarithm.
-        method: "adaptive", or "penalty" for the algorithms of Wang, Ma and Yuan as written.
-        budget: The most oracle calls, `nfev + njev`.
-        tol: Stop early once the norm of the Lagrangian's gradient is below this with confidence.
-        time_limit: Seconds. The run plans to end within them, with its closing estimates made. Its result
-            then depends on how fast the calls were.
-        vectorized: The oracles take an (m, n) array, draw one independent ξ a row and answer for each row.
-        maximize: Maximize instead.
-        x_scale: The typical size of a change in each variable, where x0 and the bounds don't tell it.
-        names: A name for each variable, used in summaries and reports.
-        seed: Fixes every draw, whatever the number of workers. None draws one and reports it.
-        workers: The number of Ray actors, or `Workers`. None: one a free CPU. 0: this process, without Ray.
-        address: A running cluster. None: the caller's Ray, else RAY_ADDRESS, else a private local one.
-        timeout: Seconds for one oracle call, after which it is killed and tried again.
-        on_error: What follows an exception or a NaN: "stop", "retry" the same sample, or "shorten" the step.
-        retries: Further tries of one call, under "retry" or after a timeout or a worker's death.
-        run_dir: A new folder for checkpoints and the result.
-        resume: Go on with the run in `run_dir`, if any. "changed-oracle" also accepts changed answers.
-        callback: Called after each step with a `Progress`. Return True or raise StopIteration to stop.
-        progress: Show progress on standard error. None: only on a terminal.
-        options: `AdaptiveOptions` or `PenaltyOptions`, or a dict of their fields.
+        fun: `fun(x, rng)` runs one replication at the point `x`, and returns a number. It must take all its
+            random numbers from `rng`, a `numpy.random.Generator`. A `Program` or a `Factory` may take the
+            function's place. May be None if `grad` is given.
+        x0: The starting point, with one number for each of the n variables. It is moved inside the bounds,
+            and need not satisfy the constraints.
+        grad: `grad(x, rng)` returns one noisy gradient, of shape `(n,)`. True means that `fun` returns
+            `(value, gradient)`, which counts as one call. With None, the run uses values alone.
+        args: A tuple of further arguments that `fun` and `grad` get after `rng`.
+        objective: The statistic to minimize, such as `Mean("cost")`. `fun` then returns a dict of named
+            outputs, each a number, a boolean or a one-dimensional array. `grad` returns a dict with the
+            gradient of each output that a statistic uses. Leave it out if `fun` returns one number.
+        constraints: A constraint, or a list of them. An exact constraint is SciPy's `LinearConstraint` or
+            `NonlinearConstraint`, or a dict as for SLSQP; its calls are not counted. A noisy constraint is a
+            statistic with a limit, such as `Mean("wait") <= 15`, and needs `objective`.
+        confidence: The probability with which all the noisy inequalities are to hold at the solution, at
+            least 0.5 and below 1. A higher one keeps the solution further inside their limits, and 0.5 asks
+            for no margin.
+        bounds: SciPy's `Bounds`, or a `(low, high)` pair for each variable, with None for no limit. No call
+            is made outside them.
+        integrality: A flag for each variable, or one for all. True marks a variable that takes whole values
+            only. If any does, the run uses values alone.
+        log_scale: A flag for each variable, or one for all. True marks a positive variable that ranges over
+            orders of magnitude, and is searched in its logarithm. Your functions and the result keep your
+            units.
+        method: `"adaptive"`, or `"penalty"` for the penalty method of Wang, Ma and Yuan, which takes only a
+            mean under exact equality constraints.
+        budget: The most calls of `fun` and `grad` together. A vectorized call counts once for each row.
+        tol: Stop early once the samples show that the norm of the Lagrangian's gradient is below this.
+        time_limit: The most seconds for the whole run. It plans to end in time with its final estimates made,
+            so its result then depends on how fast the calls were.
+        vectorized: If True, the oracles take an `(m, n)` array of points, make an independent replication for
+            each row, and return an answer for each row.
+        maximize: If True, maximize the objective.
+        x_scale: The typical size of a change in each variable, or one size for all. Give it where `x0` and
+            the bounds don't show it.
+        names: A name for each variable, for summaries, reports and the placeholders of a `Program`.
+        seed: A whole number that fixes every random draw, whatever the number of workers. With None, one is
+            drawn and reported as `Result.seed`.
+        workers: The number of worker processes, which Ray runs, or a `Workers`. None starts one for each free
+            CPU. 0 makes the calls in this process, without Ray.
+        address: The address of a running Ray cluster, such as `"head:6379"` or `"auto"`. With None, the run
+            uses the Ray that this process is connected to, else the one in `RAY_ADDRESS`, else a private one
+            on this machine.
+        timeout: The most seconds for one call. A call that takes longer is killed and tried again.
+        on_error: What to do when a call raises an exception, or returns NaN or infinity. `"stop"` raises
+            `OracleError`. `"retry"` repeats the call with the same random numbers. `"shorten"` takes the
+            point to be outside the simulator's domain, and tries a shorter step.
+        retries: How often one call is repeated under `"retry"`, or after a timeout or its worker's death. A
+            death is allowed at least two repeats.
+        run_dir: A new or empty folder for the run's checkpoints and result.
+        resume: If True, continue the run in `run_dir`, or start one if it has none. The problem and the seed
+            must be the same, and `budget` may be larger. `"changed-oracle"` also accepts an oracle whose
+            answers have changed.
+        callback: `callback(progress)` is called with a `Progress` after each step. It stops the run by
+            returning True or raising `StopIteration`.
+        progress: Whether to show progress on standard error. None shows it only on a terminal.
+        options: The method's settings: `AdaptiveOptions` or `PenaltyOptions`, or a dict of their fields.
+
+    Returns:
+        The solution with its standard errors, and how the run ended. Check `success` first.
 
     Raises:
-        InputError: An argument is wrong.
-        OracleError: An oracle or a constraint failed.
-        ClusterError: Ray can't be reached or can't provide the workers.
-        RunFolderError: The run folder can't be used.
-        KeyboardInterrupt, SystemExit: Ctrl-C or SIGTERM, once the run is saved. `.result` holds its point.
+        InputError: An argument is wrong, or an oracle's answer has the wrong type or shape.
+        OracleError: A call failed, or a constraint raised an exception.
+        ClusterError: Ray can't be reached, or can't provide the workers.
+        RunFolderError: `run_dir` can't be used.
+        KeyboardInterrupt: Ctrl-C was pressed. The run is saved first if it has a `run_dir`, and the
+            exception's `result` holds the point that it had reached.
+        SystemExit: SIGTERM arrived, and was handled in the same way.
     """
     problem = define_problem(
         fun,

@@ -130,7 +130,7 @@ class LiveRun:
             return None
 
     def cut_short(self, ending: Status) -> None:
-        """End without another call. The position is left alone, so a resumed run keeps its bits."""
+        """End without another call. The position is left alone, so a resumed run is not changed by it."""
         self._abandon_round()
         self._outcome = self._record.position.outcome or self._conclude_at_once(ending)
 

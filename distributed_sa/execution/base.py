@@ -16,18 +16,22 @@ _OWN_FIELDS = {"CPU": "cpus", "GPU": "gpus", "memory": "memory"}
 
 @dataclass(frozen=True, kw_only=True)
 class Workers:
-    """How many workers to use and what each one needs.
+    """How many workers to use and what each one needs, to pass as `workers`.
+
+    A worker is a process, run by Ray, that makes one call at a time. Together the workers are the *pool*.
 
     Attributes:
-        count: The number of Ray actors. None: as many as fit in the free resources. 0: this process.
-        cpus: CPUs for each worker. This is also the oracle's number of BLAS and OpenMP threads, which can
-            change the last bits of its answers. Nothing else here changes a result.
-        gpus: GPUs for each worker; a fraction shares one.
-        memory: Bytes that Ray sets aside for each worker.
-        resources: Amounts of Ray's custom resources for each worker, by name.
-        minimum: Workers to wait for before the first round. None: one.
-        wait: The most seconds to wait for them, or for a worker after all were lost. Giving this or `minimum`
-            says that nodes may still join, so `count` may exceed what fits now.
+        count: The number of workers. None starts as many as fit in the free resources. 0 makes the calls in
+            this process, without Ray.
+        cpus: The CPUs of each worker: a whole number, or a fraction of one. This also sets the simulator's
+            number of BLAS and OpenMP threads, which can change the rounding of its answers.
+        gpus: The GPUs of each worker. With a fraction, workers share one.
+        memory: The bytes of memory that Ray sets aside for each worker. None sets none aside.
+        resources: The amounts of Ray's custom resources that each worker needs, by name.
+        minimum: The number of workers to wait for before the first round. None waits for one.
+        wait: The most seconds to wait for them, or for a new worker after all were lost. None waits for 600,
+            or for 30 at the start if a cluster is full and can't grow. Giving `wait` or `minimum` says that
+            nodes may still join, so `count` may exceed what fits now.
     """
 
     count: int | None = None

@@ -90,7 +90,7 @@ class DirectHost:
 
 @contextmanager
 def open_direct_host(setup: Setup) -> Iterator[DirectHost]:
-    """Only the oracle gets the worker's threads: sums need one thread to give the same bits everywhere."""
+    """Only the oracle gets the worker's threads: sums need one thread to round alike everywhere."""
     with open_oracle(setup.oracle) as functions, ExitStack() as stack:
         for function in (setup.oracle.fun, setup.oracle.grad):
             if isinstance(function, SelfTimed):

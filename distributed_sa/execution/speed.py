@@ -50,8 +50,8 @@ class Speed:
     def slowness_after(self, ratio: float, unevenness: float) -> float:
         """Return what `slowness` would be after a task that took `ratio` times as long as expected."""
         total, weight = self._sums_after(ratio)
-        doubt = max(math.log(LEAST_SLOWNESS), _SIGNIFICANCE * unevenness / math.sqrt(weight))
-        return math.exp(total / weight) if total / weight > doubt else 1.0
+        threshold = max(math.log(LEAST_SLOWNESS), _SIGNIFICANCE * unevenness / math.sqrt(weight))
+        return math.exp(total / weight) if total / weight > threshold else 1.0
 
     def _sums_after(self, ratio: float) -> tuple[float, float]:
         return _MEMORY * self._sum + max(math.log(ratio), -2), _MEMORY * self._weight + 1

@@ -136,7 +136,7 @@ def _requeue(most: int) -> bool:
 
 
 def main() -> None:
-    """Run one sitting of the job, and exit with the driver's code."""
+    """Run the job until it ends or is requeued, and exit with the driver's code."""
     folder, requeues, *arguments = sys.argv[1:]
     record = Path(folder) / EXIT_CODE
     record.parent.mkdir(parents=True, exist_ok=True)

@@ -41,22 +41,25 @@ def alongside(rounds: Rounds[T], batches: Sequence[Batch]) -> Rounds[tuple[T, li
 
 
 class Status(StrEnum):
-    """How a run ended."""
+    """How a run ended. Each member equals its name in lower case, as in `result.status == "converged"`.
+
+    Attributes:
+        CONVERGED: The point is feasible, and passes the method's test. Only then is `Result.success` true.
+        BUDGET_SPENT: The calls or the time ran out first. `Result.out_of_time` tells which.
+        INFEASIBLE: The constraints are violated, and no point nearby does much better.
+        DIVERGING: The variables or the objective grow without limit.
+        STALLED: No step makes progress, though the point is not shown to be a solution.
+        STOPPED: The callback, or `Optimizer.stop`, ended the run.
+        INTERRUPTED: Ctrl-C or SIGTERM ended the run.
+    """
 
     CONVERGED = "converged"
-    """The point is feasible, and passes the method's test: see `Result.success`."""
     BUDGET_SPENT = "budget_spent"
-    """The calls ran out first."""
     INFEASIBLE = "infeasible"
-    """The point locally minimizes the violation, which is not zero."""
     DIVERGING = "diverging"
-    """The iterates or the objective grow without limit."""
     STALLED = "stalled"
-    """No step makes progress, though the point is not stationary."""
     STOPPED = "stopped"
-    """The callback asked to stop."""
     INTERRUPTED = "interrupted"
-    """Ctrl-C or SIGTERM arrived."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -82,7 +85,12 @@ class Report:
 
 @dataclass(frozen=True, eq=False)
 class OutputEstimate:
-    """The mean of a named output and its standard error: two numbers, or arrays for an array output."""
+    """A named output at the solution. For an array output, both fields are arrays.
+
+    Attributes:
+        mean: The estimate of its mean.
+        stderr: The standard error of that estimate.
+    """
 
     mean: Array | float
     stderr: Array | float

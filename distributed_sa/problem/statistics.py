@@ -77,7 +77,14 @@ class OutputStatistic(Statistic):
 
 @dataclass(frozen=True, eq=False)
 class Mean(OutputStatistic):
-    """E[Y]. As a constraint, an array output gives one row for each entry."""
+    """The mean E[Y] of a named output Y.
+
+    Like every statistic, it serves as the `objective`, and becomes a constraint when it is compared with a
+    number by `<=`, `>=` or `==`. In a constraint, Y may be an array, and each entry is then limited.
+
+    Attributes:
+        name: The output's key in the dict that `fun` returns.
+    """
 
     def __str__(self) -> str:
         return f"Mean({self.name!r})"
@@ -85,7 +92,16 @@ class Mean(OutputStatistic):
 
 @dataclass(frozen=True, eq=False)
 class Probability(OutputStatistic):
-    """P(Y > above), or P(Y ≤ below)."""
+    """The probability that a named output Y lies beyond a threshold. Give either `above` or `below`.
+
+    Prefer `Probability("wait", above=60) <= 0.05` to the mean of an output that is 0 or 1: the method then
+    sees how far each sample is from the threshold.
+
+    Attributes:
+        name: The output's key in the dict that `fun` returns. The output must be one number.
+        above: The threshold t of P(Y > t).
+        below: The threshold t of P(Y ≤ t).
+    """
 
     _: KW_ONLY
     above: float | None = None
@@ -126,19 +142,35 @@ class _AtLevel(OutputStatistic):
 
 @dataclass(frozen=True, eq=False)
 class Quantile(_AtLevel):
-    """The least t with P(Y ≤ t) ≥ level."""
+    """A quantile of a named output Y: the least t with P(Y ≤ t) ≥ `level`.
+
+    Attributes:
+        name: The output's key in the dict that `fun` returns. The output must be one number.
+        level: A probability between 0 and 1, such as 0.95.
+    """
 
 
 @dataclass(frozen=True, eq=False)
 class CVaR(_AtLevel):
-    """The conditional value at risk: the mean of Y's upper tail, of probability 1 − level."""
+    """The conditional value at risk of a named output: the mean of its tail above the quantile at `level`.
+
+    Attributes:
+        name: The output's key in the dict that `fun` returns. The output must be one number.
+        level: A probability between 0 and 1. With 0.95, this is the mean of the largest 5% of outcomes.
+    """
 
 
 @dataclass(frozen=True, eq=False)
 class LeastSquares(OutputStatistic):
-    """(E[Y] − target)′ W (E[Y] − target).
+    """The squared distance of an output's mean from a target, (E[Y] − target)′ W (E[Y] − target).
 
-    `weights` is W: None for the identity, a vector for its diagonal, or a positive semidefinite matrix.
+    Use it to calibrate a simulator to data. Unlike the mean of each replication's squared error, it doesn't
+    reward a small variance. Its estimate is unbiased, and so may be a little below zero at a good fit.
+
+    Attributes:
+        name: The output's key in the dict that `fun` returns.
+        target: The wanted mean of each of the output's entries.
+        weights: W, as a vector for its diagonal or as a positive semidefinite matrix. None is the identity.
     """
 
     target: Array
@@ -165,7 +197,12 @@ class LeastSquares(OutputStatistic):
 
 @dataclass(frozen=True, eq=False)
 class OfMeans(Statistic):
-    """`f(x, means)`, one number from x and a dict of the outputs' means. It never runs on a worker."""
+    """A function of the outputs' means, such as a ratio, a variance, or a mean plus an exact cost.
+
+    Attributes:
+        f: `f(x, means)` returns one number, where `means` is a dict with the mean of every output. It runs in
+            the calling process, outside the budget, and should be quick and smooth.
+    """
 
     f: Callable[..., Any]
 
@@ -189,9 +226,15 @@ class OfMeans(Statistic):
 
 @dataclass(frozen=True, eq=False)
 class NoisyConstraint:
-    """lower <= statistic <= upper. A limit is one number or, for the `Mean` of an array, one an entry.
+    """The constraint `lower <= statistic <= upper`, to list in `constraints`.
 
-    Both limits are kept as arrays of one shape, which is () if both are single numbers.
+    A comparison such as `Mean("wait") <= 15` makes one. Write it out to give both limits, as Python can't
+    chain the two comparisons. The limits are stored as arrays of one shape.
+
+    Attributes:
+        statistic: What is limited, such as `Mean("wait")`.
+        lower: The lower limit: one number or, for the `Mean` of an array, one for each entry.
+        upper: The upper limit, in the same form. Equal limits make an equality.
     """
 
     statistic: Statistic

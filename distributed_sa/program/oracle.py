@@ -34,35 +34,50 @@ _MOST_KEPT = 100
 
 
 class Program(SelfTimed):
-    """An external simulator, to pass as `fun` or `grad`. It runs in a scratch folder, with no shell.
+    """An external simulator, to pass as `fun` or `grad`.
 
-    In `command`, `stdin`, `env` and the templates, `{{seed}}` stands for the call's seed, `{{x}}` for all the
-    variables, `{{x[0]}}` or a name from `names` for one, and a key of `parameters` for its value. A format
-    may follow, as in `{{radius:10.4f}}`.
+    Each call runs the command once, in a scratch folder of its own and without a shell, and reads the answer
+    from what the program prints or writes. It needs a POSIX system, such as Linux or macOS.
+
+    Placeholders in `command`, `stdin`, `env` and the templates are filled for each call. `{{seed}}` is the
+    call's seed, `{{x}}` all the variables, `{{x[0]}}` or a name from `names` one variable, and a key of
+    `parameters` its value. A format may follow the name, as in `{{radius:10.4f}}`, and `{{x|commas}}` puts
+    commas between the entries.
 
     Args:
-        command: The executable and its arguments. Files in `base_dir` that it names travel to the workers.
-        names: A name for each variable. None: those given to `minimize`.
-        stdin: Text for standard input.
-        templates: Input files to write for each call, as {name in the scratch folder: template's path}.
-        files: Further files and folders that the program reads, placed in the scratch folder.
-        output: The file in which the program leaves its answer. None: standard output.
-        label: The answer's name: a word beside it, a JSON key or a column. None: the answer ends the output.
-        column: In place of `label`, a table's column, by its name or its position from 0.
+        command: The executable and its arguments, as a list. Files in `base_dir` that it names are sent to
+            the workers.
+        names: A name for each variable. None takes those given to `minimize`.
+        stdin: Text for the program's standard input.
+        templates: Input files to write for each call, as a dict from the file's name in the scratch folder to
+            the path of its template.
+        files: Further files and folders that the program reads. They are placed in the scratch folder.
+        output: The file in which the program leaves its answer. None reads its standard output.
+        label: The answer's name in the output: a word beside it, a JSON key or a column's heading. Without
+            `label`, `column` or `pattern`, the answer must end the output.
+        column: In place of `label`, the column of a table, by its name or its position from 0.
         pattern: In place of `label`, a regular expression whose groups hold the answer.
-        row: Which of a column's rows, or of a pattern's matches: "only", "last", "mean" or "all".
-        decimal: "," if the program writes decimal commas.
-        outputs: Several answers, returned as a dict: their labels, or a mapping from each name to its label
-            or to a dict with any of `label`, `column`, `pattern`, `row`, `decimal`, `output` and `size`.
-        dakota: The program is a driver for Dakota's parameters and results files: True, or "aprepro".
-        exit_codes: The exit statuses of a call that succeeded.
-        gradient: The answer is one number a variable, not a single value. As `grad`, it always is.
-        parameters: Fixed values for further placeholders.
+        row: What to take from a column's rows or a pattern's matches: `"only"` expects a single one, and
+            `"last"`, `"mean"` and `"all"` take what they say.
+        decimal: `","` if the program writes decimal commas.
+        outputs: Several answers, which a call returns as a dict of named outputs. Give a list of their
+            labels, or a dict from each name to its label or to a dict with any of `label`, `column`,
+            `pattern`, `row`, `decimal`, `output` and `size`, the number of entries.
+        dakota: True if the program is an analysis driver that reads Dakota's parameters file and writes its
+            results file. `"aprepro"` selects that format of the parameters file.
+        exit_codes: The exit statuses that mean success.
+        gradient: If True, the answer has one number for each variable. A program passed as `grad` is always
+            read in this way.
+        parameters: Fixed values for further placeholders, by name.
         env: Environment variables to add.
-        seed_bits: Seeds run from 1 to 2^seed_bits - 2.
-        max_output_bytes: A call that prints or answers with more than this is killed and fails.
-        base_dir: What relative paths start from. None: the current folder.
-        failed_calls_dir: Where the folders of failed calls go. None: into `run_dir` or a temporary one.
+        seed_bits: The size of `{{seed}}`, from 8 to 64 bits. Seeds run from 1 to `2**seed_bits - 2`.
+        max_output_bytes: A call fails if its standard output, standard error or output file exceeds this.
+        base_dir: The folder that relative paths start from. None is the current folder.
+        failed_calls_dir: Where to keep the scratch folders of failed calls. None keeps them in the run's
+            `run_dir`, or else among the temporary files.
+
+    Raises:
+        InputError: An argument is wrong, or a file that it names is missing.
     """
 
     def __init__(

@@ -18,7 +18,16 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False)
 class Intervals:
-    """Confidence intervals, with (low, high) along the last axis; None where the standard error is."""
+    """Confidence intervals, with `(low, high)` along the last axis of each array.
+
+    Attributes:
+        level: The probability with which each interval covers its own number.
+        x: The interval of each variable, or None if `Result.x_stderr` is None.
+        fun: That of the objective, or None if it has no standard error.
+        multipliers: An array for each constraint, or None if `Result.multipliers_stderr` is None.
+        outputs: Those of each named output's mean, by name.
+        noisy_constraints: An array for each entry of `Result.noisy_constraints`.
+    """
 
     level: float
     x: Array | None
@@ -30,16 +39,16 @@ class Intervals:
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class NoisyConstraintResult:
-    """A noisy constraint at the answer. Each array has one entry a row.
+    """A noisy constraint at the solution. Each array has an entry for each of the constraint's rows.
 
     Attributes:
         index: Its place in `constraints`, and so in the result's `multipliers` and `active`.
         statistic: What it limits, as text.
         lower: Its lower limits.
         upper: Its upper limits.
-        estimate: The statistic at x; NaN if the run ended before estimating it.
-        stderr: The standard error of that.
-        shown: The samples show that the row holds, with the run's `confidence`.
+        estimate: The statistic at the solution; NaN if the run ended before estimating it.
+        stderr: The standard error of that estimate.
+        shown: Whether the samples show that the row holds, with the run's `confidence`.
     """
 
     index: int
@@ -107,9 +116,16 @@ class ResultData:
         vars(self).update({"outputs": {}, "targets": {}} | state)
 
     def confidence_intervals(self, level: float = 0.95) -> Intervals:
-        """Return two-sided Student intervals for all that has a standard error.
+        """Return a two-sided Student interval for everything that has a standard error.
 
-        That of a log-scale variable is symmetric in its logarithm.
+        The interval of a log-scale variable is symmetric in its logarithm.
+
+        Args:
+            level: The probability with which each interval, taken alone, covers its number.
+
+        Returns:
+            The intervals in the fields `x`, `fun`, `multipliers`, `outputs` and `noisy_constraints`, with
+            `(low, high)` along the last axis. The first three are None where the standard error is.
         """
         from scipy.special import stdtrit
 

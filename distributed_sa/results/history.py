@@ -20,13 +20,27 @@ Block: TypeAlias = dict[str, Array]
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Progress:
-    """A run after one step. The counts are totals; the estimates are the step's own, at the point `x`.
+    """The state of a run after one step, which a `callback` gets and `Result.history` records.
 
-    `fun` and `fun_stderr` are None where the step had no values. `noise_floor` is the size that `optimality`
-    would have from noise alone, and `penalty` is the weight of the violation in the merit function.
+    The estimates come from the step's own samples, and are rough. Only those of the `Result` rest on new
+    samples and have a stated confidence.
 
-    `gain` is the improvement over the start and `remaining_gain` what is left to gain, or None where unknown.
-    Both are rough: only those of the `Result` rest on fresh samples and have a stated confidence.
+    Attributes:
+        nit: The number of steps so far.
+        nfev: The calls of `fun` so far.
+        njev: The calls of `grad` so far.
+        rounds: The rounds of parallel calls so far.
+        fun: The estimate of the objective at `x`, or None if the step had no values.
+        fun_stderr: Its standard error, or None.
+        gain: The improvement of the objective over the start, or None if unknown.
+        remaining_gain: How much more it may improve, or None if unknown.
+        optimality: The estimated norm of the Lagrangian's gradient.
+        noise_floor: The size that `optimality` would have from noise alone.
+        constr_violation: The largest violation of an exact constraint.
+        batch_size: The number of samples that the step used.
+        penalty: The weight of the constraints' violation against the objective.
+        step_norm: The length of the step.
+        x: The step's point.
     """
 
     nit: int

@@ -14,61 +14,70 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Result(ResultData):
-    """The answer of a run. Printing it gives a summary.
+    """The solution of a run, and how the run ended. Printing it gives a summary.
+
+    Check `success` first, and read `message` if it is false. What a run could not estimate, for instance
+    because it was stopped early, is None or NaN.
 
     Attributes:
-        x: The point.
-        fun: An estimate of the objective at x that selection has not biased; None without values.
+        x: The solution.
+        x_stderr: The standard error of each variable, or None if it can't be estimated reliably. An infinite
+            entry marks a variable that the samples don't determine, which `notes` names.
+        fun: An estimate of the objective at `x` that the search for `x` has not biased. None if the run had
+            no values.
         fun_stderr: Its standard error.
-        gain: The improvement over the start, on common fresh samples, or None if unknown. It is positive when
-            x is better, also when maximizing.
+        gain: The improvement over the start, measured on new samples that both points share, or None if
+            unknown. It is positive when `x` is better, also when maximizing.
         gain_stderr: Its standard error.
-        remaining_gain: A 95% upper bound on what can still be gained near x, in the objective's units; None
-            if unknown.
+        remaining_gain: A 95% upper bound on how much the objective can still improve near `x`, in its own
+            units, or None if unknown.
+        success: Whether the run converged. The point is then feasible, `remaining_gain` is at most 5% of the
+            gain made or 2% of one sample's noise, the gradient is within its noise, and the objective was
+            seen to rise or stay flat in every free direction. With `tol`, `optimality` must be below that, in
+            place of the tests of gain and gradient. The penalty and composite methods test only feasibility
+            and `optimality`.
         status: How the run ended.
-        message: The same in a sentence, with what to do next.
-        success: The point is feasible, `remaining_gain` is at most 5% of the gain made or 2% of one
-            sample's noise, the gradient is within its noise, and probes saw the objective rise or stay flat
-            in every free direction. With `tol`, `optimality` must be below that, in place of the tests of
-            gain and noise. The paper's methods test `optimality` alone.
-        multipliers: One array a constraint object, with grad f + J'λ + `bound_multipliers` = 0 for the
-            objective as given, also when it is maximized.
-        active: One array a constraint object: which rows are at a limit.
-        bound_multipliers: One a variable; zero off its bounds.
+        message: The same in words, with what to do next.
+        notes: Whatever else the method found, as sentences.
+        calls_needed: About the budget that would be enough, if this one was too small; else None.
+        out_of_time: Whether `time_limit`, and not the budget, ended the run.
+        multipliers: The Lagrange multipliers λ, with an array for each entry of `constraints`. They satisfy
+            ∇f + J′λ + `bound_multipliers` = 0 for the objective as given, also when it is maximized.
+        multipliers_stderr: Their standard errors, or None if those can't be estimated reliably.
+        active: Which rows are at a limit, with an array for each entry of `constraints`.
+        bound_multipliers: The multiplier of each variable's bounds. It is zero away from them.
         constr_violation: The largest violation of an exact constraint.
         optimality: The estimated norm of the Lagrangian's gradient.
         noise_floor: The size that `optimality` would have from noise alone.
-        objective: The statistic that `fun` estimates, as text; None if the oracle returns one number.
-        outputs: The `mean` and `stderr` of each named output at x.
-        targets: The target of each output that a `LeastSquares` fits.
-        noisy_constraints: For each noisy constraint, its estimate at x and whether it is shown to hold.
-        confidence: With which they were to be shown.
-        integrality: Which variables are integers; None if none is.
-        log_scale: Which variables were searched in their logarithm; None if none was.
-        ties: The integer neighbours that could not be told from x, a row each; None if none was compared.
-        x_stderr: The standard error of each coordinate, or None where it can't be had honestly. An
-            infinite entry marks a variable that is not determined, which `notes` names.
-        multipliers_stderr: The same for `multipliers`.
         dof: The degrees of freedom of the standard errors.
-        stderr_note: Why standard errors are withheld.
-        calls_needed: About the budget that would do, when this one was too small.
-        notes: What else the method found.
-        nfev: Calls of `fun`; rows, when vectorized.
-        njev: Calls of `grad`.
-        nit: Steps.
-        rounds: Fan-outs waited for.
+        stderr_note: Why standard errors are missing, or None.
+        objective: The statistic that `fun` estimates, as text. None if the simulation returns one number.
+        outputs: For each named output, its `mean` and `stderr` at `x`.
+        targets: The target of each output that a `LeastSquares` fits.
+        noisy_constraints: For each noisy constraint, its `index` in `constraints`, its `statistic` as text,
+            its `lower` and `upper` limits, its `estimate` and `stderr` at `x`, and whether it is `shown` to
+            hold.
+        confidence: The confidence with which they were to be shown to hold.
+        integrality: Which variables are integers, or None if none is.
+        log_scale: Which variables were searched in their logarithm, or None if none was.
+        ties: The neighbouring integer points that the samples could not tell from `x`, one in each row. None
+            if none was compared.
+        nfev: The calls of `fun`. A vectorized call counts once for each row.
+        njev: The calls of `grad`, counted in the same way. With `grad=True`, all calls are in `nfev`.
+        nit: The number of steps.
+        rounds: The number of rounds, each a set of calls that could be made in parallel.
         budget: The most calls that the run was allowed.
-        out_of_time: The time limit ended the run, and not the budget.
         seed: The seed that repeats the run.
         method: The method's name.
-        maximize: The objective was maximized.
-        names: The variables' names, if given.
-        constraint_names: The constraint objects' names, if a job file gave any.
-        usage: Where the time and the work went.
-        history: One row a step, with the fields of `Progress`.
-        failures: One row a failed oracle call.
-        evaluations: One row an oracle call, or None if the run kept none.
-        evaluations_note: Why calls are missing from `evaluations`.
+        maximize: Whether the objective was maximized.
+        names: The variables' names, or None.
+        constraint_names: The constraints' names in a job file, or None.
+        usage: Where the time went, with the work of each machine in `usage.nodes`.
+        history: A `pyarrow.Table` with a row for each step, and the fields of `Progress` as columns.
+        failures: A `pyarrow.Table` with a row for each failed call.
+        evaluations: A `pyarrow.Table` with a row for each call. None if the run kept none, as with a budget
+            that would make the table too large.
+        evaluations_note: Why calls are missing from `evaluations`, or None.
     """
 
     def __repr__(self) -> str:

@@ -9,7 +9,16 @@ _BUSY_ENOUGH = 0.75
 
 @dataclass(frozen=True)
 class NodeUsage:
-    """The work of one machine. `busy_seconds` and `worker_seconds` are summed over its workers."""
+    """The work of one machine.
+
+    Attributes:
+        node: The machine's name.
+        workers: The most workers that it ran at once.
+        calls: The calls that it made.
+        busy_seconds: The time that its workers spent on calls, summed over them.
+        worker_seconds: The time that its workers were there, summed over them.
+        failures: Its failed calls and lost workers.
+    """
 
     node: str
     workers: int
@@ -21,12 +30,19 @@ class NodeUsage:
 
 @dataclass(frozen=True)
 class Usage:
-    """Wall time is start-up + oracle + waiting + driver.
+    """Where a run's time went. `wall_seconds` is the sum of the four other times.
 
-    `workers` is the most that ran at once. `oracle_seconds` is the time that the average worker spent on the
-    oracle, and `waiting_seconds` the rest of the rounds. `repeated_calls` were retries or duplicates.
-    `suggested_round_calls` is the size of a round that keeps the workers busy; 0 if most were as large.
-    `ended_in_process` marks a run that had workers, and was last resumed without.
+    Attributes:
+        workers: The most workers that ran at once; 0 if the calls were made in this process.
+        wall_seconds: The run's whole time, including that before any resume.
+        startup_seconds: The time to start Ray and the workers.
+        oracle_seconds: The time that the average worker spent on calls.
+        waiting_seconds: The rest of the rounds' time, in which the average worker was idle.
+        driver_seconds: The time between rounds, in which the method computed its steps.
+        repeated_calls: The calls that were retries, or duplicates of slow ones.
+        nodes: The work of each machine.
+        suggested_round_calls: The size of a round that keeps the workers busy; 0 if most were as large.
+        ended_in_process: Whether the run had workers at first, and was last resumed without.
     """
 
     workers: int = 0
@@ -47,7 +63,7 @@ class Usage:
         return min(1.0, sum(node.busy_seconds for node in self.nodes) / held) if held else 0.0
 
     def __add__(self, other: "Usage") -> "Usage":
-        """Return the usage of two sittings of one run."""
+        """Return the total of this usage and a later one, as before and after a resume."""
         nodes = {node.node: node for node in self.nodes}
         for node in other.nodes:
             known = nodes.get(node.node)

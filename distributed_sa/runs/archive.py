@@ -1,4 +1,4 @@
-"""Dataclasses of arrays and numbers in a zip file, to the bit and without pickles.
+"""Dataclasses of arrays and numbers in a zip file, exactly and without pickles.
 
 `document.json` holds the structure and `arrays.bin` the arrays' bytes; zip's checksums reveal damage. Reading
 builds only the classes that the reader's own type hints name, so a file can't choose what runs.

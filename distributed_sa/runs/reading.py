@@ -24,10 +24,16 @@ from .manifest import read_manifest
 
 
 def load_result(run_dir: str | os.PathLike[str]) -> Result:
-    """Return the result that a run stored in `run_dir`. No code of the run is needed, and none is run.
+    """Return the result that a run stored. The run's own code is not needed, and none of it is run.
+
+    Args:
+        run_dir: The run's folder. That of a multistart gives its overall result, without `runs` and `winner`.
+
+    Returns:
+        The result as the run last returned it.
 
     Raises:
-        RunFolderError: The folder holds no result, a damaged one, or one of a newer format.
+        RunFolderError: The folder holds no result, a damaged one, or one in the format of a later release.
     """
     folder = Path(run_dir).expanduser()
     if not (folder / RESULT).exists():
@@ -40,7 +46,7 @@ def load_result(run_dir: str | os.PathLike[str]) -> Result:
     with reading(folder / RESULT):
         for entry in stored["infinite"]:
             reduce(getitem, entry["at"][:-1], stored)[entry["at"][-1]] = entry["sign"] * math.inf
-        # A later sitting that failed has made the tables longer.
+        # A resume that then failed has made the tables longer.
         stored["history"] = completed(_read_table(folder / HISTORY)[: stored["nit"]])
         stored["failures"] = _read_table(folder / FAILURES)[: stored["failed_calls"]]
         if kept := stored.get("kept_calls"):

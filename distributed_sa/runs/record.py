@@ -48,4 +48,4 @@ class Record:
     """Those of the round under way, which join `failures` when it ends."""
     usage: Usage = field(default_factory=Usage)
     error: str | None = None
-    """The error that ended the last sitting."""
+    """The error at which the run stopped, until it is resumed."""

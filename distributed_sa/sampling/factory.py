@@ -15,8 +15,14 @@ from ..errors import DistributedSAError, InputError, OracleError, did_you_mean
 class Factory:
     """A simulator that is costly to build or can't be pickled, to pass as `fun` or `grad`.
 
-    Each worker calls `build(*args, **kwargs)` once and calls what it returns as the oracle. At the end of the
-    run it calls the simulator's `close()`, if there is one. A context manager is entered and left instead.
+    Each worker calls `build(*args, **kwargs)` once, and then calls what that returns as `simulator(x, rng)`.
+    At the end of the run it calls the simulator's `close()`, if there is one. A simulator that is a context
+    manager is entered and left instead.
+
+    Args:
+        build: A class or a function that returns the simulator.
+        *args: Positional arguments of `build`.
+        **kwargs: Keyword arguments of `build`.
     """
 
     _arguments: tuple[Any, ...] = ()
@@ -28,7 +34,13 @@ class Factory:
         self._method: str | None = None
 
     def method(self, name: str) -> "Factory":
-        """Return the simulator's method of this name as an oracle. All methods share one simulator."""
+        """Return one of the simulator's methods, to pass as `fun` or `grad`.
+
+        All the methods of one factory share a worker's simulator.
+
+        Args:
+            name: The name of a method that takes `(x, rng)`.
+        """
         if not isinstance(name, str):
             raise InputError(f"Factory.method needs a method's name as a string; got {name!r}.")
         chosen = copy.copy(self)

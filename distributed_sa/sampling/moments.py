@@ -1,6 +1,6 @@
 """Counts, means and second moments, merged along one fixed binary tree over a batch's leaves.
 
-Every merge is elementwise arithmetic, so it gives the same bits alone or stacked with others.
+Every merge is elementwise arithmetic, so it gives exactly the same result alone or stacked with others.
 """
 
 from collections.abc import Iterator

@@ -1,4 +1,4 @@
-"""The settings of the paper's methods. Each docstring gives the paper's symbol."""
+"""The settings of the paper's methods."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -42,26 +42,17 @@ _not_negative = partial(_at_least, 0)
 
 @dataclass(frozen=True, kw_only=True)
 class Constants:
-    """The accuracy that is asked for, and the bounds on the problem that the paper's formulas take."""
+    """The options that `PenaltyOptions` and `CompositeOptions` share, and describe."""
 
     epsilon: float | None = None
-    """ε, a bound on the mean *squared* norm of the gradient. Giving it sizes the run by the formulas."""
     gradient_lipschitz: float | None = None
-    """L_g, a Lipschitz constant of ∇f."""
     jacobian_lipschitz: float | None = None
-    """L_J, a Lipschitz constant of J."""
     gradient_noise: float | None = None
-    """σ, where E‖G − ∇f‖² <= σ²."""
     gradient_bound: float | None = None
-    """κ_g, a bound on ‖∇f‖ at the iterates."""
     objective_gap: float | None = None
-    """D_Φ, a bound on how far the objective, with its penalty, lies above its least value at the start."""
     batch_constant: float = 1.0
-    """D̃, or D̃₂ with values only. Any value is valid; a larger one gives smaller batches and more steps."""
     smoothing_constant: float = 1.0
-    """D̃₁, for values only. Any value is valid."""
     smoothing: float | None = None
-    """μ, for values only. None takes √(D̃₁/N̄); with `epsilon`, the smaller of the two is used."""
 
     def __post_init__(self) -> None:
         self._check(positive_number, "epsilon", "gradient_lipschitz", "smoothing")
@@ -94,22 +85,45 @@ def refuse_unused(options: Constants, needs: str, *names: str) -> None:
 
 @dataclass(frozen=True, kw_only=True)
 class PenaltyOptions(Constants):
-    """Settings of `minimize(method="penalty")`. Without `epsilon`, the run is sized from the budget alone."""
+    """Settings for `minimize(method="penalty")`. The symbols are those of Wang, Ma and Yuan.
+
+    With `epsilon`, the paper's formulas size the run and its guarantee applies. That needs
+    `gradient_lipschitz`, `jacobian_lipschitz`, `gradient_noise`, `gradient_bound`, `jacobian_bound` and
+    `objective_gap`. Without `epsilon`, leave those out: the run estimates what it needs, and is sized from
+    the budget.
+
+    Attributes:
+        epsilon: ε, the bound to guarantee on the mean *squared* norm of the Lagrangian's gradient. It lies
+            between 0 and 1.
+        gradient_lipschitz: L_g, a Lipschitz constant of the objective's gradient ∇f.
+        jacobian_lipschitz: L_J, a Lipschitz constant of the Jacobian J of the constraints, above 0.
+        gradient_noise: σ, such that one noisy gradient G has E‖G − ∇f‖² ≤ σ².
+        gradient_bound: κ_g, a bound on ‖∇f‖ at the iterates.
+        objective_gap: D_Φ, a bound on how far the objective with its penalty at the start lies above its
+            least value.
+        batch_constant: D̃, or D̃₂ without `grad`. Any positive number is valid. A larger one gives smaller
+            batches and more steps.
+        smoothing_constant: D̃₁, used without `grad`. Any positive number is valid.
+        smoothing: μ, the width of the Gaussian smoothing that estimates gradients from values. None derives
+            it from `smoothing_constant`. With `epsilon`, the smaller of the two is used.
+        jacobian_bound: κ_J, a bound on ‖J‖ at the iterates.
+        violation_bound: κ_c. At the penalty ρ, a subproblem's D_Φ is `objective_gap` + ρκ_c (Remark 3.2).
+        subproblems: N − 1, the number of subproblems to solve, with `epsilon`. None takes as many as the
+            guarantee needs. Fewer keep the guarantee on the gradient, but not that on feasibility.
+        initial_penalty: ρ₀, the first weight of the constraints' violation. It is at least 1.
+        penalty_increase: τ, the least rise of the penalty from one subproblem to the next.
+        steering: The ξ of Step (a), between 0 and 1. A larger one raises the penalty further.
+        restore_feasibility: If True, end with Newton steps on the constraints alone, which take no calls.
+            False returns the paper's last iterate.
+    """
 
     jacobian_bound: float | None = None
-    """κ_J, a bound on ‖J‖ at the iterates."""
     violation_bound: float = 0.0
-    """κ_c. A subproblem's D_Φ is `objective_gap` + ρ·κ_c, as in Remark 3.2."""
     subproblems: int | None = None
-    """N − 1, with `epsilon`. None takes N̂ − 1; fewer keep the guarantee on the gradient, not that on θ."""
     initial_penalty: float = 1.0
-    """ρ₀, at least 1."""
     penalty_increase: float = 0.25
-    """τ, the least rise of the penalty from one subproblem to the next."""
     steering: float = 0.5
-    """The ξ of Step (a), between 0 and 1."""
     restore_feasibility: bool = True
-    """End with Newton steps on the constraints alone. False returns the paper's x_N."""
 
     def __post_init__(self) -> None:
         if self.jacobian_lipschitz == 0:
@@ -131,16 +145,40 @@ class PenaltyOptions(Constants):
 
 @dataclass(frozen=True, kw_only=True)
 class CompositeOptions(Constants):
-    """Settings of `minimize_composite`: `epsilon` and constants, or a schedule, or neither for a pilot."""
+    """Settings for `minimize_composite`. The symbols are those of Wang, Ma and Yuan.
+
+    There are three ways to size a run:
+
+    - Give nothing. The run estimates what it needs, and is sized from the budget.
+    - Give `epsilon`, `gradient_lipschitz`, `jacobian_lipschitz`, `gradient_noise` and `objective_gap`. The
+      paper's formulas size the run, and its guarantee applies.
+    - Give a schedule of your own, in any of `step_size`, `batch_size` and `iterations`.
+
+    Attributes:
+        epsilon: ε, the bound to guarantee on the mean *squared* norm of the generalized gradient.
+        gradient_lipschitz: L_g, a Lipschitz constant of the objective's gradient ∇f.
+        jacobian_lipschitz: L_J, a Lipschitz constant of the Jacobian J of `inner`.
+        gradient_noise: σ, such that one noisy gradient G has E‖G − ∇f‖² ≤ σ².
+        gradient_bound: κ_g, a bound on ‖∇f‖ at the iterates. `epsilon` needs it if there is no `grad`.
+        objective_gap: D_Φ, a bound on how far the whole objective at the start lies above its least value.
+        batch_constant: D̃, or D̃₂ without `grad`. Any positive number is valid. A larger one gives smaller
+            batches and more steps.
+        smoothing_constant: D̃₁, used without `grad`. Any positive number is valid.
+        smoothing: μ, the width of the Gaussian smoothing that estimates gradients from values. None derives
+            it from `smoothing_constant`. With `epsilon`, the smaller of the two is used.
+        outer_lipschitz: L_h, a Lipschitz constant in the 2-norm of an h given by `prox`, before `weight`.
+        step_size: γ_k, as one number or one for each iteration. None takes 1/L, where L = L_g +
+            weight·L_h·L_J. That, and steps that vary, need `gradient_lipschitz` and `jacobian_lipschitz`.
+        batch_size: m_k, the samples of an iteration, as one number or one for each iteration. None shares the
+            budget equally.
+        iterations: N_in, the most iterations; the run stops at a random one. None takes the length of a
+            schedule, or derives it from the budget.
+    """
 
     outer_lipschitz: float | None = None
-    """L_h, a Lipschitz constant in the 2-norm of an h given by its prox, before `weight`."""
     step_size: float | Sequence[float] | None = None
-    """γ_k: one number, or one for each iteration. None takes 1/L from the Lipschitz constants."""
     batch_size: int | Sequence[int] | None = None
-    """m_k: one number, or one for each iteration. None shares the budget out among the iterations."""
     iterations: int | None = None
-    """N_in. None takes the length of a schedule, or as many as the budget pays for."""
 
     def __post_init__(self) -> None:
         super().__post_init__()
