@@ -80,7 +80,7 @@ def minimize_multistart(
         raise InputError(_NEEDS_VALUES)
     points = real_array("starts", starts)
     if points.ndim != 2 or not points.size:
-        raise InputError(f"starts must hold one start a row, such as [x0]; got shape {points.shape}.")
+        raise InputError(f"starts must hold one start in each row, such as [x0]; got shape {points.shape}.")
     settings, method, options = settings_of(arguments)
     problems = [problem_of(arguments | {"fun": fun, "x0": x0}) for x0 in points]
     return solve_multistart(problems, settings, method, options, repeats, selection_share)
@@ -135,7 +135,7 @@ def solve_multistart(
         stated = replace(problems[0], log_scale=np.zeros_like(problems[0].log_scale))
         selection = SelectionMethod(stated, [_outcome(run, stated) for run in runs], kept)
         (choice,) = scheduler.solve(
-            [RunSpec(stated, selection, part, "the choice", settings.budget, fixed_size=True)]
+            [RunSpec(stated, selection, part, "the comparison", settings.budget, fixed_size=True)]
         )
         whole = _combine(runs, choice, settings)
         result = MultistartResult(**vars(whole), runs=tuple(runs), winner=_winner(runs, choice))
@@ -152,11 +152,15 @@ def split_budget(budget: int, runs: int, share: float) -> tuple[int, int]:
     if positive_number("selection_share", share) >= 1:
         raise InputError(f"selection_share must be below 1; got {share!r}.")
     if runs > _MOST_RUNS:
-        raise InputError(f"starts and repeats make {runs:,} runs, past the limit of {_MOST_RUNS:,}.")
+        raise InputError(
+            f"starts and repeats make {runs:,} runs, past the limit of {_MOST_RUNS:,}. Give fewer starts or "
+            "repeats."
+        )
     each = (budget - max(round(share * budget), _LEAST_SAMPLES * (runs + 1))) // runs
     if each < 1:
         raise InputError(
-            f"budget={budget} is too small for {runs} runs and a choice. Raise it, or run fewer."
+            f"budget={budget} is too small for {runs} runs and their comparison. Raise it, or give fewer "
+            "starts or repeats."
         )
     return each, budget - runs * each
 
@@ -200,7 +204,7 @@ def _check_stored_runs(folder: Path, specs: Sequence[RunSpec]) -> None:
                 raise
     if left_out := [run.name for run in runs if run_number(run) >= len(specs)]:
         logger.warning(
-            "%s holds more runs than are now asked for. The choice leaves out %s.",
+            "%s holds more runs than are now asked for. The comparison leaves out %s.",
             folder,
             left_out[0] if len(left_out) == 1 else f"{left_out[0]} to {left_out[-1]}",
         )

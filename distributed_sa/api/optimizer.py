@@ -157,8 +157,8 @@ class Optimizer:
         built = build_method(method, problem, settings.budget, settings.tol, options)
         if getattr(built.options, "min_round_calls", None) == POOL_SIZED:
             raise InputError(
-                f"min_round_calls={POOL_SIZED!r} needs a pool, and an Optimizer has none. Give the number of "
-                "calls that you can make at once."
+                f"min_round_calls={POOL_SIZED!r} needs a pool of workers, and an Optimizer has none. Give "
+                "the number of calls that you can make at once."
             )
         self._vectorized, self._policy = problem.oracle.vectorized, settings.policy
         self._lock = threading.RLock()
@@ -313,7 +313,7 @@ class Optimizer:
         if run != self._token:
             raise InputError(f"Call {name} belongs to another run, with another seed, problem or method.")
         if number < self._run.round_number or (self._round is not None and name in self._round.answered):
-            raise InputError(f"Call {name} has been answered already, and that answer stands.")
+            raise InputError(f"Call {name} has been answered already, and its first answer is kept.")
         if self._result is not None:
             raise InputError(f"Call {name} comes too late: the run is over.")
         if name not in self._open_round().open:

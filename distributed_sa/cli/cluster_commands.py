@@ -21,12 +21,14 @@ def submit(
         str | None, Option(metavar="URL", help="Use the job server of a Ray cluster, as http://HOST:8265.")
     ] = None,
     run_dir: RunDir = None,
-    resume: Annotated[bool, Option("--resume", help="Go on with the run in --run-dir, if any.")] = False,
+    resume: Annotated[
+        bool, Option("--resume", help="Continue the run in --run-dir, or start one if it has none.")
+    ] = False,
     detach: Annotated[bool, Option("--detach", help="Return once the job is submitted.")] = False,
     dry_run: Annotated[
         bool, Option("--dry-run", help="Only print the batch script, or the files that would be shipped.")
     ] = False,
-    workers: Annotated[int | None, Option(metavar="N", min=1, help="Ray actors.")] = None,
+    workers: Annotated[int | None, Option(metavar="N", min=1, help="The number of worker processes.")] = None,
     min_workers: MinWorkers = None,
     wait: Wait = None,
     seed: Seed = None,
@@ -89,7 +91,7 @@ def follow(folder: Submitted, address: JobServer = None) -> None:
 
 
 def fetch(folder: Submitted, address: JobServer = None) -> None:
-    """Copy a submitted job's run folder here as it stands."""
+    """Copy a submitted job's run folder from the cluster, also while it runs."""
     from . import submitting
 
     submitting.fetch(folder, address)

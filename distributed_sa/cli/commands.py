@@ -29,7 +29,9 @@ MovedJob = Annotated[
     Path | None,
     Option("--job", metavar="JOB.toml", help="The job file, if it has moved since the run began."),
 ]
-Seconds = Annotated[float, Option("--seconds", metavar="S", help="About how long to spend on oracle calls.")]
+Seconds = Annotated[
+    float, Option("--seconds", metavar="S", help="About how many seconds to spend on trial calls.")
+]
 
 
 def _show_version(wanted: bool) -> None:
@@ -48,8 +50,10 @@ def _root(
     """Constrained optimization of noisy simulators, on Ray. To begin: distributed-sa init my-job"""
 
 
-def init(folder: Annotated[Path, Argument(metavar="DIR", help="Where to write it.")] = Path()) -> None:
-    """Write a commented job that runs as it is."""
+def init(
+    folder: Annotated[Path, Argument(metavar="DIR", help="The folder to write them in.")] = Path(),
+) -> None:
+    """Write an example job file and simulator, to run and then edit."""
     import shlex
     from importlib.resources import files
 
@@ -76,7 +80,7 @@ def check(
     seconds: Seconds = 60,
     overrides: Overrides = None,
 ) -> None:
-    """Try a job with a few calls. It checks shapes, derivatives, noise and seeds, and times the oracle."""
+    """Try a job with a few calls, to check its shapes, derivatives, noise and seeds, and to time it."""
     from .job.file import read_job
 
     checked = read_job(job, overrides or ())
@@ -95,7 +99,7 @@ def plan(
     seconds: Seconds = 10,
     overrides: Overrides = None,
 ) -> None:
-    """Print what a job will cost, in oracle calls and in hours."""
+    """Print what a job will cost, in simulator calls and in hours."""
     from .job.file import read_job
 
     checked = read_job(job, overrides or ())
@@ -115,10 +119,10 @@ def run(
     wait: Wait = None,
     overrides: Overrides = None,
     resume: Annotated[
-        bool, Option("--resume", help="Go on with the run in --run-dir, if there is one.")
+        bool, Option("--resume", help="Continue the run in --run-dir, or start one if it has none.")
     ] = False,
     allow_unconverged: Annotated[
-        bool, Option("--allow-unconverged", help="Exit with 0 in place of 3, for a scheduler that retries.")
+        bool, Option("--allow-unconverged", help="Exit with 0, not 3, if the run ends without converging.")
     ] = False,
 ) -> None:
     """Solve a job, and write the result to a run folder."""
@@ -139,7 +143,9 @@ def resume(
     folder: RunFolder,
     budget: Annotated[
         float | None,
-        Option(metavar="CALLS", parser=calls, help="A larger budget: the new total, with the calls so far."),
+        Option(
+            metavar="CALLS", parser=calls, help="A larger budget: the new total, including the calls so far."
+        ),
     ] = None,
     workers: WorkerCount = None,
     address: Address = None,
@@ -148,10 +154,10 @@ def resume(
     job: MovedJob = None,
     overrides: Overrides = None,
     changed_oracle: Annotated[
-        bool, Option("--changed-oracle", help="Go on though the simulator now gives other answers.")
+        bool, Option("--changed-oracle", help="Continue even though the simulator's answers have changed.")
     ] = False,
 ) -> None:
-    """Go on with a run that was stopped, or give it more calls."""
+    """Continue a run that was stopped, or give a finished one more calls."""
     from ..runs.settings import CHANGED_ORACLE
     from .job.stored import refuse_other_kind, stored_job
     from .solving import solve, vet_address
@@ -173,12 +179,14 @@ def resume(
 
 def replay(
     folder: RunFolder,
-    failure: Annotated[int | None, Option(metavar="K", help="Which one, from 1. Default: the last.")] = None,
+    failure: Annotated[
+        int | None, Option(metavar="K", help="Its number in --list. Default: the last.")
+    ] = None,
     listing: Annotated[bool, Option("--list", help="List the failed calls, and repeat none.")] = False,
     debug: Annotated[bool, Option("--pdb", help="Open Python's debugger where the call raises.")] = False,
     job: MovedJob = None,
 ) -> None:
-    """Repeat a failed oracle call in this process, for a debugger."""
+    """Repeat a failed call of the simulator in this process, to debug it."""
     from .job.stored import stored_job
     from .replaying import list_failures, replay_failure
 
@@ -204,7 +212,8 @@ def status(folder: RunFolder, address: JobServer = None) -> None:
 
 def report(
     folders: Annotated[
-        list[Path], Argument(metavar="DIR...", help="A run, several to compare, or their parent.")
+        list[Path],
+        Argument(metavar="DIR...", help="A run's folder, several to compare, or the folder that holds them."),
     ],
     output: Annotated[
         Path | None,

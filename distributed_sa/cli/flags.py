@@ -25,24 +25,53 @@ RunDir = Annotated[
     Option("--run-dir", metavar="DIR", help="A new folder for the run. Default: runs/<time> beside the job."),
 ]
 WorkerCount = Annotated[
-    int | None, Option("--workers", metavar="N", help="Ray actors. 0 runs in this process, without Ray.")
+    int | None,
+    Option(
+        "--workers",
+        metavar="N",
+        help="The number of worker processes. 0 makes the calls in this process, without Ray.",
+    ),
 ]
 MinWorkers = Annotated[
     int | None, Option("--min-workers", metavar="N", help="Don't start with fewer workers than this.")
 ]
 Wait = Annotated[
-    float | None, Option("--wait", metavar="SECONDS", help="How long to wait for those workers.")
+    float | None,
+    Option("--wait", metavar="SECONDS", help="How long to wait for the workers that are needed."),
 ]
-Seed = Annotated[int | None, Option("--seed", metavar="S", help="Fixes every random draw.")]
+Seed = Annotated[
+    int | None, Option("--seed", metavar="S", help="A whole number that fixes every random draw.")
+]
 Budget = Annotated[
-    float | None, Option("--budget", metavar="CALLS", parser=calls, help="The most oracle calls, as 1e5.")
+    float | None,
+    Option(
+        "--budget",
+        metavar="CALLS",
+        parser=calls,
+        help="The most calls of the simulator, such as 5000 or 1e5.",
+    ),
 ]
-Address = Annotated[str | None, Option("--address", metavar="ADDRESS", help="A running Ray cluster.")]
+Address = Annotated[
+    str | None,
+    Option(
+        "--address",
+        metavar="ADDRESS",
+        help="Use the Ray cluster that is running at this address, such as HOST:6379.",
+    ),
+]
 JobServer = Annotated[
     str | None,
-    Option("--address", metavar="URL", help="The job's Ray job server, if you didn't submit it to that URL."),
+    Option(
+        "--address",
+        metavar="URL",
+        help="The URL of the job's Ray job server, if it has changed or another user submitted the job.",
+    ),
 ]
 Overrides = Annotated[
     list[str] | None,
-    Option("--set", metavar="KEY=VALUE", help="Replace a key of the job file, as parameters.rate=3."),
+    Option(
+        "--set",
+        metavar="KEY=VALUE",
+        help="Override a key of the job file, such as parameters.rate=3. May be repeated.",
+    ),
 ]

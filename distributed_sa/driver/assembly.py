@@ -63,7 +63,7 @@ def ended_by_time(outcome: Outcome, time_limit: float) -> Outcome:
     limit = f"time_limit={time_limit:g} s"
     if outcome.status is Status.CONVERGED:
         finding = outcome.diagnosis or "The point is feasible, and passes the test of convergence."
-        message = f"{finding} The run ended for {limit}, and more time would sharpen it."
+        message = f"{finding} The run ended for {limit}, and more time would improve x."
     elif outcome.status is Status.BUDGET_SPENT:
         needed = outcome.calls_needed
         message = (
@@ -191,11 +191,7 @@ def _noisy_result(
 
 def _evaluations_note(spec: RunSpec, rows: int, ledger: Ledger) -> str | None:
     if not spec.keeps_calls(ledger.shapes):
-        kept = (
-            f"only the first {rows:,} calls"
-            if rows
-            else "only the moments of its batches, and no single calls"
-        )
+        kept = f"only the first {rows:,} calls" if rows else "only averages, and no single calls"
         return (
             f"The run kept {kept}: for this problem, evaluations is filled up to a budget of "
             f"{most_kept_calls(spec.problem, ledger.shapes):,}."

@@ -108,7 +108,7 @@ class LiveRun:
         if self._display is not None:
             self._display.resume(self._ledger.calls, position.latest, self._spec.label)
         if position.outcome is not None and not unconfirmed:
-            logger.info("%s had already ended. A larger budget takes it further.", self._name)
+            logger.info("%s had already ended. To continue it, raise the budget.", self._name)
             return False
         if position.nit:
             logger.info(
@@ -146,7 +146,7 @@ class LiveRun:
         assert self._outcome is not None
         if self._record.position.outcome is None:
             assert self._settings.time_limit is not None
-            note = "The time ran out in the middle of a round, so the closing estimates were not made."
+            note = "The time ran out in the middle of a round, so the final estimates were not made."
             outcome = replace(self._outcome, notes=(*self._outcome.notes, note))
             self._outcome = ended_by_time(outcome, self._settings.time_limit)
 
@@ -263,7 +263,8 @@ class LiveRun:
         budget, notes = self._record.position.budget, outcome.notes
         if self._record.position.round_calls is not None:
             notes += (
-                f"The pool set min_round_calls to {self.min_round_calls}; give that to repeat the run.",
+                f"The number of workers set min_round_calls to {self.min_round_calls}. To repeat the run, "
+                "give that value.",
             )
         if ending is Status.BUDGET_SPENT and self._sampler.budget < self._settings.budget:
             # Stored under the budget that it really had, the run goes on when it is resumed.

@@ -78,10 +78,10 @@ def _other_nodes(nodes: int, head: str, token: str) -> Iterator[None]:
                 )
             if not (line := step.stdout.readline()):
                 raise ClusterError(
-                    f"{so_far}, since srun ended with code {step.wait()}. Its words are above."
+                    f"{so_far}, since srun ended with code {step.wait()}. Its output is above."
                 )
             if not (name := line.decode(errors="replace").strip()):
-                raise ClusterError(f"{so_far}, since one failed. Its words are above.")
+                raise ClusterError(f"{so_far}, since one failed. Its output is above.")
             say(f"{name} has joined: {joined + 1} of {nodes} nodes.")
         yield
     finally:

@@ -76,8 +76,8 @@ def settle(folder: Path) -> None:
         state = job.state()
     except (ClusterError, InputError) as error:
         error.add_note(
-            f"It is needed to ask after {job.name}, as `distributed-sa fetch` does. If that job is gone, "
-            f"remove {folder / RECORD}."
+            f"The folder's last job, {job.name}, must be over before it gets another, and only its cluster "
+            f"can tell. Try `distributed-sa fetch` first. If that job is gone, remove {folder / RECORD}."
         )
         raise
     if not state.ended:

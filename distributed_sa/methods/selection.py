@@ -88,7 +88,7 @@ class SelectionMethod:
         yield from ()
         best = self._outcomes[state.winner]
         if math.isnan(state.fun):
-            message = "The choice among the runs was cut short."
+            message = "The comparison of the runs was cut short."
             return replace(best, status=ending, message=message, diagnosis=message, calls_needed=None)
         return replace(
             best,

@@ -68,7 +68,7 @@ def _check_precision(problem: Problem, labels: Sequence[str]) -> Iterator[CheckR
     for index, tolerance in enumerate(tolerances):
         topic = f"precision of {labels[index]}"
         if noisy[index].any():
-            text = f"it is noisy, so the run can't succeed if it binds. {FOR_NOISY_CONSTRAINTS}"
+            text = f"it is noisy, so a run that ends at its limit can't succeed. {FOR_NOISY_CONSTRAINTS}"
             yield CheckResult(topic, Verdict.WARNING, text)
         elif tolerance.any():
             text = f"known to within {tolerance.max():.1g} at the start, which the run allows for"

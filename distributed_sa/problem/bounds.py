@@ -40,11 +40,13 @@ def read_bounds(bounds: Any, size: int) -> tuple[Array, Array]:
         pairs = [(-np.inf if low is None else low, np.inf if high is None else high) for low, high in bounds]
     except (TypeError, ValueError):
         raise InputError(
-            f"bounds must be a Bounds or one (low, high) pair a variable; got {reprlib.repr(bounds)}. "
-            + _AS_ARRAYS
+            f"bounds must be a Bounds or one (low, high) pair for each variable; got "
+            f"{reprlib.repr(bounds)}. {_AS_ARRAYS}"
         ) from None
     if len(pairs) != size:
-        raise InputError(f"bounds has {len(pairs)} pairs, but x0 has {size} variables.")
+        raise InputError(
+            f"bounds has {len(pairs)} pairs, but x0 has {size} variables. Give one pair for each."
+        )
     try:
         lower, upper = read_limits("bounds", [low for low, _ in pairs], [high for _, high in pairs], size)
     except InputError as error:
@@ -58,8 +60,9 @@ def read_bounds(bounds: Any, size: int) -> tuple[Array, Array]:
         and upper[0] <= upper[1]
     ):
         warn(
-            f"bounds is read as one (low, high) pair a variable, as SciPy's minimize does: {lower[0]:g} to "
-            f"{upper[0]:g} for the first, and {lower[1]:g} to {upper[1]:g} for the second. {_AS_ARRAYS}"
+            f"bounds is read as one (low, high) pair for each variable, as SciPy's minimize does: "
+            f"{lower[0]:g} to {upper[0]:g} for the first, and {lower[1]:g} to {upper[1]:g} for the second. "
+            + _AS_ARRAYS
         )
     return lower, upper
 

@@ -1,6 +1,7 @@
 """Exact constraints in one form: lower <= c(x) <= upper, one row each."""
 
 import copy
+import reprlib
 import traceback
 from collections.abc import Callable, Mapping, Sequence, Sized
 from contextlib import suppress
@@ -233,7 +234,8 @@ def _nonlinear(
         )
     if not (callable(item.jac) or item.jac is None or isinstance(item.jac, str)):
         raise InputError(
-            f"The Jacobian of {name} must be a function of x, or left out to have it differenced."
+            f"The Jacobian of {name} must be a function of x; got {reprlib.repr(item.jac)}. Leave it out to "
+            "use finite differences."
         )
 
     refuse_unfit_constraint(name, item.fun)
@@ -295,7 +297,7 @@ def _report_noise(name: str, noise: Array, equal: Mask) -> None:
     )
     if noise[equal].any():
         raise InputError(f"{found} {FOR_NOISY_CONSTRAINTS}")
-    warn(f"{found} The run can't succeed if it binds. {FOR_NOISY_CONSTRAINTS}")
+    warn(f"{found} The run can't succeed if it ends at its limit. {FOR_NOISY_CONSTRAINTS}")
 
 
 def _call(name: str, function: Callable[[Array], Any], x: Array) -> Any:
@@ -324,8 +326,8 @@ def _as_jacobian(name: str, given: Any, rows: int, size: int) -> Matrix:
             matrix = matrix.reshape(rows, size)
     if matrix.shape != (rows, size):
         raise InputError(
-            f"{name} must have shape ({rows}, {size}), one row a constraint and one column a variable; "
-            f"got {matrix.shape}."
+            f"{name} must have shape ({rows}, {size}), with a row for each value and a column for each "
+            f"variable; got {matrix.shape}."
         )
     return matrix
 

@@ -194,7 +194,7 @@ def _read_scale(x_scale: Any, size: int) -> Array:
 def _read_names(names: Any, size: int) -> tuple[str, ...]:
     given = tuple(names) if np.iterable(names) and not isinstance(names, str) else ()
     if len(given) != size or not all(isinstance(name, str) for name in given):
-        raise InputError(f"names must be {size} strings, one a variable; got {names!r}.")
+        raise InputError(f"names must be {size} strings, one for each variable; got {names!r}.")
     name, count = Counter(given).most_common(1)[0]
     if count > 1:
         raise InputError(f"names must differ from each other, but {name!r} is used {count} times.")

@@ -47,12 +47,12 @@ class Statistic:
         return type(self), *(each.tobytes() if isinstance(each, np.ndarray) else each for each in parts)
 
     def _refuse_strict(self, other: Any) -> NoReturn:
-        raise InputError(f"Samples can't tell < from <= for {self}. Write <= or >=.")
+        raise InputError(f"{self} can't be limited by < or >, as samples can't show that. Write <= or >=.")
 
     def _refuse_arithmetic(self, *other: Any) -> NoReturn:
         raise InputError(
-            f"{self} takes no part in arithmetic. Have fun return the quantity as an output of its own, or "
-            f"pass maximize=True to turn an objective around. {_USE_OF_MEANS}"
+            f"{self} can't be used in arithmetic. Have fun return the quantity as an output of its own. "
+            f"In place of negating an objective, pass maximize=True. {_USE_OF_MEANS}"
         )
 
     __lt__ = __gt__ = _refuse_strict
@@ -260,7 +260,10 @@ class NoisyConstraint:
         if isinstance(statistic, Probability) and any(
             math.isfinite(limit) and not 0 <= limit <= 1 for limit in (*lower, *upper)
         ):
-            raise InputError(f"The limit of {name} must lie from 0 to 1. For 5%, write 0.05.")
+            raise InputError(
+                f"The limit of {name} must lie from 0 to 1; got {describe_limits(*given)}. "
+                "For 5%, write 0.05."
+            )
         object.__setattr__(self, "lower", _locked(lower.reshape(shape)))
         object.__setattr__(self, "upper", _locked(upper.reshape(shape)))
 

@@ -38,7 +38,7 @@ def read_mask(name: str, given: Any, size: int) -> Mask:
         )
     if flags.ndim > 1 or flags.size not in (1, size):
         raise InputError(
-            f"{name} must be one flag or {size} of them, one a variable; got shape {flags.shape}."
+            f"{name} must be one flag or {size} of them, one for each variable; got shape {flags.shape}."
         )
     return np.broadcast_to(flags, size).astype(bool)
 

@@ -168,7 +168,7 @@ class Program(SelfTimed):
         point = np.asarray(x, dtype=float)
         if point.ndim != 1:
             raise InputError(
-                f"A Program takes one point a call, so it can't be vectorized; got {point.shape}."
+                f"A Program runs one point at a time, so it can't be vectorized; got {point.shape}."
             )
         form, entries, seed = self._form(point.size), point.tolist(), program_seed(rng, self._seed_bits)
         for at in self._whole:
@@ -320,7 +320,7 @@ def fit_to_run(
         if not isinstance(function, Program):
             return function
         if oracle.vectorized:
-            raise InputError("A Program takes one point a call. Leave out vectorized=True.")
+            raise InputError("A Program runs one point at a time. Leave out vectorized=True.")
         return function._in_run(size, names, gradient, failed_calls_dir, whole)
 
     return Callables(fit(oracle.fun, False), fit(oracle.grad, True), oracle.vectorized)

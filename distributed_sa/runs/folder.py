@@ -94,7 +94,11 @@ class RunFolder:
         # New final estimates would eat a small increase, and be worse than the stored ones.
         enough = self.record.position.budget * (1 if self.record.position.outcome is None else 1.1)
         if self.record.position.budget < settings.budget < enough:
-            logger.warning("The stored answer stands: going on takes a budget of at least %.0f.", enough + 1)
+            logger.warning(
+                "The budget has grown too little to improve on the stored result, which is returned as it "
+                "is. To continue the run, give a budget of at least %.0f.",
+                enough + 1,
+            )
         elif self.record.position.budget < settings.budget:
             self.record.position = replace(
                 self.record.position, budget=settings.budget, ending=None, outcome=None

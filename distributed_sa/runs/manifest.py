@@ -4,6 +4,7 @@ import dataclasses
 import json
 import os
 import re
+import reprlib
 from collections.abc import Iterator
 from dataclasses import dataclass
 from datetime import UTC, datetime
@@ -127,7 +128,7 @@ def changes(stored: Manifest, asked: Manifest, options: Any) -> Iterator[str]:
     if asked.budget < stored.budget:
         yield f"budget was {stored.budget} and is now {asked.budget}, but it can only grow"
     if stored.names != asked.names:
-        yield "the names of the variables differ"
+        yield f"names was {reprlib.repr(stored.names)} and is now {reprlib.repr(asked.names)}"
     for field in dataclasses.fields(options) if stored.method == asked.method else ():
         # An option newer than the run was, in effect, at its default.
         before = stored.options.get(field.name, _plain(field.default))

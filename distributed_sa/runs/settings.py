@@ -73,7 +73,7 @@ def run_settings(
     if run_dir is not None and not (isinstance(run_dir, (str, os.PathLike)) and os.fspath(run_dir)):
         raise InputError(f"run_dir must be the path of a folder, or None; got {run_dir!r}.")
     if resume and run_dir is None:
-        raise InputError("resume=True needs run_dir, the folder of the run to go on with.")
+        raise InputError("resume=True needs run_dir, the folder of the run to continue.")
     if not isinstance(workers, Workers):
         workers = Workers(count=None if workers is None else whole_number("workers", workers, 0))
     deadline = math.inf

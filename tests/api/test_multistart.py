@@ -106,7 +106,7 @@ def test_an_interrupted_multistart_resumes_to_the_same_bits(tmp_path):
     ("arguments", "words"),
     [
         ({"fun": None}, "compared by their values"),
-        ({"starts": [1.0, 2.0]}, r"one start a row.*\(2,\)"),
+        ({"starts": [1.0, 2.0]}, r"one start in each row.*\(2,\)"),
         ({"starts": [[1.0], [np.nan]]}, "finite"),
         ({"repeats": 0}, "repeats"),
         ({"repeats": 10**9}, "past the limit"),

@@ -87,7 +87,7 @@ def test_plain_pairs_of_bounds_get_no_warning(bounds):
         ({"x0": ["1", "2"]}, "real numbers"),
         ({"bounds": [(0, 1)]}, "1 pairs, but x0 has 2"),
         ({"bounds": [(0, 1), (2, 1)]}, "entry 1 of bounds"),
-        ({"bounds": (0, 1)}, "one .low, high. pair a variable"),
+        ({"bounds": (0, 1)}, "one .low, high. pair for each variable"),
         ({"bounds": (np.array([1, 0]), np.array([2, 3]))}, r"entry 0 of bounds.*Bounds\(lower, upper\)"),
         ({"x0": [1, 1, 1], "bounds": (np.zeros(3), np.ones(3))}, r"Bounds\(lower, upper\)"),
         (

@@ -106,7 +106,7 @@ def test_a_larger_budget_goes_on_and_counts_the_earlier_conclusion(tmp_path):
         ({"bounds": [(-9, 9)] * 2}, "bounds changed"),
         ({"x_scale": 2}, "x_scale changed"),
         ({"maximize": True}, "maximize changed from False to True"),
-        ({"names": ["a", "b"]}, "names of the variables"),
+        ({"names": ["a", "b"]}, r"names was None and is now \['a', 'b'\]"),
         ({"fun": None}, "oracles changed"),
         ({"constraints": ()}, "constraint rows changed"),
         ({"constraints": circle(1 + 1e-8)}, r"constraints\[0\] gives other values"),

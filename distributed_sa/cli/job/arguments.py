@@ -188,7 +188,7 @@ def _oracles(job: Job, code: JobCode, names: Any, failed_calls_dir: Path | None)
             oracles[key] = code.function(f"problem.{key}", oracle, "x", "rng")
             continue
         if problem.vectorized:
-            raise InputError("A program takes one point a call. Remove vectorized from [problem].")
+            raise InputError("A program runs one point at a time. Remove vectorized from [problem].")
         oracles[key] = Program(
             **oracle.given(),
             names=names,

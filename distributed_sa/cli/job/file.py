@@ -68,7 +68,7 @@ class Job:
     def run_dir(self, given: Path | None, resume: bool) -> Path:
         """Return the run folder that the flags --run-dir and --resume mean."""
         if resume and given is None and self.spec.run.run_dir is None:
-            raise InputError("--resume needs --run-dir, the folder of the run to go on with.")
+            raise InputError("--resume needs --run-dir, the folder of the run to continue.")
         return self.default_run_dir() if given is None else given.expanduser()
 
     def default_run_dir(self) -> Path:

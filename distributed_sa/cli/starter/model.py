@@ -8,7 +8,8 @@ import numpy as np
 def metal(x: np.ndarray, rng: np.random.Generator, *, mean_trim: float) -> float:
     """One replication: the sheet metal cut for one can, with a ragged edge to trim off each piece.
 
-    Take every random number from `rng`. Then a run can be repeated, and two designs meet the same luck.
+    Take every random number from `rng`. Then a run can be repeated, and two designs are
+    compared on the same random numbers.
     """
     radius, height = x
     lid, base, wall = rng.exponential(mean_trim, size=3)

@@ -42,11 +42,11 @@ def explain(
         if found.limit is not None:
             return (
                 f"The optimality, {found.optimality:.3g}, is at the level of the noise: fresh samples show "
-                f"it to be below {_bound(found.limit)}. A larger run sharpens this."
+                f"it to be below {_bound(found.limit)}. More calls would lower this."
             ), None
         return (
             f"The optimality, {found.optimality:.3g}, is within the noise: {found.samples:,} "
-            f"fresh samples can't tell less than {found.margin:.2g} from zero. A larger run sharpens this."
+            f"fresh samples can't tell less than {found.margin:.2g} from zero. More calls would lower this."
         ), None
 
     cause, cure = "The budget is spent", "Raise the budget"
