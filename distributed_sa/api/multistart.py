@@ -1,7 +1,6 @@
 """`minimize_multistart`: several runs side by side on one pool of workers, and a fair choice among them."""
 
 import hashlib
-import inspect
 import logging
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields, replace
@@ -17,14 +16,14 @@ from ..errors import InputError, RunFolderError
 from ..methods.base import ConstraintEstimate, Outcome, Status
 from ..methods.registry import build_method
 from ..methods.selection import SelectionMethod
-from ..problem import Problem, define_problem
+from ..problem import Problem
 from ..results.evaluations import joined
 from ..results.result import Result
 from ..results.usage import Usage
-from ..runs.settings import RunSettings, run_settings
+from ..runs.settings import RunSettings
 from ..validation import positive_number, real_array, whole_number
+from .arguments import DEFAULTS, problem_of, settings_of
 from .keywords import refuse_unknown
-from .solve import minimize
 
 logger = logging.getLogger("distributed_sa")
 
@@ -36,11 +35,15 @@ _NEEDS_VALUES = "fun is None, but the runs are compared by their values. Give fu
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class MultistartResult(Result):
-    """The winning run's result, with `fun` from fresh samples. Calls, rounds, failures and usage are totals.
+    """The `Result` of the best run of `minimize_multistart`, with the results of all the runs.
+
+    `fun` and `fun_stderr` come from samples that had no part in picking the winner. `nfev`, `njev`, `rounds`,
+    `budget`, `usage`, `failures` and `evaluations` cover all the runs and their comparison. `evaluations` has
+    a further column `run`, which is null for the calls of the comparison.
 
     Attributes:
         runs: The result of each run: the repeats of the first start, then those of the second, and so on.
-        winner: The index in `runs` of the best.
+        winner: The index in `runs` of the best run.
     """
 
     runs: tuple[Result, ...]
@@ -55,26 +58,32 @@ def minimize_multistart(
     selection_share: float = 0.1,
     **arguments: Any,
 ) -> MultistartResult:
-    """Run `minimize` from several starts or seeds side by side on one pool, and return the best.
+    """Run `minimize` from several starts, or with several seeds, and return the best solution.
+
+    The runs go side by side on one pool of workers. Their feasible solutions are then compared on the same
+    new samples, and the winner's objective is estimated on further ones. The errors are those of `minimize`.
 
     Args:
-        fun: As for `minimize`. It is needed even with `grad`, to compare the runs.
-        starts: The starting points, one a row.
-        repeats: Runs from each start. Every run has a seed of its own, derived from `seed`.
-        selection_share: The share of the budget for comparing the runs' feasible points on fresh common
-            samples, and for valuing the winner. The runs share the rest equally.
-        **arguments: Any of `minimize`'s. `budget` and `time_limit` cover everything, a `callback` stops one
-            run at a time, and `run_dir` gets a folder for each run.
+        fun: The simulation, as for `minimize`. It is needed even with `grad`, to compare the runs.
+        starts: The starting points, one in each row. For a single start, write `[x0]`.
+        repeats: The number of runs from each start. Every run has a seed of its own, derived from `seed`.
+        selection_share: The share of `budget`, and of `time_limit`, that is kept for the comparison and the
+            winner's estimate. The runs share the rest equally.
+        **arguments: Any keyword arguments of `minimize`. `budget` and `time_limit` cover everything, a
+            `callback` stops only the run that called it, and `run_dir` gets a subfolder for each run.
+
+    Returns:
+        The best run's result, with those of all the runs in `runs`.
     """
-    given = _with_defaults(arguments)
+    refuse_unknown("minimize_multistart", arguments, [*DEFAULTS, "starts", "repeats", "selection_share"])
     if fun is None:
         raise InputError(_NEEDS_VALUES)
     points = real_array("starts", starts)
     if points.ndim != 2 or not points.size:
-        raise InputError(f"starts must hold one start a row, such as [x0]; got shape {points.shape}.")
-    settings = run_settings(**_taken_by(run_settings, given))
-    problems = [define_problem(fun, x0, **_taken_by(define_problem, given)) for x0 in points]
-    return solve_multistart(problems, settings, given["method"], given["options"], repeats, selection_share)
+        raise InputError(f"starts must hold one start in each row, such as [x0]; got shape {points.shape}.")
+    settings, method, options = settings_of(arguments)
+    problems = [problem_of(arguments | {"fun": fun, "x0": x0}) for x0 in points]
+    return solve_multistart(problems, settings, method, options, repeats, selection_share)
 
 
 def solve_multistart(
@@ -122,10 +131,12 @@ def solve_multistart(
             part = replace(part, run_dir=None)
         elif part.run_dir is not None and not part.run_dir.exists():
             part = replace(part, resume=False)
-        # The choice searches nothing, so it takes the runs' points in the user's units, to the bit.
+        # The choice searches nothing, so it takes the runs' points exactly as the user has them.
         stated = replace(problems[0], log_scale=np.zeros_like(problems[0].log_scale))
         selection = SelectionMethod(stated, [_outcome(run, stated) for run in runs], kept)
-        (choice,) = scheduler.solve([RunSpec(stated, selection, part, "the choice", settings.budget, True)])
+        (choice,) = scheduler.solve(
+            [RunSpec(stated, selection, part, "the comparison", settings.budget, fixed_size=True)]
+        )
         whole = _combine(runs, choice, settings)
         result = MultistartResult(**vars(whole), runs=tuple(runs), winner=_winner(runs, choice))
         scheduler.interrupts.result = result
@@ -136,26 +147,20 @@ def solve_multistart(
     return result
 
 
-def _with_defaults(arguments: dict[str, Any]) -> dict[str, Any]:
-    defaults: dict[str, Any] = minimize.__kwdefaults__ or {}
-    refuse_unknown("minimize_multistart", arguments, [*defaults, "starts", "repeats", "selection_share"])
-    return defaults | arguments
-
-
-def _taken_by(function: Callable[..., Any], given: dict[str, Any]) -> dict[str, Any]:
-    return {name: given[name] for name in inspect.signature(function).parameters if name in given}
-
-
 def split_budget(budget: int, runs: int, share: float) -> tuple[int, int]:
     """Return the calls of each run, and those kept for the choice."""
     if positive_number("selection_share", share) >= 1:
         raise InputError(f"selection_share must be below 1; got {share!r}.")
     if runs > _MOST_RUNS:
-        raise InputError(f"starts and repeats make {runs:,} runs, past the limit of {_MOST_RUNS:,}.")
+        raise InputError(
+            f"starts and repeats make {runs:,} runs, past the limit of {_MOST_RUNS:,}. Give fewer starts or "
+            "repeats."
+        )
     each = (budget - max(round(share * budget), _LEAST_SAMPLES * (runs + 1))) // runs
     if each < 1:
         raise InputError(
-            f"budget={budget} is too small for {runs} runs and a choice. Raise it, or run fewer."
+            f"budget={budget} is too small for {runs} runs and their comparison. Raise it, or give fewer "
+            "starts or repeats."
         )
     return each, budget - runs * each
 
@@ -199,7 +204,7 @@ def _check_stored_runs(folder: Path, specs: Sequence[RunSpec]) -> None:
                 raise
     if left_out := [run.name for run in runs if run_number(run) >= len(specs)]:
         logger.warning(
-            "%s holds more runs than are now asked for. The choice leaves out %s.",
+            "%s holds more runs than are now asked for. The comparison leaves out %s.",
             folder,
             left_out[0] if len(left_out) == 1 else f"{left_out[0]} to {left_out[-1]}",
         )

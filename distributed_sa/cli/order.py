@@ -7,11 +7,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from ..api.solve import minimize
+from ..api.arguments import DEFAULTS
 from ..errors import InputError, RunFolderError
 from ..execution import Workers
-from ..launch.bundle import files_under
 from ..launch.record import settle
+from ..launch.transfer import files_to_ship
 from ..program.inputs import existing
 from ..runs.folder import refuse_clutter
 from ..runs.settings import run_settings
@@ -22,7 +22,8 @@ from .job.multistart import check_without_code
 from .job.schema import Table
 from .job.stored import refuse_other_kind, stored_job
 
-_CODE = ("fun", "grad", "jac", "factory", "setup", "callback")
+_CODE = ("fun", "grad", "jac", "factory", "setup", "callback", "of_means")
+"""The keys whose values name a function, as "model.py:cost"."""
 
 
 @dataclass(frozen=True)
@@ -66,7 +67,9 @@ class Order:
         def shipped(path: Path) -> str:
             return f"job/{path.relative_to(top).as_posix()}"
 
-        files = {shipped(path): path for root in (here, self.job.path, *roots) for path in files_under(root)}
+        files = {
+            shipped(path): path for root in (here, self.job.path, *roots) for path in files_to_ship(root)
+        }
         return files, self.arguments(shipped(self.job.path), overrides)
 
 
@@ -94,7 +97,7 @@ def take_order(
         )
     pool = given(count=order.workers, minimum=flags.get("min_workers"), wait=flags.get("wait"))
     settings = run_settings(
-        **{"budget": (minimize.__kwdefaults__ or {})["budget"]}
+        **{"budget": DEFAULTS["budget"]}
         | job.spec.run.model_dump(exclude={"method", "callback"}, exclude_none=True)
         | {key: flags[key] for key in ("seed", "budget") if key in flags},
         workers=Workers(**job.spec.workers.given() | pool),

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from ..arrays import Array
 from ..errors import InputError
-from ..validation import real_array
+from ..validation import is_number, real_array
 from .bounds import read_limits
 from .signatures import refuse_unfit_combination
 
@@ -47,12 +47,12 @@ class Statistic:
         return type(self), *(each.tobytes() if isinstance(each, np.ndarray) else each for each in parts)
 
     def _refuse_strict(self, other: Any) -> NoReturn:
-        raise InputError(f"Samples can't tell < from <= for {self}. Write <= or >=.")
+        raise InputError(f"{self} can't be limited by < or >, as samples can't show that. Write <= or >=.")
 
     def _refuse_arithmetic(self, *other: Any) -> NoReturn:
         raise InputError(
-            f"{self} takes no part in arithmetic. Have fun return the quantity as an output of its own, or "
-            f"pass maximize=True to turn an objective around. {_USE_OF_MEANS}"
+            f"{self} can't be used in arithmetic. Have fun return the quantity as an output of its own. "
+            f"In place of negating an objective, pass maximize=True. {_USE_OF_MEANS}"
         )
 
     __lt__ = __gt__ = _refuse_strict
@@ -77,7 +77,14 @@ class OutputStatistic(Statistic):
 
 @dataclass(frozen=True, eq=False)
 class Mean(OutputStatistic):
-    """E[Y]. As a constraint, an array output gives one row for each entry."""
+    """The mean E[Y] of a named output Y.
+
+    Like every statistic, it serves as the `objective`, and becomes a constraint when it is compared with a
+    number by `<=`, `>=` or `==`. In a constraint, Y may be an array, and each entry is then limited.
+
+    Attributes:
+        name: The output's key in the dict that `fun` returns.
+    """
 
     def __str__(self) -> str:
         return f"Mean({self.name!r})"
@@ -85,7 +92,16 @@ class Mean(OutputStatistic):
 
 @dataclass(frozen=True, eq=False)
 class Probability(OutputStatistic):
-    """P(Y > above), or P(Y ≤ below)."""
+    """The probability that a named output Y lies beyond a threshold. Give either `above` or `below`.
+
+    Prefer `Probability("wait", above=60) <= 0.05` to the mean of an output that is 0 or 1: the method then
+    sees how far each sample is from the threshold.
+
+    Attributes:
+        name: The output's key in the dict that `fun` returns. The output must be one number.
+        above: The threshold t of P(Y > t).
+        below: The threshold t of P(Y ≤ t).
+    """
 
     _: KW_ONLY
     above: float | None = None
@@ -99,7 +115,7 @@ class Probability(OutputStatistic):
                 f"true or false, Mean({self.name!r}) is its probability."
             )
         side = "below" if self.above is None else "above"
-        if not _is_number(threshold := getattr(self, side)) or not math.isfinite(threshold):
+        if not is_number(threshold := getattr(self, side)) or not math.isfinite(threshold):
             raise InputError(f"Probability's {side} must be a finite number; got {reprlib.repr(threshold)}.")
         object.__setattr__(self, side, float(threshold))
 
@@ -114,7 +130,7 @@ class _AtLevel(OutputStatistic):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if not _is_number(self.level) or not 0 < self.level < 1:
+        if not is_number(self.level) or not 0 < self.level < 1:
             raise InputError(
                 f"{type(self).__name__}'s level must lie between 0 and 1, such as 0.95; got {self.level!r}."
             )
@@ -126,19 +142,35 @@ class _AtLevel(OutputStatistic):
 
 @dataclass(frozen=True, eq=False)
 class Quantile(_AtLevel):
-    """The least t with P(Y ≤ t) ≥ level."""
+    """A quantile of a named output Y: the least t with P(Y ≤ t) ≥ `level`.
+
+    Attributes:
+        name: The output's key in the dict that `fun` returns. The output must be one number.
+        level: A probability between 0 and 1, such as 0.95.
+    """
 
 
 @dataclass(frozen=True, eq=False)
 class CVaR(_AtLevel):
-    """The conditional value at risk: the mean of Y's upper tail, of probability 1 − level."""
+    """The conditional value at risk of a named output: the mean of its tail above the quantile at `level`.
+
+    Attributes:
+        name: The output's key in the dict that `fun` returns. The output must be one number.
+        level: A probability between 0 and 1. With 0.95, this is the mean of the largest 5% of outcomes.
+    """
 
 
 @dataclass(frozen=True, eq=False)
 class LeastSquares(OutputStatistic):
-    """(E[Y] − target)′ W (E[Y] − target).
+    """The squared distance of an output's mean from a target, (E[Y] − target)′ W (E[Y] − target).
 
-    `weights` is W: None for the identity, a vector for its diagonal, or a positive semidefinite matrix.
+    Use it to calibrate a simulator to data. Unlike the mean of each replication's squared error, it doesn't
+    reward a small variance. Its estimate is unbiased, and so may be a little below zero at a good fit.
+
+    Attributes:
+        name: The output's key in the dict that `fun` returns.
+        target: The wanted mean of each of the output's entries.
+        weights: W, as a vector for its diagonal or as a positive semidefinite matrix. None is the identity.
     """
 
     target: Array
@@ -165,7 +197,12 @@ class LeastSquares(OutputStatistic):
 
 @dataclass(frozen=True, eq=False)
 class OfMeans(Statistic):
-    """`f(x, means)`, one number from x and a dict of the outputs' means. It never runs on a worker."""
+    """A function of the outputs' means, such as a ratio, a variance, or a mean plus an exact cost.
+
+    Attributes:
+        f: `f(x, means)` returns one number, where `means` is a dict with the mean of every output. It runs in
+            the calling process, outside the budget, and should be quick and smooth.
+    """
 
     f: Callable[..., Any]
 
@@ -189,9 +226,15 @@ class OfMeans(Statistic):
 
 @dataclass(frozen=True, eq=False)
 class NoisyConstraint:
-    """lower <= statistic <= upper. A limit is one number or, for the `Mean` of an array, one an entry.
+    """The constraint `lower <= statistic <= upper`, to list in `constraints`.
 
-    Both limits are kept as arrays of one shape, which is () if both are single numbers.
+    A comparison such as `Mean("wait") <= 15` makes one. Write it out to give both limits, as Python can't
+    chain the two comparisons. The limits are stored as arrays of one shape.
+
+    Attributes:
+        statistic: What is limited, such as `Mean("wait")`.
+        lower: The lower limit: one number or, for the `Mean` of an array, one for each entry.
+        upper: The upper limit, in the same form. Equal limits make an equality.
     """
 
     statistic: Statistic
@@ -217,7 +260,10 @@ class NoisyConstraint:
         if isinstance(statistic, Probability) and any(
             math.isfinite(limit) and not 0 <= limit <= 1 for limit in (*lower, *upper)
         ):
-            raise InputError(f"The limit of {name} must lie from 0 to 1. For 5%, write 0.05.")
+            raise InputError(
+                f"The limit of {name} must lie from 0 to 1; got {describe_limits(*given)}. "
+                "For 5%, write 0.05."
+            )
         object.__setattr__(self, "lower", _locked(lower.reshape(shape)))
         object.__setattr__(self, "upper", _locked(upper.reshape(shape)))
 
@@ -245,10 +291,6 @@ def describe_limits(lower: Any, upper: Any) -> str:
         return f"== {written(upper)}"
     sides = ((">=", lower), ("<=", upper))
     return " and ".join(f"{sign} {written(limit)}" for sign, limit in sides if np.isfinite(limit).any())
-
-
-def _is_number(value: Any) -> bool:
-    return isinstance(value, numbers.Real) and not isinstance(value, bool)
 
 
 def _is_numeric(value: Any) -> bool:
