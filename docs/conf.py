@@ -5,6 +5,7 @@ The source folder is the repository's root, so a relative link means the same on
 
 import re
 import shutil
+import textwrap
 from pathlib import Path
 
 from docutils import nodes
@@ -52,8 +53,8 @@ def entry(name):
         return f".. autofunction:: distributed_sa.{name}\n"
     if issubclass(public, Exception):
         return f".. autoexception:: distributed_sa.{name}\n"
-    option = ":undoc-members:" if public is distributed_sa.Status else ":inherited-members:"
-    return f".. autoclass:: distributed_sa.{name}\n   :members:\n   {option}\n"
+    inherited = "" if issubclass(public, str) else "   :inherited-members:\n"
+    return f".. autoclass:: distributed_sa.{name}\n   :members:\n{inherited}"
 
 
 def with_docstrings(table):
@@ -69,10 +70,18 @@ def extend(app, page, source):
         source[0] = re.sub(r"(?:^\|.*\n)+", with_docstrings, source[0], flags=re.MULTILINE)
 
 
-def read_sections(app, kind, name, value, options, lines):
-    """Parse Google-style sections. Napoleon's hook would also read a field's `words:` as its type."""
+def code_block(fence):
+    return f"{fence[1]}.. code-block:: {fence[2]}\n\n{textwrap.indent(fence[3], '   ')}"
+
+
+def read_docstring(app, kind, name, value, options, lines):
+    """Turn fenced code and Google-style sections into reStructuredText.
+
+    Napoleon's own hook would also take the words before a colon in a field's docstring for its type.
+    """
     if kind not in ("attribute", "property"):
-        lines[:] = GoogleDocstring(lines).lines()
+        text = re.sub(r"^( *)```(\w*)\n(.*?)^ *```", code_block, "\n".join(lines), flags=re.S | re.M)
+        lines[:] = GoogleDocstring(text).lines()
 
 
 def typeset(writer, node):
@@ -92,5 +101,5 @@ def add_front_page(app, error):
 def setup(app):
     app.add_html_math_renderer("mathml", (typeset, None), (typeset, None))
     app.connect("source-read", extend)
-    app.connect("autodoc-process-docstring", read_sections)
+    app.connect("autodoc-process-docstring", read_docstring)
     app.connect("build-finished", add_front_page)
