@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
-from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, lsq_linear
+from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, lsq_linear, minimize
 
 Array = NDArray[np.float64]
 Constraint = LinearConstraint | NonlinearConstraint
@@ -46,6 +46,17 @@ class SmoothProblem:
             blocks.append((value, jacobian, *(np.broadcast_to(b, value.shape) for b in (each.lb, each.ub))))
         value, jacobian, lower, upper = (np.concatenate(part) for part in zip(*blocks, strict=True))
         return value, jacobian, lower, upper
+
+    def local_minimum(self, x: Array, ftol: float) -> Array:
+        """Where SLSQP ends from x."""
+        limits = {"bounds": self.bounds, "constraints": self.constraints}
+        options = {"ftol": ftol, "maxiter": 200}
+        return minimize(self.f, x, jac=self.gradient, method="SLSQP", options=options, **limits).x
+
+    def feasible_start(self) -> Array:
+        """The feasible point nearest to x0. At an infeasible one the objective may be below its minimum."""
+        distance = replace(self, f=lambda x: np.sum((x - self.x0) ** 2), gradient=lambda x: 2 * (x - self.x0))
+        return distance.local_minimum(self.x0, 1e-12)
 
     def in_units(self, variables: Array, rows: ArrayLike) -> "SmoothProblem":
         """The same problem in y = variables * x, its constraint rows multiplied by `rows` in turn."""

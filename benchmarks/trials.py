@@ -8,7 +8,6 @@ from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
-import scipy.optimize
 
 import distributed_sa
 from benchmarks import cutest
@@ -145,20 +144,12 @@ def claim_of(outcome: Outcome) -> Claim:
     """Compare the verdict with the local minimum that SLSQP finds from x on the exact problem."""
     problem, x = cutest.load(outcome.trial.problem), outcome.answer.x
     with warnings.catch_warnings(action="ignore"):
-        found = scipy.optimize.minimize(
-            problem.f,
-            x,
-            jac=problem.gradient,
-            bounds=problem.bounds,
-            constraints=problem.constraints,
-            method="SLSQP",
-            options={"ftol": 1e-14, "maxiter": 200},
-        )
-        feasible = score(problem, found.x, sigma=1, budget=1, gradients=True).violation <= FEASIBLE
-    least = min(float(found.fun), float(problem.f(x))) if feasible else float(problem.f(x))
+        found = problem.local_minimum(x, 1e-14)
+        feasible = score(problem, found, sigma=1, budget=1, gradients=True).violation <= FEASIBLE
+    least = min(float(problem.f(found)), float(problem.f(x))) if feasible else float(problem.f(x))
     # SLSQP gains about this much by using the constraints' tolerance.
     left = float(problem.f(x)) - least - 1e-9 * max(abs(least), 1.0)
-    return Claim.of(outcome.answer, left, float(problem.f(problem.x0)) - least)
+    return Claim.of(outcome.answer, left, float(problem.f(problem.feasible_start())) - least)
 
 
 @dataclass(frozen=True)

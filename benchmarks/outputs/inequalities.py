@@ -4,7 +4,6 @@ from dataclasses import dataclass, replace
 from functools import cache
 
 import numpy as np
-import scipy.optimize
 from scipy.optimize import LinearConstraint, NonlinearConstraint
 
 from benchmarks import cutest
@@ -59,15 +58,7 @@ class NoisyRows:
     def nearest_solution(self, x: Array) -> tuple[Array, Array]:
         """The local solution that SLSQP finds from x without noise, and the inequalities' multipliers."""
         smooth = self.smooth
-        x = scipy.optimize.minimize(
-            smooth.f,
-            x,
-            jac=smooth.gradient,
-            bounds=smooth.bounds,
-            constraints=smooth.constraints,
-            method="SLSQP",
-            options={"ftol": 1e-11, "maxiter": 200},
-        ).x
+        x = smooth.local_minimum(x, 1e-11)
         noisy = NonlinearConstraint(self.c, -np.inf, 0.0, jac=self.jacobian)
         value, jacobian, lower, upper = replace(smooth, constraints=(noisy, *self.equalities)).rows(x)
         active = np.minimum(value - lower, upper - value) <= 10 * FEASIBLE

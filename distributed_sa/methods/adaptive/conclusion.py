@@ -18,9 +18,11 @@ from .closing import (
     short_axes,
 )
 from .constants import (
+    DRIFT_MARGIN,
     FEW_VARIABLES,
     GAIN_LEVEL,
-    MEASURED_MARGIN,
+    GAIN_MARGIN,
+    MOST_DRIFT,
     NEGLIGIBLE_GAIN,
     RISING,
 )
@@ -96,7 +98,7 @@ def conclude(
     estimated = axes is None and here.x.size > FEW_VARIABLES and model.likely_gain() < inf
     case = Case(
         prediction=judged,
-        remaining=prediction.gain_margin * model.likely_gain() if estimated else remaining,
+        remaining=GAIN_MARGIN * model.likely_gain() if estimated else remaining,
         made=made,
         recent=recent,
         recent_calls=recent_calls,
@@ -146,17 +148,14 @@ def _remaining_gain(
     rounding = 0.0 if value is None else 1e-12 * abs(value.mean)
     if found.wide is not None and found.wide.clear_fall > NEGLIGIBLE_GAIN * made + rounding:
         return None
-    remaining = prediction.gain_margin * (
-        axes.gain_bound(found.wide, sampler.generator()) + prediction.hidden_gain
-    )
+    remaining = axes.margin * (axes.gain_bound(found.wide, sampler.generator()) + prediction.hidden_gain)
     if overfitted:
         if value is None or value.count < 2:
             return None
         # Fitting one sample loses about √n / 2 times what other samples differ by at its minimum.
         remaining += sqrt(axes.levels.size) * value.deviation * chance_factor(1, 1 - GAIN_LEVEL)
-    measured = prediction.gain_margin == MEASURED_MARGIN and axes.determined.all()
-    if axes.levels.size and not (prediction.exact or measured):
-        remaining = max(remaining, recent)
+    if not prediction.exact and (axes.drift or not axes.determined.all()):
+        remaining = (remaining + recent) * (1 + DRIFT_MARGIN * min(axes.drift, MOST_DRIFT))
     return remaining if remaining < inf else None
 
 

@@ -236,9 +236,11 @@ COVARIANCE_VARIABLES = 100
 # The verdict
 GAIN_LEVEL, GAIN_DRAWS = 0.95, 1000
 """The confidence of `remaining_gain`, and the draws behind that quantile."""
-MEASURED_MARGIN, FITTED_MARGIN = 1.5, 3.0
-"""Factors for what a quadratic misses of the gain left: where gradients and curvature were measured at the
-point, and where a regression smoothed them over its region."""
+GAIN_MARGIN = 1.5
+"""The least factor for what a quadratic misses of the gain left."""
+DRIFT_MARGIN, MOST_DRIFT = 6.0, 0.5
+"""The bound grows by this times the share, up to that most, by which a fitted Hessian changes over its
+probes. Straight probes climb the walls of a curved valley, and so overstate the curvature along its floor."""
 RECENT_SHARE = 0.25
 """A run is supposed able to gain again what it gained over this last share of its calls."""
 SMALL_GAIN, SMALL_NOISE = 0.05, 0.02

@@ -16,6 +16,7 @@ from .constants import (
     COVARIANCE_VARIABLES,
     GAIN_DRAWS,
     GAIN_LEVEL,
+    GAIN_MARGIN,
     LEAST_SAMPLES,
     RISING,
     SIGNIFICANT,
@@ -48,6 +49,7 @@ class PrincipalAxes:
         self._here = here = assessment.here
         self.axes = self._images = np.zeros((here.x.size, 0))
         self.levels = self.errors = np.zeros(0)
+        self.drift = 0.0 if curvature is None else curvature.drift
         if curvature is not None:
             reduced = curvature.directions.T @ curvature.images
             self.levels, self._mixtures = np.linalg.eigh((reduced + reduced.T) / 2)
@@ -111,6 +113,18 @@ class PrincipalAxes:
             )
             others = np.maximum(*np.split(falls, 2, axis=1))
         return float(np.quantile(gains.sum(axis=1) + others.sum(axis=1), GAIN_LEVEL))
+
+    @property
+    def margin(self) -> float:
+        """The factor on `gain_bound` for what it misses.
+
+        It draws errors along the axes alone. Those between axes are as large, and a random symmetric matrix
+        has a norm of about twice that of its diagonal (Wigner), by which the least curvature may be lower.
+        """
+        sure = self.determined
+        return max(
+            GAIN_MARGIN, 1 + 2 * min(float(np.linalg.norm(self.errors[sure] / self.levels[sure])), 1.0)
+        )
 
     @property
     def one_sample_gain(self) -> float:

@@ -12,7 +12,6 @@ from ....sampling.sampler import Sampler
 from ...base import Rounds
 from ..allocation import Allowance
 from ..assessment import Assessment, Optimality
-from ..constants import MEASURED_MARGIN
 from ..domain import Domain
 from ..options import AdaptiveOptions
 from ..steps.linearization import Linearization
@@ -44,7 +43,6 @@ class Prediction:
         obstacle: "edge" if the oracle fails where the next step leads, "cliff" if its value jumps nearby.
         cost_exponent: Dividing the gradient's error by k takes k to this power times the calls.
         hidden_gain: What may lie unseen between the point and its probes, besides what the slopes show.
-        gain_margin: The factor for what a quadratic misses of the gain left.
         fun, fun_stderr: The objective, or NaN.
     """
 
@@ -60,7 +58,6 @@ class Prediction:
     obstacle: str | None = None
     cost_exponent: float = 2.0
     hidden_gain: float = 0.0
-    gain_margin: float = MEASURED_MARGIN
     fun: float = nan
     fun_stderr: float = nan
 
@@ -76,7 +73,7 @@ class Curvature:
     The objective was probed as far as the columns reach. `stderr` takes unit mixtures of the columns, and
     gives the standard error of u'Wu for each mixture u. `coupling_noise` takes mixtures in which W is the
     identity, and gives the power of the noise in a row's other entries. `constant` says that W held over the
-    probes.
+    probes. Where W is a smoothing fit's, `drift` is the share by which that changes over them.
     """
 
     directions: Array
@@ -84,6 +81,7 @@ class Curvature:
     stderr: Callable[[Array], Array]
     coupling_noise: Callable[[Array], float] = lambda mixtures: 0.0
     constant: bool = True
+    drift: float = 0.0
 
 
 class Unsupported(Exception):

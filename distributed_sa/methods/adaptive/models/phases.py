@@ -87,7 +87,8 @@ def travel(model: "Regression", holdout: Holdout, allowance: Allowance, sampler:
         kernel = np.append(max(state.kernel[0], KERNEL_PRIOR[0]), state.kernel[1:])
         state = replace(state, holdout=None, kernel=kernel)
         if onward is None and going.vouched is not None and going.has_lost(again):
-            if (back := settled(model.setting.problem, going.vouched, model.here.scale)).feasible:
+            back = settled(model.setting.problem, going.vouched, model.here.scale)
+            if back.feasible:
                 return Move(model.changed(back.x, state), going.value - going.checked[0], size)
         return move_after(model, state, probes, values)
     return move_after(model, replace(state, holdout=onward), probes, values)

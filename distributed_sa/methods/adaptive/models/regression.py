@@ -17,7 +17,6 @@ from ..allocation import Allowance
 from ..constants import (
     BLOCK_VARIABLES,
     BLOCK_VISITS,
-    FITTED_MARGIN,
     KERNEL_PRIOR,
     LAST_STEP,
     MOST_POINTS,
@@ -149,7 +148,6 @@ class Regression:
             hidden_gain=0.0 if at_vertex else hidden,
             obstacle=self._obstacle,
             cost_exponent=3.0,
-            gain_margin=FITTED_MARGIN,
             fun=float(surface.link.back(np.array(local.height))),
             fun_stderr=local.rate * sqrt(max(variance, 0.0)),
         )

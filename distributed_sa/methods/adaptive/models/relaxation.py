@@ -23,7 +23,7 @@ from .sqp.pool import Levels, Slopes
 
 
 def may_relax(problem: Problem) -> bool:
-    """Tell whether only integers stand in the regression's way, and rounding breaks no constraint for sure."""
+    """Tell whether the problem is one for the regression, under constraints that rounded points can meet."""
     constraints = problem.constraints
     tied = constraints.kept | (constraints.lower == constraints.upper)
     one_mean = not problem.noisy and isinstance(problem.objective, Mean | None)

@@ -204,10 +204,15 @@ class Expansion:
         images = self.rate * (
             (self.hessian + np.outer(slopes, slopes)) @ along - along * excess / (along**2).sum(axis=0)
         )
+        own = self.surface.hessian(self.u)
+        changes = [
+            np.linalg.norm(self.surface.hessian(self.u + u) - own) for u in np.vstack([along.T, -along.T])
+        ]
         return Curvature(
             self.region.directions @ along,
             self.region.gradients(images),
             lambda mixtures: self.rate * self.curvature_errors(along @ mixtures),
+            drift=float(np.mean(changes or 0.0) / (np.linalg.norm(self.hessian) + TINY)),
         )
 
     def curvature_errors(self, axes: Array) -> Array:

@@ -14,7 +14,7 @@ from .....sampling.influence import estimate
 from .....sampling.sampler import Sampler
 from ....base import ConstraintEstimate, Outcome, Rounds, Status
 from ...closing import SampleMean, Values, closing_batches, closing_calls
-from ...constants import GAIN_LEVEL, MARGIN_AS_ERROR, MARGIN_SHARE, MEASURED_MARGIN, RISING
+from ...constants import GAIN_LEVEL, MARGIN_AS_ERROR, MARGIN_SHARE, RISING
 from ...inference import PrincipalAxes
 from ...outcome import CUT_SHORT, back_at_start, describe, identified, undetermined, with_verdict
 from ...state import AdaptiveState
@@ -79,7 +79,7 @@ def conclude_sqp(
 
     free = prediction.assessment.frame.face.dimension
     axes = PrincipalAxes(prediction, (yield from model.curvature(0, sampler)) if free else None)
-    left, price = MEASURED_MARGIN * axes.gain_bound(None, sampler.generator()), _price_of_margins(model)
+    left, price = axes.margin * axes.gain_bound(None, sampler.generator()), _price_of_margins(model)
     sure, possible, ties = _among_neighbours(model)
     travelling = model.state.moving or prediction.one_sample
     recent, recent_calls = state.recent_gain
