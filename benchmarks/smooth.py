@@ -53,11 +53,6 @@ class SmoothProblem:
         options = {"ftol": ftol, "maxiter": 200}
         return minimize(self.f, x, jac=self.gradient, method="SLSQP", options=options, **limits).x
 
-    def feasible_start(self) -> Array:
-        """The feasible point nearest to x0. At an infeasible one the objective may be below its minimum."""
-        distance = replace(self, f=lambda x: np.sum((x - self.x0) ** 2), gradient=lambda x: 2 * (x - self.x0))
-        return distance.local_minimum(self.x0, 1e-12)
-
     def in_units(self, variables: Array, rows: ArrayLike) -> "SmoothProblem":
         """The same problem in y = variables * x, its constraint rows multiplied by `rows` in turn."""
         constraints, first = [], 0

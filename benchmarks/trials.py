@@ -149,7 +149,7 @@ def claim_of(outcome: Outcome) -> Claim:
     least = min(float(problem.f(found)), float(problem.f(x))) if feasible else float(problem.f(x))
     # SLSQP gains about this much by using the constraints' tolerance.
     left = float(problem.f(x)) - least - 1e-9 * max(abs(least), 1.0)
-    return Claim.of(outcome.answer, left, float(problem.f(problem.feasible_start())) - least)
+    return Claim.of(outcome.answer, left, float(problem.f(problem.x0)) - least)
 
 
 @dataclass(frozen=True)

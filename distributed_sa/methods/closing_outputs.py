@@ -13,12 +13,12 @@ from .base import Outcome, OutputEstimate, Rounds
 
 
 def with_outputs(conclusion: Rounds[Outcome], sampler: Sampler) -> Rounds[Outcome]:
-    """Run a method's conclusion, and fill in the outputs if it leaves them out."""
+    """Run a method's conclusion, and fill in the outputs that it leaves out."""
     with sampler.showing_outputs() as rounds:
         outcome = yield from conclusion
-    if outcome.outputs or not rounds:
-        return outcome
-    return replace(outcome, outputs=_outputs_at(sampler.in_user_units(outcome.x), rounds))
+    return replace(
+        outcome, outputs={**_outputs_at(sampler.in_user_units(outcome.x), rounds), **outcome.outputs}
+    )
 
 
 def _outputs_at(x: Array, rounds: Sequence[Round]) -> dict[str, OutputEstimate]:

@@ -122,9 +122,8 @@ class PrincipalAxes:
         has a norm of about twice that of its diagonal (Wigner), by which the least curvature may be lower.
         """
         sure = self.determined
-        return max(
-            GAIN_MARGIN, 1 + 2 * min(float(np.linalg.norm(self.errors[sure] / self.levels[sure])), 1.0)
-        )
+        doubt = float(np.linalg.norm(self.errors[sure] / self.levels[sure]))
+        return max(GAIN_MARGIN, 1 + 2 * min(doubt, 1.0))
 
     @property
     def one_sample_gain(self) -> float:

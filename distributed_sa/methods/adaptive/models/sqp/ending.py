@@ -12,7 +12,7 @@ from .....problem.statistics import Mean
 from .....sampling.draws import PLAIN, Draws
 from .....sampling.influence import estimate
 from .....sampling.sampler import Sampler
-from ....base import ConstraintEstimate, Outcome, Rounds, Status
+from ....base import ConstraintEstimate, Outcome, OutputEstimate, Rounds, Status
 from ...closing import SampleMean, Values, closing_batches, closing_calls
 from ...constants import GAIN_LEVEL, MARGIN_AS_ERROR, MARGIN_SHARE, RISING
 from ...inference import PrincipalAxes
@@ -61,7 +61,8 @@ def conclude_sqp(
     shown = shown_rows(model, fresh)
     outcome = replace(
         outcome,
-        noisy=as_stated(model, shown, fresh, None),
+        noisy=(stated := as_stated(model, shown, fresh, None)),
+        outputs=_limited_outputs(model, stated),
         multipliers=identified(setting, prediction.assessment.split.multipliers[: len(problem.constraints)]),
         bound_multipliers=np.where(problem.integers, nan, prediction.assessment.bound_multipliers),
         optimality=prediction.optimality.expected,
@@ -80,7 +81,7 @@ def conclude_sqp(
     free = prediction.assessment.frame.face.dimension
     axes = PrincipalAxes(prediction, (yield from model.curvature(0, sampler)) if free else None)
     left, price = axes.margin * axes.gain_bound(None, sampler.generator()), _price_of_margins(model)
-    sure, possible, ties = _among_neighbours(model)
+    nearby, ties = _among_neighbours(model)
     travelling = model.state.moving or prediction.one_sample
     recent, recent_calls = state.recent_gain
     made = state.gain_since(0) if values.gain is None else values.gain.mean
@@ -88,7 +89,7 @@ def conclude_sqp(
     made = max(made, 0.0) if feasible_start else abs(made)
     case = Case(
         prediction=prediction,
-        remaining=None if travelling or left + possible == inf else max(left + sure, MARGIN_SHARE * price),
+        remaining=None if travelling or left + nearby == inf else max(left + nearby, MARGIN_SHARE * price),
         made=made if values.gain is None else max(made - (values.gain.stderr or 0.0), 0.0),
         recent=recent * travelling,
         recent_calls=recent_calls,
@@ -104,7 +105,7 @@ def conclude_sqp(
         return outcome
     notes = (*outcome.notes, *undetermined(setting, axes, None, False))
     return _with_errors(
-        model, axes, replace(outcome, remaining_gain=left + possible + price, notes=notes), fresh
+        model, axes, replace(outcome, remaining_gain=left + nearby + price, notes=notes), fresh
     )
 
 
@@ -118,6 +119,19 @@ def _without_slopes(model: SQP, outcome: Outcome) -> Outcome:
         return replace(outcome, remaining_gain=0.0)
     violated = any(each.active.any() for each in outcome.noisy)
     return replace(outcome, status=Status.INFEASIBLE if violated else Status.STALLED, message=_SINGLE_POINT)
+
+
+def _limited_outputs(model: SQP, stated: Sequence[ConstraintEstimate]) -> dict[str, OutputEstimate]:
+    """Return the outputs whose mean is constrained, which the pool knows better than the closing samples."""
+    assert model.state.layout is not None
+    outputs = {}
+    for constraint, each in zip(model.problem.noisy, stated, strict=True):
+        if isinstance(mean := constraint.statistic, Mean):
+            shape = model.state.layout.shapes[mean.name]
+            outputs[mean.name] = OutputEstimate(
+                *(part.reshape(shape) if shape else part.item() for part in (each.estimate, each.stderr))
+            )
+    return outputs
 
 
 def _prices(model: SQP) -> Array:
@@ -180,17 +194,17 @@ def _values(model: SQP, start: Array, closing: list[Draws]) -> Values:
     return Values(at_x, mean(*before), mean(before[0] - after[0], before[1] - after[1]))
 
 
-def _among_neighbours(model: SQP) -> tuple[float, float, Array | None]:
-    """Return the most that a neighbour shown feasible could gain, the same for any, and those that could."""
+def _among_neighbours(model: SQP) -> tuple[float, Array | None]:
+    """Return the most that a neighbour could gain, and those that could gain anything."""
     race = model.state.race
     if race is None:
-        return (inf, inf, None) if model.problem.integers.any() else (0.0, 0.0, None)
+        return inf if model.problem.integers.any() else 0.0, None
     standings = Standings(model, race)
     gaps, reach = standings.against(race.leader, RISING)
-    open_ = ~standings.refuted & (np.arange(gaps.size) != race.leader) & (race.near | np.isfinite(gaps))
+    ruled_out = standings.refuted | (standings.violations > ndtri(GAIN_LEVEL) * standings.rows[1]).any(axis=1)
+    open_ = ~ruled_out & (np.arange(gaps.size) != race.leader) & (race.near | np.isfinite(gaps))
     gains = np.where(open_, np.nan_to_num(reach - gaps, nan=inf), 0.0)
-    sure = gains[standings.shown | ~np.isfinite(gaps)].max(initial=0.0)
-    return float(sure), float(gains.max(initial=0.0)), race.points[gains > 0]
+    return float(gains.max(initial=0.0)), race.points[gains > 0]
 
 
 def _sensitivity(model: SQP) -> tuple[Array, Array]:

@@ -7,7 +7,7 @@ from math import nan, sqrt
 import numpy as np
 
 from .....arrays import Array, Mask
-from .....problem.statistics import NoisyConstraint
+from .....problem.statistics import NoisyConstraint, Probability
 from .....sampling.draws import Draws
 from .....sampling.influence import estimate, standard_error
 from ....base import ConstraintEstimate, Status
@@ -40,10 +40,10 @@ def from_closing(
     """Return a constraint as the closing samples alone show it. `active` marks the rows that they refute."""
     rows, influence = estimate(constraint.statistic, x, samples_at(closing, point))
     errors, slack = standard_error(influence), _slack(constraint, rows)
-    # Samples that all agree may have missed an event, by the rule of three.
-    shown = (slack >= SIGNIFICANT * np.where(errors > 0, errors, 1 / len(influence))) & (
-        len(influence) >= LEAST_VALUES
-    )
+    # Samples that all agree may have missed an event. Two such errors make the rule of three.
+    doubts = np.where(errors > 0, errors, LEAST_EVENTS / 2 / len(influence))
+    errors = doubts if isinstance(constraint.statistic, Probability) else errors
+    shown = (slack >= np.maximum(SIGNIFICANT * errors, 2 * doubts)) & (len(influence) >= LEAST_VALUES)
     return ConstraintEstimate(
         estimate=rows,
         stderr=errors,

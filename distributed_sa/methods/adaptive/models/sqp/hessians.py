@@ -5,7 +5,7 @@ one for the trace, so that without noise this is the least change in the Frobeni
 secants. An observation counts for less the farther away it was made.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
@@ -27,6 +27,18 @@ class Bends:
     @classmethod
     def empty(cls, variables: int, features: int) -> "Bends":
         return cls(*np.zeros((3, 0, variables)), *np.zeros((2, 0, features)))
+
+    def no_surer_than(self, left: Array, right: Array, variances: Array) -> "Bends":
+        """Raise the rows' variances to those of new ones along the same directions, from more samples.
+
+        Few samples often meet no kink at all, and then claim to show exactly that nothing curves.
+        """
+        ratios = []
+        for old, new in ((self.left, left), (self.right, right)):
+            products, squares = (old @ new.T) ** 2, (new**2).sum(axis=1)
+            parallel = products >= (1 - 1e-9) * np.outer((old**2).sum(axis=1), squares)
+            ratios.append(parallel * np.minimum(products / (squares**2 + TINY), 1.0))
+        return replace(self, variances=np.maximum(self.variances, (ratios[0] * ratios[1]) @ variances))
 
     def extended(self, left: Array, right: Array, place: Array, values: Array, variances: Array) -> "Bends":
         new = (

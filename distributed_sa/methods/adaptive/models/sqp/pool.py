@@ -74,7 +74,9 @@ class Levels:
         first_sign = (spreads == 0) & (self.variances == 0) & (gaps > (1e-13 * self.means) ** 2)
         spreads = np.where(first_sign, gaps / (1 / size + 1 / self.samples), spreads)
         variances = np.maximum(self.variances, spreads / self.samples)
-        variances = np.where(gaps > SIGNIFICANT**2 * (variances + spreads / size), gaps, variances)
+        # Under skewed noise an odd mean comes with a large spread of its own, and is no surprise.
+        chance = variances + np.maximum(spreads, fresh.spreads) / size
+        variances = np.where(gaps > SIGNIFICANT**2 * chance, gaps, variances)
         share = np.where(spreads > 0, variances / (variances + spreads / size + TINY), 1.0)
         better = size[0] >= min(np.median(worth), BLOCKS) and fresh.pattern.any()
         return Levels(

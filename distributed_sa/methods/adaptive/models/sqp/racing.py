@@ -20,7 +20,17 @@ from .....sampling.batch import Batch
 from .....sampling.sampler import Sampler
 from ....base import Rounds
 from ...allocation import Allowance
-from ...constants import MODEL_RIVALS, RACE_POINTS, RACE_ROUNDS, RACE_SAMPLES, RISING, SIGNIFICANT, TINY
+from ...constants import (
+    BLOCKS,
+    MODEL_RIVALS,
+    RACE_POINTS,
+    RACE_ROUNDS,
+    RACE_SAMPLES,
+    RISING,
+    SIGNIFICANT,
+    TINY,
+    VARIANCE_PRIOR,
+)
 from ...steps.lattice import settled
 from ..base import Move
 from .features import in_blocks
@@ -53,6 +63,11 @@ class Standings:
     def counts(self) -> Array:
         return np.asarray(self._weights.sum(axis=0))
 
+    @property
+    def _anchor(self) -> int:
+        """The most sampled point."""
+        return int(self.counts.argmax())
+
     @cached_property
     def means(self) -> Array:
         sums = np.einsum("bp,bpf->pf", self._weights, np.nan_to_num(self.race.blocks))
@@ -81,8 +96,8 @@ class Standings:
 
     @cached_property
     def _anchored(self) -> tuple[Array, Array]:
-        """The rows and errors as those at the anchor, the most sampled point, plus common differences."""
-        anchor = self._by_block[:, [self.counts.argmax()]]
+        """The rows and errors as those at the anchor, plus common differences."""
+        anchor = self._by_block[:, [self._anchor]]
         (level, error, _), (gaps, errors, blocks) = map(self.averaged, (anchor, self._by_block - anchor))
         return level + gaps, np.where(blocks >= RACE_SAMPLES, np.hypot(error, errors), np.nan)
 
@@ -92,8 +107,8 @@ class Standings:
         open_ = (np.abs(slacks(self.model.features, self.rows[0])) < SIGNIFICANT * errors) & (
             self._prices == 0
         )
-        shared = self._anchored[1] < sqrt(2) * errors[self.counts.argmax()]
-        return bool((open_ & shared)[np.setdiff1d(running, self.counts.argmax())].any())
+        shared = self._anchored[1] < sqrt(2) * errors[self._anchor]
+        return bool((open_ & shared)[np.setdiff1d(running, self._anchor)].any())
 
     @cached_property
     def rows(self) -> tuple[Array, Array]:
@@ -102,8 +117,11 @@ class Standings:
         anchored, own = self._anchored
         rows, errors = np.where(own < errors, anchored, rows), np.fmin(own, errors)
         assert model.state.levels is not None
-        least = model.in_means**2 @ least_spreads(model.features, model.state.levels)
-        return rows, np.maximum(errors, np.sqrt(least / np.maximum(self.counts, 1.0)[:, None]))
+        # A few samples often agree by chance, so the pool's spread counts as a prior.
+        counts, levels = np.maximum(self.counts, 1.0)[:, None], model.state.levels
+        spreads = levels.spreads * VARIANCE_PRIOR / (VARIANCE_PRIOR + counts)
+        least = np.maximum(least_spreads(model.features, levels), spreads) @ model.in_means.T**2
+        return rows, np.maximum(errors, np.sqrt(least / counts))
 
     @cached_property
     def _prices(self) -> Array:
@@ -186,55 +204,28 @@ class Standings:
 
 
 def race(model: "SQP", allowance: Allowance, sampler: Sampler) -> Rounds[Move]:
-    features, rng = model.features, sampler.generator()
-    field = model.state.race or _entered(
-        model, Race(model.x[None], np.zeros(1, bool), 0, np.zeros((0, 1, features.size)), np.zeros(0))
-    )
-    standings = Standings(model, field)
-    running = np.flatnonzero(standings.contenders if field.sizes.size else np.ones(len(field.points), bool))
-    least = max(RACE_SAMPLES, model.least_size)
-    size = max(
-        2 * field.size,
-        least,
-        allowance.left // (RACE_ROUNDS * running.size),
-        -(-allowance.least // running.size),
-    )
-    most = allowance.left // running.size
-    if field.decided:
-        size = max(allowance.confirming, model.least_size)
-    size = most if most < 1.5 * size else min(size, max(most // 2, least))
-    alone = False
-    if size < max(model.least_size, 2):
-        # Too few calls are left for all, so the leader gets them.
-        running, size = np.array([field.leader]), allowance.left
-    elif running.size > 2 and field.together and standings.level_matters(running):
-        # A level costs one call a sample at the anchor, and the differences carry it to the others.
-        running, size = (
-            running[[standings.counts[running].argmax()]],
-            min(size * running.size, allowance.left // 2),
-        )
-        alone = True
+    rng, field = sampler.generator(), model.state.race or _entered(model, _opened(model))
+    running, size, alone = _entrants(Standings(model, field), allowance)
     (draws,) = yield [Batch("fun", field.points[running], sampler.fresh(size), size, raw=True)]
-    samples = features.of_samples(draws.values, False)
+    samples = model.features.of_samples(draws.values, False)
     failed = np.asarray(~np.isfinite(samples).all(axis=(0, 2)))
+    if failed[running == field.leader].any() and failed.all():
+        raise sampler.no_shorter_step()
     own = in_blocks(np.nan_to_num(samples))
     own[:, failed] = np.inf
     blocks = np.full((len(own), *field.blocks.shape[1:]), np.nan)
     blocks[:, running] = own
-    sizes = np.append(field.sizes, np.full(len(own), size / len(own)))
     field = replace(
         field,
         blocks=np.concatenate([field.blocks, blocks]),
-        sizes=sizes,
+        sizes=np.append(field.sizes, np.full(len(own), size / len(own))),
         size=field.size if alone else size,
         together=not alone,
     )
-    if failed[running == field.leader].any() and failed.all():
-        raise sampler.no_shorter_step()
 
     levels = model.state.levels
     assert levels is not None
-    answered = samples[:, ~failed].reshape(-1, features.size)
+    answered = samples[:, ~failed].reshape(-1, model.features.size)
     levels = replace(levels, seen=two_values_in(np.vstack([levels.seen, answered])))
     standings = Standings(model.changed(levels=levels), field)
     leader, gain = standings.leader, 0.0
@@ -245,11 +236,44 @@ def race(model: "SQP", allowance: Allowance, sampler: Sampler) -> Rounds[Move]:
     moved = moved.changed(levels=known, race=None, moving=leader != field.leader, size=0)
     if leader != field.leader:
         field = _entered(
-            moved, replace(field, leader=leader, size=field.size // 4, together=False), standings.contenders
+            moved,
+            replace(field, leader=leader, size=max(field.size // 4, 1), together=False),
+            standings.contenders,
         )
     else:
         field = replace(field, decided=standings.decided)
     return Move(moved.changed(race=field), gain, size, bool(failed.any()))
+
+
+def _opened(model: "SQP") -> Race:
+    """Return a race of the current point alone, in which blocks stand for what the pool knows of its rows."""
+    levels = model.state.levels
+    assert levels is not None
+    worth = float(levels.worth.min()) * bool(model.problem.noisy)
+    count = 2 * int(min(worth, BLOCKS) // 2) * (worth >= RACE_SAMPLES)
+    blocks = levels.means + np.outer(
+        np.resize([1.0, -1.0], count), np.sqrt(levels.variances * abs(count - 1))
+    )
+    return Race(model.x[None], np.zeros(1, bool), 0, blocks[:, None], np.full(count, worth / max(count, 1)))
+
+
+def _entrants(standings: Standings, allowance: Allowance) -> tuple[NDArray[np.intp], int, bool]:
+    """Return the points of the next round and their samples, and whether that is for the anchor's level."""
+    field, fewest = standings.race, standings.model.least_size
+    running = np.flatnonzero(standings.contenders if field.size else np.ones(len(field.points), bool))
+    least, most = max(RACE_SAMPLES, fewest), allowance.left // running.size
+    size = max(2 * field.size, least, most // RACE_ROUNDS, -(-allowance.least // running.size))
+    if field.decided:
+        size = max(allowance.confirming, fewest)
+    size = most if most < 1.5 * size else min(size, max(most // 2, least))
+    if size < max(fewest, 2):
+        # Too few calls are left for all, so the leader gets them.
+        return np.array([field.leader]), allowance.left, False
+    if running.size > 2 and field.together and standings.level_matters(running):
+        # A level costs one call a sample at the anchor, and the differences carry it to the others.
+        anchor = running[[standings.counts[running].argmax()]]
+        return anchor, min(size * running.size, allowance.left // 2), True
+    return running, size, False
 
 
 def _levels(standings: Standings, at: int, levels: Levels) -> Levels:
@@ -259,7 +283,8 @@ def _levels(standings: Standings, at: int, levels: Levels) -> Levels:
         np.where(errors > 1e-13 * np.abs(means), errors**2, 0.0),
         np.full(means.size, standings.counts[at]),
     )
-    return replace(levels, means=means, variances=variances, spreads=variances * counts, samples=counts)
+    spreads = (counts**2 * variances + VARIANCE_PRIOR * levels.spreads) / (counts + VARIANCE_PRIOR)
+    return replace(levels, means=means, variances=spreads / counts, spreads=spreads, samples=counts)
 
 
 def _entered(model: "SQP", field: Race, wanted: Mask | None = None) -> Race:

@@ -170,7 +170,8 @@ def _from_values(
     (firsts, seconds), noises = ((stencil.first @ each, stencil.second @ each) for each in (means, errors))
     first_noise, second_noise = ((each**2).mean(axis=0) for each in noises)
     left, right = stencil.directions.T[stencil.pairs.T]
-    model = model.changed(bends=state.bends.extended(left, right, x, seconds, second_noise))
+    bends = state.bends.no_surer_than(left, right, second_noise)
+    model = model.changed(bends=bends.extended(left, right, x, seconds, second_noise))
     model = _with_slopes(model, stencil, firsts, noises[0], size)
     return model.changed(
         widths=_widths(model, stencil, firsts, first_noise, seconds, second_noise, size)

@@ -15,6 +15,7 @@ from ...constants import (
     LEVEL_SHARE,
     LONGEST_RADIUS,
     MARGIN_RESERVE,
+    MODEL_RIVALS,
     RESIZE_LIMIT,
     RISING,
     SHARE_OF_ROOM,
@@ -141,33 +142,37 @@ def proposed(model: "SQP", radius: float) -> Step:
         return local.step(radius)
     radius = max(radius, 1 / float(model.scale[model.problem.integers].max()))
     relaxed = local.step(radius)
-    for point in whole_points(local, relaxed, radius, 3):
+    for point in whole_points(local, relaxed, radius, MODEL_RIVALS):
         return Step(point, float(np.linalg.norm((point - model.x) / model.scale)), relaxed.multipliers)
     return Step(model.x, 0.0, relaxed.multipliers)
 
 
 def whole_points(local: Surrogate, relaxed: Step, radius: float, count: int) -> list[Array]:
-    """Return the model's best few whole points that meet the exact constraints.
+    """Return the model's best few whole points that meet the exact constraints, the best first.
 
-    Each integer may move by a unit at least. A noisy row that the relaxed step can't meet is asked for as
-    much as that step achieves. If no whole point meets the noisy rows, those nearest to that step are taken.
+    The rows are linearized where the relaxed step ends, and each integer may move by a unit at least. A noisy
+    row that this step can't meet is asked for as much as it achieves. If no whole point meets the noisy rows,
+    the nearest are taken. The linearized rows flatter a point, so the curved ones decide the order.
     """
-    here, problem = local.here, local.problem
-    limits, move = here.limits, (relaxed.x - local.x) / local.scale
-    reach = np.maximum(np.maximum(radius, np.abs(move)), problem.integers * 1.001 / local.scale)
-    low, high = np.maximum(limits.low, -reach), np.minimum(limits.high, reach)
-    noisy, reached = np.arange(here.values.size) >= len(problem.constraints), here.matrix @ move
-    eased = (
-        np.minimum(limits.row_low, np.where(noisy, reached, np.inf)),
-        np.maximum(limits.row_high, np.where(noisy, reached, -np.inf)),
-    )
+    there, problem, scale = local.around(relaxed.x), local.problem, local.scale
+    here, move = there.here, (relaxed.x - local.x) / scale
+    limits = here.limits
+    reach = np.maximum(np.maximum(radius, np.abs(move)), problem.integers * 1.001 / scale)
+    low, high = np.maximum(limits.low, -reach - move), np.minimum(limits.high, reach - move)
+    noisy = np.arange(here.values.size) >= len(problem.constraints)
+
+    def eased(slack: float) -> Limits:
+        row_low = np.where(noisy, np.minimum(limits.row_low, -slack), limits.row_low)
+        return Limits(
+            row_low, np.where(noisy, np.maximum(limits.row_high, slack), limits.row_high), low, high
+        )
+
     # The damping that keeps a step within less than a unit of each would hold the integers still.
-    metric = local.metric(max(radius, 1.5 * float(np.linalg.norm(problem.integers / local.scale))))
-    points = best_whole(here, local.gradients[0] * local.scale, metric, Limits(*eased, low, high), count)
-    if not points:
-        exact = np.where(noisy, -np.inf, limits.row_low), np.where(noisy, np.inf, limits.row_high)
-        points = best_whole(here, -move, np.eye(move.size), Limits(*exact, low, high), count)
-    return [each.x for each in (settled(problem, point, local.scale) for point in points) if each.feasible]
+    metric = there.metric(max(radius, 1.5 * float(np.linalg.norm(problem.integers / scale))))
+    found = best_whole(here, there.gradients[0] * scale, metric, eased(0.0), 2 * count)
+    found = found or best_whole(here, 0 * move, np.eye(move.size), eased(np.inf), 2 * count)
+    points = [each.x for each in (settled(problem, point, scale) for point in found) if each.feasible]
+    return sorted(points, key=lambda point: local.merit(local.rows(point)))[:count]
 
 
 def _escapes(model: "SQP") -> list[Step]:

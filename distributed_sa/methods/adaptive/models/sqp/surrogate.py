@@ -53,6 +53,11 @@ class Surrogate:
         turns = self.hessians.matrices @ (move := point - self.x)
         return (self.slopes + turns / 2) @ move, turns
 
+    def around(self, point: Array) -> "Surrogate":
+        """Return the same model, expanded at another point."""
+        change, turns = self.changes(point)
+        return replace(self, x=point, means=self.means + change, slopes=self.slopes + turns)
+
     def rows(self, point: Array) -> Array:
         return self.features.rows(point, self.means + self.changes(point)[0])
 
