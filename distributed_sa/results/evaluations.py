@@ -156,9 +156,14 @@ def _named_columns(answers: Answers) -> dict[str, Array]:
     calls = answers.values.shape[0] * answers.values.shape[1]
     columns = {_GRADIENT + name: each.reshape(calls, -1) for name, each in answers.named.gradients.items()}
     for name, each in answers.named.values.items():
-        taken = name in _OWN_COLUMNS or name.startswith((_OUTPUT, _GRADIENT))
-        columns[_OUTPUT * taken + name] = each.reshape(calls, *each.shape[2:])
+        columns[output_column(name)] = each.reshape(calls, *each.shape[2:])
     return columns
+
+
+def output_column(name: str) -> str:
+    """Return the name of the column that holds a named output."""
+    taken = name in _OWN_COLUMNS or name.startswith((_OUTPUT, _GRADIENT))
+    return _OUTPUT * taken + name
 
 
 def _column(numbers: Array) -> "pa.Array":

@@ -18,13 +18,17 @@ from ..problem import Problem
 from .files import MANIFEST, RUNS, read_json, reading, write_json
 from .fingerprint import UNSTATED, describe_oracle, describe_problem, probe_constraints, same_values
 from .settings import RunSettings
+from .statement import state_problem
 
 _HASHED = ("x0", "bounds", "x_scale", "constraint limits", "noisy constraints", "integrality", "log_scale")
 
 
 @dataclass(frozen=True, kw_only=True)
 class Manifest:
-    """`origin` is the caller's own record, such as the path of the job file."""
+    """`origin` is the caller's own record, such as the path of the job file.
+
+    `statement` is for the report. It is empty in a folder of the first release.
+    """
 
     release: str
     started: str
@@ -38,6 +42,7 @@ class Manifest:
     problem: dict[str, Any]
     constraint_values: list[list[float | None]]
     oracle: str
+    statement: dict[str, Any] = dataclasses.field(default_factory=dict)
 
 
 @cache
@@ -69,6 +74,7 @@ def describe_run(
         problem=describe_problem(problem),
         constraint_values=probe_constraints(problem),
         oracle=oracle or describe_oracle(problem.oracle, settings.args),
+        statement=_plain(state_problem(problem)),
     )
 
 
@@ -103,7 +109,7 @@ def read_manifest(folder: str | os.PathLike[str]) -> Manifest:
     path = Path(folder, MANIFEST)
     if not holds_run(folder):
         raise RunFolderError(_no_run(path.parent))
-    stored = read_json(path)
+    stored = {"statement": {}} | read_json(path)
     with reading(path):
         return Manifest(**{field.name: stored[field.name] for field in dataclasses.fields(Manifest)})
 

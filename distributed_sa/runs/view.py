@@ -4,12 +4,12 @@ from collections import Counter
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pyarrow as pa
 
-from ..arrays import Array
+from ..arrays import Array, Mask
 from ..errors import RunFolderError
 from ..methods.base import Status
 from ..problem.variables import variable_name
@@ -24,9 +24,10 @@ from .manifest import Manifest, read_manifest
 from .reading import load_result
 from .record import Position, Record
 from .starts import WHOLE, parts_of, runs_of
+from .statement import MOST_VARIABLES
 from .told import ToldLog
 
-MOST_ROWS = 200
+MOST_ROWS = MOST_VARIABLES
 _TONES = {Status.CONVERGED: "good", Status.INFEASIBLE: "bad", Status.DIVERGING: "bad"}
 
 
@@ -44,11 +45,17 @@ class RunView:
     last: Any
     history: pa.Table
     failures: pa.Table
+    evaluations: pa.Table | None
     usage: Usage
 
     @property
     def calls(self) -> int:
         return 0 if self.last is None else int(self.last.nfev + self.last.njev)
+
+    @property
+    def exact_rows(self) -> int:
+        """The number of exact constraints, a row each."""
+        return int(sum(self.manifest.problem["constraint rows"]))
 
     @cached_property
     def objective(self) -> NamedEstimate | None:
@@ -80,9 +87,9 @@ class RunView:
         if self.result is not None:
             return summary.variables(self.result, MOST_ROWS)
         x = () if self.last is None else self.last.x[:MOST_ROWS]
-        integers = set(self.manifest.problem.get("integrality", ()))
+        integers = self.flags("integrality")
         return [
-            NamedEstimate(variable_name(self.manifest.names, at), value, whole=at in integers)
+            NamedEstimate(variable_name(self.manifest.names, at), value, whole=bool(integers[at]))
             for at, value in enumerate(x)
         ]
 
@@ -139,6 +146,10 @@ class RunView:
             lines.append(summary.counted(len(self.failures), "failed call"))
         return "\n".join([*lines, self.error or ""]).rstrip()
 
+    def flags(self, kind: Literal["integrality", "log_scale"]) -> Mask:
+        """Return which variables are of this kind."""
+        return np.isin(np.arange(self.manifest.problem["variables"]), self.manifest.problem.get(kind, []))
+
     def column(self, name: str) -> Array:
         return np.asarray(self.history[name].to_numpy(), dtype=float)
 
@@ -192,7 +203,8 @@ def view_multistart(folder: Path) -> MultistartView | None:
         is_current = result.budget >= budget and result.nfev + result.njev >= sum(run.calls for run in runs)
         if winner is not None and is_current:
             manifest = replace(winner.manifest, budget=result.budget, seed=result.seed)
-            whole = _view_result(name, manifest, result)
+            # Each run numbers its own samples, so the calls of several can't be compared.
+            whole = replace(_view_result(name, manifest, result), evaluations=winner.evaluations)
             return MultistartView(name=name, parts=runs, whole=whole, winner=winner)
     unfinished = [view for choice in choices if (view := view_run(choice, choice.name)).result is None]
     return MultistartView(name=name, parts=runs + unfinished, not_begun=count - len(runs))
@@ -209,6 +221,7 @@ def _view_result(name: str, manifest: Manifest, result: Result) -> RunView:
         last=result,
         history=result.history,
         failures=result.failures,
+        evaluations=result.evaluations,
         usage=result.usage,
     )
 
@@ -246,5 +259,6 @@ def view_run(folder: Path, name: str) -> RunView:
         last=record.position.latest,
         history=record.history.table(),
         failures=failure_table(record.failures),
+        evaluations=record.evaluations.table(),
         usage=record.usage,
     )

@@ -1,7 +1,7 @@
 """Scales from data to pixels, with their ticks."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -10,6 +10,9 @@ from ...arrays import Array
 _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 _LARGEST = 1e300
 _MOST_TICKS = 6
+_MARGIN = 0.06
+_LEAST_LOG_RATIO = 5
+"""Over a narrower range a log axis could lack two ticks, and looks nearly linear anyway."""
 
 
 @dataclass(frozen=True)
@@ -35,7 +38,7 @@ class Axis:
         return np.asarray(self.start + share * (self.stop - self.start))
 
 
-def linear_axis(values: Array, start: float, stop: float, margin: float = 0.06) -> Axis:
+def linear_axis(values: Array, start: float, stop: float, margin: float = _MARGIN) -> Axis:
     low, high = (float(np.clip(end, -_LARGEST, _LARGEST)) for end in (values.min(), values.max()))
     if high - low <= max(1e-12 * abs(high), 1 / _LARGEST):
         low, high = low - (abs(low) / 10 or 1), high + (abs(high) / 10 or 1)
@@ -51,7 +54,7 @@ def log_axis(values: Array, start: float, stop: float, *, whole_decades: bool = 
     """Return a log axis, with a line of its own for zero, or a linear one where the range is narrow."""
     positive = values[values > 0]
     if positive.size == 0 or positive.max() / 10 < positive.min():
-        return linear_axis(values, start, stop, 0.06 if whole_decades else 0.0)
+        return linear_axis(values, start, stop, _MARGIN if whole_decades else 0.0)
     low, high = math.log10(positive.min()), math.log10(positive.max())
     stride = max(1, math.ceil((high - low + 1) / _MOST_TICKS))
     if whole_decades or low == high:
@@ -63,6 +66,29 @@ def log_axis(values: Array, start: float, stop: float, *, whole_decades: bool = 
         low -= (high - low) / 6
         marks.append((low, "0"))
     return Axis(low, high, start, stop, True, tuple(marks))
+
+
+def variable_axis(
+    values: Array, start: float, stop: float, *, log: bool = False, whole: bool = False
+) -> Axis:
+    """Return an axis with a little room at both ends, whose ticks suit the kind of variable."""
+    if whole:
+        axis = linear_axis(values if np.ptp(values) else values[0] + np.array([-1, 1]), start, stop)
+        return replace(axis, marks=tuple(mark for mark in axis.marks if abs(mark[0] - round(mark[0])) < 1e-9))
+    if not log or values.max() / _LEAST_LOG_RATIO < values.min():
+        return linear_axis(values, start, stop)
+    low, high = math.log10(values.min()), math.log10(values.max())
+    low, high = low - _MARGIN * (high - low), high + _MARGIN * (high - low)
+    if high - low > 2:
+        marks = log_axis(values, start, stop).marks
+    else:
+        powers = range(math.floor(low), math.ceil(high))
+        marks = tuple(
+            (power + math.log10(size), _short(size * 10.0**power, 1))
+            for power in powers
+            for size in (1, 2, 5)
+        )
+    return Axis(low, high, start, stop, True, tuple(mark for mark in marks if low <= mark[0] <= high))
 
 
 def _power(power: int, plain: bool) -> str:
