@@ -61,6 +61,11 @@ def load_failures(run_dir: str | os.PathLike[str]) -> list[Failure]:
     return [_typed(row, Failure) for row in _read_table(Path(run_dir, FAILURES)).to_pylist()]
 
 
+def load_evaluations(folder: Path) -> pa.Table | None:
+    """Return the calls that a run has kept so far, also one that failed or is still going."""
+    return _read_table(folder / EVALUATIONS) if (folder / EVALUATIONS).exists() else None
+
+
 def _read_table(path: Path) -> pa.Table:
     with reading(path), path.open("rb") as file:
         table = pq.ParquetFile(file, page_checksum_verification=True).read(use_threads=False)

@@ -33,9 +33,13 @@ _TONES = {Status.CONVERGED: "good", Status.INFEASIBLE: "bad", Status.DIVERGING: 
 
 @dataclass(frozen=True, kw_only=True)
 class RunView:
-    """`last` is the result, or else the last step's `Progress`, or None before the first step."""
+    """`last` is the result, or else the last step's `Progress`, or None before the first step.
+
+    `folder` holds the calls that led to the point. For a multistart it is the winner's.
+    """
 
     name: str
+    folder: Path
     manifest: Manifest
     state: str
     tone: str
@@ -45,7 +49,6 @@ class RunView:
     last: Any
     history: pa.Table
     failures: pa.Table
-    evaluations: pa.Table | None
     usage: Usage
 
     @property
@@ -203,16 +206,16 @@ def view_multistart(folder: Path) -> MultistartView | None:
         is_current = result.budget >= budget and result.nfev + result.njev >= sum(run.calls for run in runs)
         if winner is not None and is_current:
             manifest = replace(winner.manifest, budget=result.budget, seed=result.seed)
-            # Each run numbers its own samples, so the calls of several can't be compared.
-            whole = replace(_view_result(name, manifest, result), evaluations=winner.evaluations)
+            whole = _view_result(name, winner.folder, manifest, result)
             return MultistartView(name=name, parts=runs, whole=whole, winner=winner)
     unfinished = [view for choice in choices if (view := view_run(choice, choice.name)).result is None]
     return MultistartView(name=name, parts=runs + unfinished, not_begun=count - len(runs))
 
 
-def _view_result(name: str, manifest: Manifest, result: Result) -> RunView:
+def _view_result(name: str, folder: Path, manifest: Manifest, result: Result) -> RunView:
     return RunView(
         name=name,
+        folder=folder,
         manifest=manifest,
         state=summary.status_word(result.status),
         tone=_TONES.get(result.status, "open"),
@@ -221,7 +224,6 @@ def _view_result(name: str, manifest: Manifest, result: Result) -> RunView:
         last=result,
         history=result.history,
         failures=result.failures,
-        evaluations=result.evaluations,
         usage=result.usage,
     )
 
@@ -239,7 +241,7 @@ def view_run(folder: Path, name: str) -> RunView:
         result = load_result(folder)
         # A result from before the run was resumed is out of date.
         if record is None or (result.nit == record.position.nit and result.budget >= record.position.budget):
-            return _view_result(name, manifest, result)
+            return _view_result(name, folder, manifest, result)
     record = record or Record(Position(state=None, budget=manifest.budget))
     if live:
         state, tone, message = "Running", "live", "Intervals and multipliers come when it ends."
@@ -251,6 +253,7 @@ def view_run(folder: Path, name: str) -> RunView:
         state, tone, message = "Cut short", "open", "It was killed, or is a copy of a live run. Resume it."
     return RunView(
         name=name,
+        folder=folder,
         manifest=manifest,
         state=state,
         tone=tone,
@@ -259,6 +262,5 @@ def view_run(folder: Path, name: str) -> RunView:
         last=record.position.latest,
         history=record.history.table(),
         failures=failure_table(record.failures),
-        evaluations=record.evaluations.table(),
         usage=record.usage,
     )

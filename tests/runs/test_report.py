@@ -12,7 +12,7 @@ from distributed_sa import InputError, OracleError, RunFolderError
 from distributed_sa.results.usage import NodeUsage, Usage
 from distributed_sa.runs import folder
 from distributed_sa.runs.report import write_report
-from distributed_sa.runs.report.axes import linear_axis, log_axis
+from distributed_sa.runs.report.axes import linear_axis, log_axis, variable_axis
 from distributed_sa.runs.writing import write_result
 from tests.runs import toy
 
@@ -60,17 +60,19 @@ def test_the_page_shows_a_finished_run_and_stands_alone(tmp_path):
         "the simulator broke",
         "A note.",
         f"step 12, 96 calls: {result.history['fun'][-1].as_py():.5g}",
-        *("Objective", "Stationarity", "Violation", "Batch size", "Penalty"),
+        *("Objective", "Stationarity", "Batch size", "Penalty"),
     ):
         assert part in page.text
-    assert len(page.paths("line dashed c0")) == len(page.paths("band c0")) == 1
+    assert "Violation 0 over 2 constraints" in page.text
+    progress = page.source.partition("<h2>Progress")[2]
+    assert progress.count('class="line dashed c0"') == progress.count('class="band c0"') == 1
     assert not re.search(r"https?:|src=|href=|url\(|@import|<script", page.source)
 
 
 def test_the_curve_is_the_history(tmp_path):
     history = toy.solve(run_dir=tmp_path).history
-    # The two variables' paths come first.
-    objective = Page(write_report([tmp_path])).paths("line c0")[2]
+    source = write_report([tmp_path]).read_text()
+    objective = re.search(r'aria-label="Objective">.*?class="line c0" d="(.*?)"', source, re.DOTALL)[1]
     x, y = np.array(re.findall(r"([\d.]+) ([\d.]+)", objective), dtype=float).T
     assert np.corrcoef(x, history["nfev"].to_numpy())[0, 1] > 0.9999
     assert np.corrcoef(y, history["fun"].to_numpy())[0, 1] < -0.9999
@@ -156,3 +158,13 @@ def test_axes_hold_any_finite_values_in_order(values, log):
     assert (np.diff([0, *places, 100]) >= 0).all()
     labels = [label for _, label in axis.ticks()]
     assert 1 <= len(set(labels)) == len(labels) <= 9
+
+
+@settings(derandomize=True, max_examples=200, deadline=None)
+@given(st.lists(st.floats(1e-300, 1e300), min_size=1, max_size=4), st.sampled_from(["log", "whole"]))
+def test_a_variables_axis_has_ticks_of_its_kind(values, kind):
+    values = np.sort(values if kind == "log" else np.round(values))
+    axis = variable_axis(values, 0, 100, **{kind: True})
+    assert (np.diff([0, *axis.place(values), 100]) >= 0).all()
+    assert 1 <= len({label for _, label in axis.marks}) == len(axis.marks) <= 9
+    assert kind == "log" or all(at == round(at) for at, _ in axis.marks)

@@ -21,7 +21,7 @@ class Gauge:
     An `unbounded` interval is that of a variable which is not determined.
     """
 
-    allowed: tuple[float, float]
+    allowed: tuple[float, float] | None
     interval: tuple[float, float] | None
     unbounded: bool
     marks: list[tuple[str, float]]
@@ -55,7 +55,7 @@ def gauge(
         return round(float(axis.place(np.asarray(max(value, 0.0) if log else value))), 2)
 
     return Gauge(
-        (place(limits[0]), place(limits[1])),
+        (place(limits[0]), place(limits[1])) if np.isfinite(limits).any() else None,
         (place(ends[0]), place(ends[1])) if ends.size and not np.isnan(ends).any() else None,
         bool(np.isinf(ends).any()),
         [(style, place(value)) for style, value in [*(("limit", wall) for wall in walls), *marks]],

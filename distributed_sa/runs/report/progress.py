@@ -62,11 +62,11 @@ def sparklines(run: RunView, width: int, height: int) -> list[str]:
 
 
 def _charts(titles: dict[str, tuple[str, str]], runs: Sequence[RunView]) -> list[Chart]:
-    """Leave out a column that no run measured, or that is zero throughout."""
+    """Leave out a column with fewer than two values, or that is zero throughout."""
     charts = []
     for column, (title, caption) in titles.items():
         sizes = np.abs(finite(*(run.column(column) for run in runs)))
-        if sizes.max(initial=0.0) > (_NO_VIOLATION if column == "constr_violation" else 0.0):
+        if sizes.size > 1 and sizes.max() > (_NO_VIOLATION if column == "constr_violation" else 0.0):
             charts.append(Chart(title, caption))
             _draw(charts[-1], column, runs)
     return charts

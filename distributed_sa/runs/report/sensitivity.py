@@ -4,7 +4,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from ...errors import RunFolderError
 from ...results.summary import NamedEstimate
+from ..reading import load_evaluations
 from ..statement import stated_objective
 from ..view import RunView
 from .axes import Axis, linear_axis, variable_axis
@@ -24,7 +26,7 @@ class Sensitivity:
 def sensitivity_of(run: RunView) -> Sensitivity:
     try:
         slices = _slices(run)
-    except UnsupportedError as error:
+    except (UnsupportedError, RunFolderError) as error:
         return Sensitivity(reason=str(error))
     # One scale for all, so that a variable that matters little looks flat.
     ends = [each.change + side * each.reach for each in slices if each for side in (-1, 1)]
@@ -37,7 +39,7 @@ def sensitivity_of(run: RunView) -> Sensitivity:
 
 
 def _slices(run: RunView) -> list[Slice | None]:
-    if run.evaluations is None:
+    if (evaluations := load_evaluations(run.folder)) is None:
         raise UnsupportedError("The curves are fitted to the run's calls, and it kept none.")
     if run.manifest.method == "composite":
         raise UnsupportedError("The calls of a composite problem hold only the noisy part of its objective.")
@@ -47,7 +49,7 @@ def _slices(run: RunView) -> list[Slice | None]:
             "The run's folder doesn't hold the formula that makes the objective of the outputs."
         )
     x = np.asarray(run.last.x, float)
-    return estimate_slices(run.evaluations, x, run.flags("integrality"), run.flags("log_scale"), statistic)
+    return estimate_slices(evaluations, x, run.flags("integrality"), run.flags("log_scale"), statistic)
 
 
 def _chart(variable: NamedEstimate, found: Slice, log: bool, up: Axis) -> Chart:
@@ -70,13 +72,11 @@ def _chart(variable: NamedEstimate, found: Slice, log: bool, up: Axis) -> Chart:
         for value, change, reach in zip(values, found.change, found.reach, strict=True)
     ]
     if (np.abs(found.change) > found.reach).any():
-        caption = f"changes it by up to {_two_digits(np.abs(found.change).max())}"
+        caption = f"changes the objective by up to {_two_digits(np.abs(found.change).max())}"
     else:
         caption = f"no clear effect: at most {_two_digits((np.abs(found.change) + found.reach).max())}"
     strokes = [Stroke(0, *path) for path in paths]
-    return Chart(
-        variable.name, f"{caption} in this range", across.ticks(), up.ticks(), strokes, readings(x, y, texts)
-    )
+    return Chart(variable.name, f"{caption} here", across.ticks(), up.ticks(), strokes, readings(x, y, texts))
 
 
 def _two_digits(value: float) -> str:

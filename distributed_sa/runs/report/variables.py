@@ -3,8 +3,6 @@
 import math
 from dataclasses import dataclass
 
-import numpy as np
-
 from ...problem.log_scale import SMALLEST
 from ...results.summary import NamedEstimate
 from ..view import RunView
@@ -59,4 +57,4 @@ def _bounds(lower: float, upper: float, whole: bool) -> str:
 
 
 def _written(value: float, whole: bool) -> str:
-    return format(value + 0.0, ".0f" if whole else ".6g")
+    return format(value + 0.0, ".0f" if whole else ".5g")

@@ -75,6 +75,8 @@ def fit_polynomial(contrasts: Contrasts, inside: int, powers: Indices) -> Fit:
     variances = np.where(level, contrasts.radii[inside - 1], lengths) ** 2
     for _ in range(2):
         roots = np.sqrt(sizes / variances)[:, None]
+        if not np.isfinite(roots).all():
+            raise np.linalg.LinAlgError("The responses overflow when squared.")
         left, singular, right = np.linalg.svd(roots * design, full_matrices=False)
         rank = singular > _RANK_TOLERANCE * singular[0]
         left, back = left[:, rank], right[rank].T / singular[rank]
