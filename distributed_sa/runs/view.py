@@ -4,12 +4,12 @@ from collections import Counter
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pyarrow as pa
 
-from ..arrays import Array
+from ..arrays import Array, Mask
 from ..errors import RunFolderError
 from ..methods.base import Status
 from ..problem.variables import variable_name
@@ -24,17 +24,22 @@ from .manifest import Manifest, read_manifest
 from .reading import load_result
 from .record import Position, Record
 from .starts import WHOLE, parts_of, runs_of
+from .statement import MOST_VARIABLES
 from .told import ToldLog
 
-MOST_ROWS = 200
+MOST_ROWS = MOST_VARIABLES
 _TONES = {Status.CONVERGED: "good", Status.INFEASIBLE: "bad", Status.DIVERGING: "bad"}
 
 
 @dataclass(frozen=True, kw_only=True)
 class RunView:
-    """`last` is the result, or else the last step's `Progress`, or None before the first step."""
+    """`last` is the result, or else the last step's `Progress`, or None before the first step.
+
+    `folder` holds the calls that led to the point. For a multistart it is the winner's.
+    """
 
     name: str
+    folder: Path
     manifest: Manifest
     state: str
     tone: str
@@ -49,6 +54,11 @@ class RunView:
     @property
     def calls(self) -> int:
         return 0 if self.last is None else int(self.last.nfev + self.last.njev)
+
+    @property
+    def exact_rows(self) -> int:
+        """The number of exact constraints, a row each."""
+        return int(sum(self.manifest.problem["constraint rows"]))
 
     @cached_property
     def objective(self) -> NamedEstimate | None:
@@ -80,9 +90,9 @@ class RunView:
         if self.result is not None:
             return summary.variables(self.result, MOST_ROWS)
         x = () if self.last is None else self.last.x[:MOST_ROWS]
-        integers = set(self.manifest.problem.get("integrality", ()))
+        integers = self.flags("integrality")
         return [
-            NamedEstimate(variable_name(self.manifest.names, at), value, whole=at in integers)
+            NamedEstimate(variable_name(self.manifest.names, at), value, whole=bool(integers[at]))
             for at, value in enumerate(x)
         ]
 
@@ -139,6 +149,10 @@ class RunView:
             lines.append(summary.counted(len(self.failures), "failed call"))
         return "\n".join([*lines, self.error or ""]).rstrip()
 
+    def flags(self, kind: Literal["integrality", "log_scale"]) -> Mask:
+        """Return which variables are of this kind."""
+        return np.isin(np.arange(self.manifest.problem["variables"]), self.manifest.problem.get(kind, []))
+
     def column(self, name: str) -> Array:
         return np.asarray(self.history[name].to_numpy(), dtype=float)
 
@@ -192,15 +206,16 @@ def view_multistart(folder: Path) -> MultistartView | None:
         is_current = result.budget >= budget and result.nfev + result.njev >= sum(run.calls for run in runs)
         if winner is not None and is_current:
             manifest = replace(winner.manifest, budget=result.budget, seed=result.seed)
-            whole = _view_result(name, manifest, result)
+            whole = _view_result(name, winner.folder, manifest, result)
             return MultistartView(name=name, parts=runs, whole=whole, winner=winner)
     unfinished = [view for choice in choices if (view := view_run(choice, choice.name)).result is None]
     return MultistartView(name=name, parts=runs + unfinished, not_begun=count - len(runs))
 
 
-def _view_result(name: str, manifest: Manifest, result: Result) -> RunView:
+def _view_result(name: str, folder: Path, manifest: Manifest, result: Result) -> RunView:
     return RunView(
         name=name,
+        folder=folder,
         manifest=manifest,
         state=summary.status_word(result.status),
         tone=_TONES.get(result.status, "open"),
@@ -226,7 +241,7 @@ def view_run(folder: Path, name: str) -> RunView:
         result = load_result(folder)
         # A result from before the run was resumed is out of date.
         if record is None or (result.nit == record.position.nit and result.budget >= record.position.budget):
-            return _view_result(name, manifest, result)
+            return _view_result(name, folder, manifest, result)
     record = record or Record(Position(state=None, budget=manifest.budget))
     if live:
         state, tone, message = "Running", "live", "Intervals and multipliers come when it ends."
@@ -238,6 +253,7 @@ def view_run(folder: Path, name: str) -> RunView:
         state, tone, message = "Cut short", "open", "It was killed, or is a copy of a live run. Resume it."
     return RunView(
         name=name,
+        folder=folder,
         manifest=manifest,
         state=state,
         tone=tone,
