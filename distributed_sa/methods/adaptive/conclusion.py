@@ -155,7 +155,7 @@ def _remaining_gain(
         # Fitting one sample loses about √n / 2 times what other samples differ by at its minimum.
         remaining += sqrt(axes.levels.size) * value.deviation * chance_factor(1, 1 - GAIN_LEVEL)
     if not prediction.exact and (axes.drift or not axes.determined.all()):
-        remaining = (remaining + recent) * (1 + DRIFT_MARGIN * min(axes.drift, MOST_DRIFT))
+        remaining = remaining * (1 + DRIFT_MARGIN * min(axes.drift, MOST_DRIFT)) + recent
     return remaining if remaining < inf else None
 
 

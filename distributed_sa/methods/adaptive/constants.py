@@ -238,7 +238,7 @@ GAIN_LEVEL, GAIN_DRAWS = 0.95, 1000
 """The confidence of `remaining_gain`, and the draws behind that quantile."""
 GAIN_MARGIN = 1.5
 """The least factor for what a quadratic misses of the gain left."""
-DRIFT_MARGIN, MOST_DRIFT = 6.0, 0.5
+DRIFT_MARGIN, MOST_DRIFT = 8.0, 0.5
 """The bound grows by this times the share, up to that most, by which a fitted Hessian changes over its
 probes. Straight probes climb the walls of a curved valley, and so overstate the curvature along its floor."""
 RECENT_SHARE = 0.25

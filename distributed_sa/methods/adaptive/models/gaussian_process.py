@@ -278,6 +278,7 @@ def _limited(parameters: Array) -> Array:
     noise = max(parameters[2], parameters[5] - 2 * max(parameters[6], 0.0))
     # Far below the noise a variance has no slope in the likelihood, and could never grow again.
     parameters[[1, 3]] = np.maximum(parameters[[1, 3]], noise - LEAST_SIGNAL)
+    parameters[[4, 5]] = np.maximum(parameters[[4, 5]], parameters[2] - LEAST_SIGNAL)
     excess = max(0.0, noise)
     return np.asarray(np.clip(parameters - excess * np.array([0, 1, 1, 1, 1, 1, 0]), *KERNEL_LIMITS))
 

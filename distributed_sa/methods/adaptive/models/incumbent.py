@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from ....arrays import Array, Mask
 from ..constants import (
     CAUTION,
+    JITTER,
     SIGNIFICANT,
     UPHILL,
 )
@@ -41,12 +42,10 @@ def move_after(model: "Regression", state: "RegressionState", probes: Probes, va
             before, after = surface.link.back(surface.heights(places[[0, best + 1]]))
             x, gain = rivals[index], float(before - after)
             if state.holdout is not None:
-                # On the common samples the gain is known, and the fit may be far off.
-                ends = (
-                    np.array([state.holdout.best, points[index]]),
-                    np.array([state.holdout.value, values[index]]),
-                )
-                gain = float(np.nan_to_num(-np.diff(_merits(model, *ends))[0], nan=gain))
+                # On the common samples the gain between feasible probes is known, and the fit may be far off.
+                ends = np.array([state.holdout.best, points[index]])
+                if (np.abs(ends - [model.here.x, x]) <= JITTER * model.here.scale).all():
+                    gain = float(np.nan_to_num(state.holdout.value - values[index], nan=gain))
                 state = replace(
                     state, holdout=replace(state.holdout, best=points[index], value=float(values[index]))
                 )

@@ -271,8 +271,10 @@ def _entrants(standings: Standings, allowance: Allowance) -> tuple[NDArray[np.in
         return np.array([field.leader]), allowance.left, False
     if running.size > 2 and field.together and standings.level_matters(running):
         # A level costs one call a sample at the anchor, and the differences carry it to the others.
-        anchor = running[[standings.counts[running].argmax()]]
-        return anchor, min(size * running.size, allowance.left // 2), True
+        anchor = (
+            running[standings.counts[running].argmax()] if standings.shown[field.leader] else field.leader
+        )
+        return np.array([anchor]), min(size * running.size, allowance.left // 2), True
     return running, size, False
 
 
