@@ -1,14 +1,11 @@
 """The share of the start's gap that is left after a few hundred calls, beside free tools."""
 
-from collections.abc import Sequence
 from dataclasses import replace
-
-import numpy as np
 
 from benchmarks import verdicts
 from benchmarks.expensive.peers import PEERS, SLOW
 from benchmarks.expensive.problems import more_wild
-from benchmarks.expensive.runs import Outcome, Run, Setting, solve
+from benchmarks.expensive.runs import Run, Setting, geometric_mean, solve
 from benchmarks.harness import Harness, print_table
 
 RANDOM_PROBLEMS = 24
@@ -30,10 +27,6 @@ def runs_of(part: str, harness: Harness) -> list[Run]:
         return [Run(name, blank, seed) for name in harness.problems() for seed in harness.seeds]
     count, rest = (RANDOM_PROBLEMS, ()) if part == "random" else (8, (int(part), 100))
     return [Run((count * seed + at, *rest), blank, seed) for seed in harness.seeds for at in range(count)]
-
-
-def geometric_mean(outcomes: Sequence[Outcome]) -> float:
-    return float(np.exp(np.mean(np.log([each.gap for each in outcomes]))))
 
 
 def main() -> None:

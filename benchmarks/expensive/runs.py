@@ -3,7 +3,10 @@
 import time
 import warnings
 import zlib
+from collections.abc import Sequence
 from dataclasses import dataclass
+
+import numpy as np
 
 import distributed_sa
 from benchmarks.expensive.peers import PEERS, Calls
@@ -77,3 +80,7 @@ def solve(run: Run) -> Outcome:
     claim = Claim.of(result, problem.f(result.x) - least, problem.f(problem.x0) - least)
     driver = 1e3 * result.usage.driver_seconds / result.nfev
     return Outcome(run, problem.gap(result.x), seconds, result.rounds, driver, claim)
+
+
+def geometric_mean(outcomes: Sequence[Outcome]) -> float:
+    return float(np.exp(np.mean(np.log([each.gap for each in outcomes]))))

@@ -54,7 +54,7 @@ def lab(request):
     if not all(shutil.which(tool, path=path) for tool in ("ip", "nft", "ps")):
         # A machine with Slurm is meant to run these tests, so there they must not be passed over.
         refuse = pytest.fail if shutil.which("slurmd", path=path) else pytest.skip
-        refuse("Install Slurm, iproute2, nftables and procps, as in docs/clusters.md.")
+        refuse("Install Slurm, iproute2, nftables and procps, as in CONTRIBUTING.md.")
     root = request.getfixturevalue("python_environment")
     lab = Lab(
         {

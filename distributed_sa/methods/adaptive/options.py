@@ -12,9 +12,9 @@ class AdaptiveOptions:
     """Settings for `method="adaptive"`.
 
     Attributes:
-        estimator: How gradients are had from values. "auto" chooses from the samples. "narrow" takes forward
-            differences for a smooth simulator, "wide" keeps to the regression on the stored calls, and
-            "gaussian" is the smoothing estimator of Wang, Ma and Yuan.
+        estimator: How slopes are estimated from values. "auto" chooses from the samples. "narrow" takes
+            forward differences for a smooth simulator, "wide" keeps to the regression on the stored calls,
+            and "gaussian" is the smoothing estimator of Wang, Ma and Yuan.
         min_round_calls: The fewest oracle calls in a step's round, so that many workers have work early on.
             "workers": one for each worker of the pool on which the run first starts.
         initial_radius: The longest first step, as a multiple of each variable's scale.

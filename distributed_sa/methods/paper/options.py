@@ -107,7 +107,7 @@ class PenaltyOptions(Constants):
         smoothing: μ, the width of the Gaussian smoothing that estimates gradients from values. None derives
             it from `smoothing_constant`. With `epsilon`, the smaller of the two is used.
         jacobian_bound: κ_J, a bound on ‖J‖ at the iterates.
-        violation_bound: κ_c. At the penalty ρ, a subproblem's D_Φ is `objective_gap` + ρκ_c (Remark 3.2).
+        violation_bound: κ_c. At the penalty ρ, a subproblem's D_Φ is `objective_gap` + ρκ_c (Remark 3.3).
         subproblems: N − 1, the number of subproblems to solve, with `epsilon`. None takes as many as the
             guarantee needs. Fewer keep the guarantee on the gradient, but not that on feasibility.
         initial_penalty: ρ₀, the first weight of the constraints' violation. It is at least 1.

@@ -177,3 +177,44 @@ def test_branch_and_bound_finds_the_best_whole_points(seed):
     allowed = [x for x in map(np.array, product(range(-2, 3), repeat=3)) if row @ x <= 1]
     found = best_whole(here, gradient, metric, here.limits, 3)
     assert list(map(model, found)) == pytest.approx(sorted(map(model, allowed))[:3], abs=1e-6)
+
+
+def test_a_saturating_service_level_is_not_traded_for_wages():
+    """The level is flat at both ends, so its slopes misprice it wherever a long step lands."""
+    needs, wages = np.array([1.2, 3.1, 4.2]), np.array([25, 45, 110])
+
+    def level(x):
+        return np.prod(stats.norm.cdf((x - needs) / 0.45))
+
+    def fun(x, rng):
+        return {"wages": wages @ x, "level": rng.binomial(20, level(x)) / 20}
+
+    best = enumerated(lambda x: wages @ x, [range(1, 7)] * 3, lambda x: level(x) >= 0.85)
+    goal = {"objective": Mean("wages"), "constraints": Mean("level") >= 0.85, "bounds": Bounds(1, 10)}
+    results = [solve(fun, [1, 8, 8], **goal, integrality=True, budget=800, seed=seed) for seed in SEEDS]
+    assert all(result.x.tolist() == best for result in results)
+
+
+@pytest.mark.parametrize("maximize", [False, True])
+def test_a_rough_objective_of_many_units_is_called_at_whole_points_and_nears_its_fractile(maximize):
+    sign, demand = -1 if maximize else 1, np.array([400, 9000])
+
+    def cost(x, rng):
+        assert x[1] == round(x[1])
+        spare = x / demand - rng.normal(1, 0.2, 2)
+        return sign * np.maximum(spare, -3 * spare).sum()
+
+    for seed in SEEDS:
+        settings = {"integrality": [False, True], "bounds": Bounds(0, np.inf), "maximize": maximize}
+        result = solve(cost, [200, 15_000], **settings, budget=1500, seed=seed)
+        # Four standard errors of a sample quantile, at 15 calls a sample.
+        reach = 4 * 0.2 * (0.75 * 0.25 / 100) ** 0.5 / stats.norm.pdf(stats.norm.ppf(0.75))
+        assert result.x / demand == pytest.approx(1 + 0.2 * stats.norm.ppf(0.75), abs=reach)
+
+
+def test_a_run_that_is_stopped_while_the_regression_leads_returns_a_whole_point():
+    mean, fun = quadratic([7312, 4500])
+    result = solve(fun, [1000, 1000], integrality=True, budget=500, callback=lambda step: step.nit == 4)
+    assert result.status is Status.STOPPED
+    assert result.x.tolist() == np.rint(result.x).tolist()
+    assert mean(result.x) < mean(np.array([1000, 1000]))

@@ -246,3 +246,14 @@ def test_a_flag_that_opposes_the_objective_is_not_called_infeasible():
         assert result.status is not Status.INFEASIBLE
         # A rate from a few hundred samples has a standard error of about 0.025.
         assert stats.logistic.cdf(result.x[0] + result.x[1] / 2 - 1) > 0.8 - 3 * 0.025
+
+
+def test_a_limited_output_has_one_estimate_and_an_unseen_event_has_an_error():
+    def fun(x, rng):
+        return {"cost": x[0], "gain": x[0] + rng.standard_normal(), "load": rng.random()}
+
+    limits = [Mean("gain") >= 10, Probability("load", above=5) <= 0.2]
+    result = solve(fun, [20.0], objective=Mean("cost"), constraints=limits, budget=2000)
+    gain, overload = result.noisy_constraints
+    assert (result.outputs["gain"].mean, result.outputs["gain"].stderr) == (gain.estimate[0], gain.stderr[0])
+    assert overload.estimate[0] == 0 < overload.stderr[0]

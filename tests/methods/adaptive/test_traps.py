@@ -5,6 +5,7 @@ import pytest
 from scipy import stats
 from scipy.optimize import LinearConstraint, NonlinearConstraint
 
+from distributed_sa.methods.adaptive.models.controls import fit_control
 from tests.methods.adaptive.problems import UNIT_SPHERE, Case, nearest_to, solve
 
 SEEDS = range(6)
@@ -187,3 +188,13 @@ def test_a_smooth_cost_with_a_penalty_for_failure_is_not_taken_for_smooth():
         gaps.append((mean(result.x[0]) - best) / (mean(500) - best))
         assert gaps[-1] < 0.1 or not result.success
     assert np.median(gaps) < 0.3
+
+
+def test_a_gradient_entry_that_varies_by_rounding_alone_is_no_control_variate():
+    rng = np.random.default_rng(0)
+    noise, rounding = rng.standard_normal((2, 8))
+    controls = np.column_stack([noise - noise.mean(), 1e-9 * (rounding - rounding.mean())])
+    targets = 3 * controls[:, :1] + 0.01 * controls[:, 1:] / 1e-9
+    offset = np.array([0.2, 1.0])
+    control = fit_control(controls, offset, targets, 8, np.ones(1))
+    assert control.response @ offset == pytest.approx([0.6], abs=0.01)

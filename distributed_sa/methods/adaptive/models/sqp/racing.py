@@ -153,6 +153,16 @@ class Standings:
         return np.array(marks, bool)
 
     @cached_property
+    def _plainly_feasible(self) -> Mask:
+        """The race looks many times at many points, so only these may end it or unseat a feasible leader."""
+        rows, errors = self.rows
+        features = self.model.features
+        waived = (self._prices != 0) | (features.lower == features.upper)
+        return np.asarray(
+            self.shown & ((slacks(features, rows) >= SIGNIFICANT * errors) | waived).all(axis=1)
+        )
+
+    @cached_property
     def violations(self) -> Array:
         """Each point's rows beyond their limits, with axes (point, row)."""
         return np.asarray(np.maximum(-slacks(self.model.features, self.rows[0]), 0.0) * (self._prices == 0))
@@ -172,7 +182,7 @@ class Standings:
         gaps, reach = self.against(leader, RISING)
         eligible = self.shown & ~self.refuted & np.isfinite(gaps)
         if eligible[leader]:
-            eligible &= gaps + reach < 0
+            eligible &= (gaps + reach < 0) & self._plainly_feasible
         if eligible.any():
             return int(np.where(eligible, gaps + reach * self.shown[leader], np.inf).argmin())
         if not self.refuted[leader]:
@@ -193,14 +203,8 @@ class Standings:
 
     @property
     def decided(self) -> bool:
-        """Whether the leader is left alone. The race looks many times, so its feasibility must be plain."""
-        leader, (rows, errors) = self.race.leader, self.rows
-        plain = (slacks(self.model.features, rows[leader]) >= SIGNIFICANT * errors[leader]) | (
-            self._prices != 0
-        )
-        return bool(
-            self.contenders.sum() == 1 and ((self.shown[leader] and plain.all()) or self.refuted[leader])
-        )
+        """Whether the leader is left alone."""
+        return bool(self.contenders.sum() == 1 and (self._plainly_feasible | self.refuted)[self.race.leader])
 
 
 def race(model: "SQP", allowance: Allowance, sampler: Sampler) -> Rounds[Move]:

@@ -61,7 +61,10 @@ def take_step(model: "SQP", allowance: Allowance, calls: int, sampler: Sampler) 
     points = np.array([model.x, *(each.x for each in steps)])
     (draws,) = yield [Batch("fun", points, sampler.fresh(size), size, raw=True)]
     samples = model.features.of_samples(draws.values, False)
-    merits, influences = _merits(model, points, samples)
+    merits, violations, influences = _merits(model, points, samples)
+    # A row that saturates, as a probability does, would let the merit trade all of it for the objective.
+    longer = np.array([0.0, *(each.length for each in steps)]) > step.length
+    merits[longer & (violations > violations[1]) & (not escapes)] = np.inf
 
     def beats(one: int, other: int, errors: float) -> bool:
         error = np.std(influences[:, one] - influences[:, other]) / np.sqrt(max(size - 1, 1))
@@ -195,10 +198,11 @@ def _escapes(model: "SQP") -> list[Step]:
     return steps
 
 
-def _merits(model: "SQP", points: Array, samples: Array) -> tuple[Array, Array]:
-    """Return the merit at each point, and each sample's influence on it. The first point is the current one.
+def _merits(model: "SQP", points: Array, samples: Array) -> tuple[Array, Array, Array]:
+    """Return the merit at each point, its part for the violations, and each sample's influence on it.
 
-    There the pool knows the means better than these samples do, so it serves as a control variate.
+    The first point is the current one. There the pool knows the means better than these samples do, so it
+    serves as a control variate.
     """
     local, features, size = model.surrogate, model.features, len(samples)
     means = samples.mean(axis=0)
@@ -211,11 +215,12 @@ def _merits(model: "SQP", points: Array, samples: Array) -> tuple[Array, Array]:
         shares = np.ones(means.shape) * (not features.composite)
     means = means + shares * (local.means - means[0])
     centred = centred - shares * centred[:, :1]
-    merits, influences = np.full(len(points), np.inf), np.zeros((size, len(points)))
+    (merits, violations), influences = np.full((2, len(points)), np.inf), np.zeros((size, len(points)))
     for at in np.flatnonzero(np.isfinite(means).all(axis=1)):
         rows = features.rows(points[at], means[at])
         weights = local.penalties * np.sign(local.excess(rows))
         weights = np.where(weights == 0, local.weights, weights)
         merits[at] = np.nan_to_num(local.merit(rows), nan=np.inf)
+        violations[at] = local.penalties @ np.abs(local.excess(rows))
         influences[:, at] = centred[:, at] @ (weights @ features.in_means(points[at], means[at]))
-    return merits, influences
+    return merits, violations, influences
