@@ -323,8 +323,9 @@ upper bound of twice its likely size."""
 MARGIN_AS_ERROR = 0.6
 """A margin counts as an error of this share of it, so that a 95% interval for x holds the solution without
 one."""
-DENSITY_ERROR = 0.2
-"""The relative error of a density, by which a quantile's multiplier turns into a probability's."""
+DENSITY_ERROR = 0.35
+"""This times k^(-1/4), for k samples in the tail, is the relative error of the density by which a quantile's
+multiplier turns into a probability's."""
 RELAXED_UNITS = 1.5
 """The regression searches among integers while its region reaches this many units, so that rounding hardly
 changes its design."""

@@ -73,6 +73,7 @@ def as_stated(
     """Return each noisy constraint in the terms in which it was stated."""
     assert model.prediction is not None and model.state.levels is not None  # noqa: PT018
     multipliers, found = model.prediction.assessment.split.multipliers[len(model.problem.constraints) :], []
+    tails = tail_samples(model.features, model.state.levels.worth)
     near = np.abs(slacks(model.features, model.rows)) <= NEAR_LIMIT * model.row_errors
     for at, (term, constraint) in enumerate(zip(model.features.terms[1:], model.problem.noisy, strict=True)):
         own = slice(term.rows.start - 1, term.rows.stop - 1)
@@ -85,7 +86,8 @@ def as_stated(
             shown=shown[own],
         )
         if type(term.statistic) is not type(constraint.statistic):
-            row = _as_probability(row, term, constraint, float(model.state.levels.spreads[term.features][0]))
+            spread, tail = model.state.levels.spreads[term.features][0], tails[term.rows][0]
+            row = _as_probability(row, term, constraint, spread, max(tail, 1.0))
             if fresh and not near[term.rows].all():
                 row = replace(row, estimate=fresh[at].estimate, stderr=fresh[at].stderr)
         found.append(row)
@@ -93,11 +95,12 @@ def as_stated(
 
 
 def _as_probability(
-    row: ConstraintEstimate, term: Term, stated: NoisyConstraint, spread: float
+    row: ConstraintEstimate, term: Term, stated: NoisyConstraint, spread: float, tail: float
 ) -> ConstraintEstimate:
     """Turn a quantile's row into the probability's that it stood for, to first order around the limit.
 
     A sample's influence on the quantile, whose variance is `spread`, is that on the event over the density.
+    There are `tail` samples beyond the quantile.
     """
     level, threshold = (
         np.where(np.isfinite(each.upper), each.upper, each.lower).item() for each in (stated, term)
@@ -111,7 +114,7 @@ def _as_probability(
         multipliers=row.multipliers / rate,
         multipliers_stderr=None
         if errors is None
-        else np.hypot(errors, DENSITY_ERROR * row.multipliers) / density,
+        else np.hypot(errors, DENSITY_ERROR * tail**-0.25 * row.multipliers) / density,
     )
 
 

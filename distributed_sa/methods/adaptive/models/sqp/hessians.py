@@ -72,24 +72,15 @@ class Hessians:
         variances = bends.variances / (lengths[0] * lengths[1]) ** 2
         kernel = self._kernel(self._left, self._right)
         drift = HESSIAN_DRIFT**2 * distances * np.maximum(kernel.diagonal(), 1.0)
-        self._signals = np.zeros(values.shape[1])
+        self._values, self._variances, self._prior, self._drift = values, variances, kernel, drift
         self.matrices = np.zeros((values.shape[1], x.size, x.size))
         self._factor = None
         if not len(values):
             return
-        # A feature's variance is its observations' excess over their noise, by Fisher scoring from above.
-        totals = (values**2).mean(axis=0) + TINY
-        for _ in range(4):
-            weights = 1 / ((1 + drift[:, None]) * (np.minimum(variances, 1e12 * totals) / totals + 1)) ** 2
-            excess = (weights * (values**2 - variances)).sum(axis=0) / (kernel.diagonal() @ weights)
-            chance = np.sqrt(((weights * variances) ** 2).sum(axis=0)) / weights.sum(axis=0)
-            totals = np.maximum(excess, 0.0) + chance + TINY
-        # An excess that chance could give is taken for none, so that noise doesn't pass for curvature.
-        totals = np.maximum(excess - chance, 0.0) + UNSEEN_CURVATURE * chance + TINY
+        totals = _signals(values, variances, kernel.diagonal(), drift)
         shares = importance * totals + TINY
         noise = (np.minimum(variances, 1e12 * totals) / totals) @ (shares / shares.sum())
         self._factor = cho_factor(kernel + np.diag(noise + drift + 1e-9), lower=True)
-        self._signals = totals
         solved = cho_solve(self._factor, values).T
         whole, diagonal, trace = HESSIAN_PRIOR
         outer = (solved[:, None, :] * self._left.T) @ self._right
@@ -120,8 +111,26 @@ class Hessians:
         rows, (whole, diagonal, trace) = axes.T / self._scale, HESSIAN_PRIOR
         prior = (whole + trace) * (rows**2).sum(axis=1) ** 2 + diagonal * (rows**4).sum(axis=1)
         shared = self._kernel(rows, rows)
-        left = np.maximum(prior - (shared * cho_solve(self._factor, shared)).sum(axis=0), 0.0)
-        return np.asarray(np.sqrt(left * (weights**2 @ self._signals)))
+        taken = cho_solve(self._factor, shared)
+        missed = prior + (taken * (self._prior @ taken + self._drift[:, None] * taken - 2 * shared)).sum(
+            axis=0
+        )
+        # The sum may curve far less than its terms, as that of residuals with mixed signs does.
+        values, noise = self._values @ weights, self._variances @ weights**2
+        signal = _signals(values[:, None], noise[:, None], self._prior.diagonal(), self._drift)
+        return np.asarray(np.sqrt(np.maximum(missed, 0.0) * signal + noise @ taken**2))
+
+
+def _signals(values: Array, variances: Array, priors: Array, drift: Array) -> Array:
+    """Return each column's prior variance: its excess over the noise, by Fisher scoring from above."""
+    totals = (values**2).mean(axis=0) + TINY
+    for _ in range(4):
+        weights = 1 / ((1 + drift[:, None]) * (np.minimum(variances, 1e12 * totals) / totals + 1)) ** 2
+        excess = (weights * (values**2 - variances)).sum(axis=0) / (priors @ weights)
+        chance = np.sqrt(((weights * variances) ** 2).sum(axis=0)) / weights.sum(axis=0)
+        totals = np.maximum(excess, 0.0) + chance + TINY
+    # An excess that chance could give is taken for none, so that noise doesn't pass for curvature.
+    return np.asarray(np.maximum(excess - chance, 0.0) + UNSEEN_CURVATURE * chance + TINY)
 
 
 def _equilibrated(bends: Bends, scale: Array, importance: Array) -> Array:
