@@ -256,6 +256,9 @@ CURVATURE_GROUPS, CURVATURE_REACH = 8, 0.3
 """The curvature's error is read from this many groups of samples, on probes at most this far out."""
 FLAT_MINIMUM = 0.7
 """Intervals are withheld if the curvature changes by this share within two standard errors of x."""
+ADVISED_GROWTH = 4.0, 10.0, 1000.0
+"""Factors on the budget that a run without success advises: the least, which halves the noise; where nothing
+tells how much is needed; and the most, beyond which any figure would be a guess."""
 LEAST_SAMPLES = 10
 """Behind a standard error."""
 UNDETERMINED_SHARE = 0.1
@@ -334,5 +337,7 @@ RACE_SHARES = 0.7, 0.85
 RACE_ROUNDS, RACE_SAMPLES, RACE_POINTS, MODEL_RIVALS = 24, 4, 100, 4
 """A race's first round takes one of this many parts of its calls, and this many samples at least. It
 remembers this many points, and the model names this many more rivals than there are integers."""
+RACE_PRIOR = 3.0
+"""The leader's variance counts as this many samples of a rival's."""
 LATTICE_NODES = 300
 """Quadratic programs in one search for whole points. The first leaves are mostly the best."""

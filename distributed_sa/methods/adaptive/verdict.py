@@ -5,7 +5,14 @@ from math import ceil
 
 from ..base import Status
 from .assessment import chance_factor
-from .constants import NEGLIGIBLE_GAIN, SMALL_GAIN, SMALL_NOISE, STATIONARY_MARGIN, STATIONARY_RISK
+from .constants import (
+    ADVISED_GROWTH,
+    NEGLIGIBLE_GAIN,
+    SMALL_GAIN,
+    SMALL_NOISE,
+    STATIONARY_MARGIN,
+    STATIONARY_RISK,
+)
 from .models.base import Prediction
 from .stopping import shortfall
 
@@ -161,36 +168,30 @@ def _by_tol(case: Case, tol: float, failure: Status) -> Verdict | None:
 
 
 def _unfinished(case: Case) -> Verdict:
+    least, usual, most = ADVISED_GROWTH
     if case.improving:
-        calls = rounded_calls(case.budget * (2 if case.recent <= case.allowed else 4))
-        return Verdict(
-            Status.BUDGET_SPENT,
-            f"The run was still improving, by about {case.recent:.2g} over its last {case.recent_calls:,} "
-            "calls.",
-            f"A budget of about {calls:,} would likely do.",
-            calls,
-        )
-    if case.noiseless or (
+        factor = least if case.recent <= case.allowed else usual
+        diagnosis = "The run was still improving, by about "
+        diagnosis += f"{case.recent:.2g} over its last {case.recent_calls:,} calls."
+    elif case.noiseless or (
         case.remaining is None and max(case.noise, case.recent) <= NEGLIGIBLE_GAIN * case.made
     ):
-        calls = rounded_calls(2 * case.budget)
-        return Verdict(
-            Status.BUDGET_SPENT,
+        factor, diagnosis = (
+            least,
             "The run has stopped improving, but the calls were too few to confirm a minimum.",
-            f"A budget of about {calls:,} would likely do.",
-            calls,
         )
-    factor = (
-        10.0 if case.remaining is None or not case.allowed else max(2 * case.remaining / case.allowed, 2.0)
-    )
-    calls = rounded_calls(case.budget * factor ** (case.prediction.cost_exponent / 2))
-    return Verdict(
-        Status.BUDGET_SPENT,
-        "The objective is too noisy to tell whether more can be gained: the calls pay for too few "
-        "gradients to see through the noise.",
-        f"A budget of about {calls:,} would likely do.",
-        calls,
-    )
+    else:
+        factor = usual if case.remaining is None or not case.allowed else 2 * case.remaining / case.allowed
+        factor = max(min(factor, most) ** (case.prediction.cost_exponent / 2), least)
+        diagnosis = (
+            "The objective is too noisy to tell whether more can be gained: the calls pay for too few "
+            "gradients to see through the noise."
+        )
+    calls = rounded_calls(case.budget * min(factor, most))
+    advice = f"A budget of about {calls:,} would likely do."
+    if factor >= most:
+        advice = f"Even {calls:,} calls may not do. Check the variables' scales, or lower the noise."
+    return Verdict(Status.BUDGET_SPENT, diagnosis, advice, calls)
 
 
 def rounded_calls(calls: float) -> int:

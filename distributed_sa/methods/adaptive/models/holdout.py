@@ -91,6 +91,14 @@ class Holdout:
         known = max(self.first_value - self.value, abs(self.checked[0] - self.checked[1]))
         return on_second - self.checked[1] > SIGNIFICANT * known > 0
 
+    def is_between_jumps(self, on_second: float, deviation: float) -> bool:
+        """Tell whether samples that are known to jump now agree, and travel gains less than a jump.
+
+        Their agreement then checks nothing, and the chance of a jump matters more than the rest.
+        """
+        gain = self.checked[0] - self.value
+        return self.noisy and on_second == self.value and gain < deviation / sqrt(self.size)
+
     def has_lost(self, on_second: float) -> bool:
         """Tell whether the two sets of samples together show `best` to be worse than `vouched`."""
         return self.value + on_second > sum(self.checked)

@@ -19,8 +19,10 @@ from .gaussian_process import Design
 def after_check(deviation: float, gap: float, value: float, last_value: float) -> float:
     """Return one sample's deviation at the best point, given the `gap` between two samples there.
 
-    It may have fallen with the value.
+    It may have fallen with the value, but samples that agree have only missed a jump.
     """
+    if not gap:
+        return deviation / NOISE_FALL[2]
     fall = np.fmin(1 / NOISE_FALL[0], abs(value) / (abs(last_value) + TINY))
     return float(np.fmax(abs(gap) / sqrt(2), deviation * fall))
 

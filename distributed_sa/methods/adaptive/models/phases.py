@@ -79,7 +79,7 @@ def travel(model: "Regression", holdout: Holdout, allowance: Allowance, sampler:
     state = _absorbed(model, probes, [(values, first, size, None)], noise)
     if model.surface is None:
         state = _with_fair_scales(state, model.setting, probes.points, values)
-    lost = _is_lost_in_noise(model, going, noise)
+    lost = _is_lost_in_noise(model, going, noise) or (checking and going.is_between_jumps(again, noise))
     if lost or onward is None or (onward.noisy and onward.at_rest):
         if lost or _is_at_a_samples_kink(state, values, noise / sqrt(size)):
             state = replace(state, region=state.region.reset(model.setting.options.initial_radius))

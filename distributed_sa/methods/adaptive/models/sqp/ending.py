@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from .....arrays import Array
-from .....problem.statistics import Mean
+from .....problem.statistics import CVaR, Mean, Quantile
 from .....sampling.draws import PLAIN, Draws
 from .....sampling.influence import estimate
 from .....sampling.sampler import Sampler
@@ -22,7 +22,7 @@ from ...steps.linearization import Linearization
 from ...verdict import Case, judge
 from ..base import Setting, Unsupported
 from .feasibility import as_stated, from_closing, samples_at, shown_rows, unproven
-from .margins import slacks
+from .margins import slacks, tail_samples
 from .model import SQP, begin_sqp
 from .racing import Standings
 
@@ -50,7 +50,7 @@ def conclude_sqp(
     callable_ = here.feasible or not problem.constraints.kept.any()
     batches = closing_batches(here.x, start, closing_calls(problem, sampler) * callable_, sampler)
     closing = (yield [replace(batch, contrasts=None, raw=True) for batch in batches]) if batches else []
-    values = _values(model, start, closing)
+    values = _beyond_the_tail(model, _values(model, start, closing))
     fresh = (
         tuple(from_closing(constraint, here.x, closing) for constraint in problem.noisy) if closing else ()
     )
@@ -91,7 +91,7 @@ def conclude_sqp(
         prediction=prediction,
         remaining=None if travelling or left + nearby == inf else max(left + nearby, MARGIN_SHARE * price),
         made=made if values.gain is None else max(made - (values.gain.stderr or 0.0), 0.0),
-        recent=recent * travelling,
+        recent=recent * (travelling or nearby == inf),
         recent_calls=recent_calls,
         noise=0.0 if values.at_x is None else values.at_x.deviation,
         obstacle=prediction.obstacle or ("edge" if state.failed_lately and ties is None else None),
@@ -101,7 +101,8 @@ def conclude_sqp(
     )
     verdict = judge(case, ending, tol) if shown.all() else unproven(model, shown, sampler.budget)
     outcome = replace(with_verdict(outcome, verdict), ties=ties)
-    if case.remaining is None or not (shown.all() and case.in_noise) or case.obstacle or case.no_effect:
+    settled = shown.all() and case.in_noise and not (case.obstacle or case.no_effect)
+    if case.remaining is None or not (settled or verdict.status is Status.CONVERGED):
         return outcome
     notes = (*outcome.notes, *undetermined(setting, axes, None, False))
     return _with_errors(
@@ -192,6 +193,24 @@ def _values(model: SQP, start: Array, closing: list[Draws]) -> Values:
         return Values(at_x)
     after, before = (estimate(objective, x, closing[0].at(at)) for at, x in enumerate((model.x, start)))
     return Values(at_x, mean(*before), mean(before[0] - after[0], before[1] - after[1]))
+
+
+def _beyond_the_tail(model: SQP, values: Values) -> Values:
+    """Withhold the errors of closing samples that are too few to reach the objective's tail.
+
+    The pool then gives the value at x, if it has more of them.
+    """
+    levels = model.state.levels
+    if levels is None or not isinstance(model.problem.objective, Quantile | CVaR):
+        return values
+    share = tail_samples(model.features, np.ones(model.features.size))[0]
+    at_x, at_start, gain = (
+        each and replace(each, unseen=share * each.count < 1)
+        for each in (values.at_x, values.at_start, values.gain)
+    )
+    if at_x is not None and at_x.unseen and (count := int(levels.worth[0])) > at_x.count:
+        at_x = SampleMean(float(model.rows[0]), float(model.row_errors[0]) * sqrt(count), count)
+    return Values(at_x, at_start, gain)
 
 
 def _among_neighbours(model: SQP) -> tuple[float, Array | None]:

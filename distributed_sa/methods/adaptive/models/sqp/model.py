@@ -220,7 +220,7 @@ class SQP:
             systematic=np.zeros(self.x.size),
             exact=state.quiet
             or (state.race is not None and state.race.decided and bool(self.problem.integers.all())),
-            one_sample=state.travel is not None,
+            one_sample=state.travel is not None or not (state.quiet or state.slopes.worth.any()),
             flat=not (state.slopes.means.any() or state.slopes.errors.any() or local.gradients.any()),
             obstacle="edge" if np.isfinite(state.blocked).any() else None,
             fun=float(self.rows[0]),
@@ -296,7 +296,10 @@ class SQP:
         return 0
 
     def curvature(self, calls: int, sampler: Sampler) -> Rounds[Curvature]:
-        """Read the curvature from the fitted Hessians. It takes no further calls."""
+        """Read the curvature from the fitted Hessians. It takes no further calls.
+
+        The part that a calibration's residuals make counts as an error, since a better fit would remove it.
+        """
         yield from ()
         assert self.prediction is not None
         local, basis = self.continuous, self.prediction.assessment.frame.face.basis
@@ -308,7 +311,9 @@ class SQP:
         return Curvature(
             axes * self.scale[:, None],
             local.hessian @ axes / self.scale[:, None],
-            lambda mixtures: local.hessian_errors(axes @ mixtures),
+            lambda mixtures: np.hypot(
+                local.hessian_errors(axes @ mixtures), local.residual_curvatures(axes @ mixtures)
+            ),
         )
 
     def likely_gain(self) -> float:

@@ -66,6 +66,10 @@ class Levels:
         variances = variances + missed**2 * np.maximum(carried**2 - self.carried**2, change**2)
         return replace(self, means=self.means + change, variances=self.variances + variances, carried=carried)
 
+    def having_seen(self, samples: Array) -> "Levels":
+        """Note the values of samples at other points, with the features on the last axis."""
+        return replace(self, seen=two_values_in(np.vstack([self.seen, samples.reshape(-1, self.means.size)])))
+
     def merged(self, fresh: "Levels") -> "Levels":
         size, worth, gaps = fresh.samples, self.worth, (fresh.means - self.means) ** 2
         old, new = np.minimum(worth, self.samples - 1) + 0.5 * (self.spreads > 0), size - 1

@@ -24,6 +24,7 @@ from ...constants import (
     BLOCKS,
     MODEL_RIVALS,
     RACE_POINTS,
+    RACE_PRIOR,
     RACE_ROUNDS,
     RACE_SAMPLES,
     RISING,
@@ -35,7 +36,7 @@ from ...steps.lattice import settled
 from ..base import Move
 from .features import in_blocks
 from .margins import holding, least_spreads, slacks, tail_samples
-from .pool import Levels, two_values_in
+from .pool import Levels
 from .state import Race
 from .stencil import directions_at
 from .stepping import whole_points
@@ -119,7 +120,7 @@ class Standings:
         assert model.state.levels is not None
         # A few samples often agree by chance, so the pool's spread counts as a prior.
         counts, levels = np.maximum(self.counts, 1.0)[:, None], model.state.levels
-        spreads = levels.spreads * VARIANCE_PRIOR / (VARIANCE_PRIOR + counts)
+        spreads = levels.spreads * RACE_PRIOR / (RACE_PRIOR + counts)
         least = np.maximum(least_spreads(model.features, levels), spreads) @ model.in_means.T**2
         return rows, np.maximum(errors, np.sqrt(least / counts))
 
@@ -227,10 +228,8 @@ def race(model: "SQP", allowance: Allowance, sampler: Sampler) -> Rounds[Move]:
         together=not alone,
     )
 
-    levels = model.state.levels
-    assert levels is not None
-    answered = samples[:, ~failed].reshape(-1, model.features.size)
-    levels = replace(levels, seen=two_values_in(np.vstack([levels.seen, answered])))
+    assert model.state.levels is not None
+    levels = model.state.levels.having_seen(samples[:, ~failed])
     standings = Standings(model.changed(levels=levels), field)
     leader, gain = standings.leader, 0.0
     if leader != field.leader:

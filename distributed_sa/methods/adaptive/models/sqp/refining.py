@@ -87,7 +87,6 @@ def _retreat(model: "SQP", sampler: Sampler) -> Move:
 def refine(model: "SQP", calls: int, allowance: Allowance, sampler: Sampler) -> Rounds[Move]:
     """Spend a round on a stencil, out of the `calls` that are left for such rounds, and take a step."""
     state, rng = model.state, sampler.generator()
-    assert state.levels is not None
     cost, left = stencil_calls(model), min(calls, _most_calls(model))
     first = max(
         allowance.budget // (FIRST_STENCILS * cost), 1 + (allowance.budget >= FIRST_STENCILS * cost / 3)
@@ -118,7 +117,8 @@ def refine(model: "SQP", calls: int, allowance: Allowance, sampler: Sampler) -> 
     samples = model.features.of_samples(values, False)[:, 0]
     if not np.isfinite(samples).all():
         return _retreat(model, sampler)
-    model = measured.changed(levels=state.levels.merged(Levels.of(samples, rng)))
+    assert measured.state.levels is not None
+    model = measured.changed(levels=measured.state.levels.merged(Levels.of(samples, rng)))
     allowance = replace(allowance, left=allowance.left - (before - sampler.remaining))
     move = yield from take_step(model, allowance, size * cost // 4, sampler)
     moved = move.model
@@ -162,16 +162,16 @@ def _from_values(
     else:
         errors = error_draws(blocks, rng)
     # An event that few samples met may be far commoner, so each point gets the error of one more.
-    events = np.where(
-        least_spreads(model.features, state.levels) > 0, np.ptp(two_values(state.levels), axis=0), 0.0
-    )
+    levels = state.levels.having_seen(model.features.of_samples(answers[0].values, False))
+    counted = (least_spreads(model.features, levels) > 0) | (levels.spreads > 0)
+    events = counted * np.nan_to_num(np.ptp(two_values(levels), axis=0))
     errors = errors + rng.standard_normal(errors.shape) * events / (2 * size)
     means = blocks.mean(axis=0)
     (firsts, seconds), noises = ((stencil.first @ each, stencil.second @ each) for each in (means, errors))
     first_noise, second_noise = ((each**2).mean(axis=0) for each in noises)
     left, right = stencil.directions.T[stencil.pairs.T]
     bends = state.bends.no_surer_than(left, right, second_noise)
-    model = model.changed(bends=bends.extended(left, right, x, seconds, second_noise))
+    model = model.changed(levels=levels, bends=bends.extended(left, right, x, seconds, second_noise))
     model = _with_slopes(model, stencil, firsts, noises[0], size)
     return model.changed(
         widths=_widths(model, stencil, firsts, first_noise, seconds, second_noise, size)

@@ -11,6 +11,7 @@ import numpy as np
 
 from .....arrays import Array
 from .....problem import Problem
+from .....problem.statistics import LeastSquares
 from ...steps.face import Face
 from ...steps.linearization import Linearization
 from ...steps.restoration import project
@@ -128,6 +129,12 @@ class Surrogate:
     def hessian_errors(self, axes: Array) -> Array:
         """Return the standard error of the curvature along each column, given in scaled variables."""
         return self.hessians.errors(axes * self.scale[:, None], self.weights @ self.in_means)
+
+    def residual_curvatures(self, axes: Array) -> Array:
+        """Return the part of a sum of squares' curvature along each such column that its residuals make."""
+        term, moves = self.features.terms[0], axes * self.scale[:, None]
+        weights = self.in_means[0] * isinstance(term.statistic, LeastSquares)
+        return np.asarray((moves * (np.tensordot(weights, self.hessians.matrices, 1) @ moves)).sum(axis=0))
 
     @cached_property
     def face(self) -> Face:

@@ -32,6 +32,8 @@ from ...constants import (
     TINY,
     TRAVEL_SHARE,
     TRAVEL_STEPS,
+    UNCHECKED_STEP,
+    WALL,
 )
 from ..base import Move
 from .features import Features, Layout
@@ -227,6 +229,16 @@ def _try_steps(model: "SQP", trip: Travel, allowance: Allowance, sampler: Sample
     best = int(np.argmax(np.nan_to_num(falls, nan=-np.inf)))
     step, ratio = steps[best], falls[best] / (abs(promised[best]) + TINY)
     if not ratio > ACCEPT / 100:
+        reach = WALL * step.length * np.linalg.norm(state.slopes.means * model.scale, axis=1)
+        change = np.abs(means[best] - state.levels.means) - 1e-9 * np.abs(state.levels.means)
+        if (
+            trip.noisy
+            and not (trip.wide or trip.age)
+            and step.length < UNCHECKED_STEP
+            and (change > reach).any()
+        ):
+            # The common samples jump here, and shorter steps would only creep up to their edge.
+            return Move(_arrived(model, trip, False), samples=trip.size)
         if trip.age:
             return Move(model.changed(travel=replace(trip, age=None)), samples=trip.size)
         radius = min(min(each.length for each in steps), state.radius) / 3
