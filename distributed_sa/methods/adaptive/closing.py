@@ -60,9 +60,13 @@ class Values:
     def of_noisy_oracle(self) -> "Values":
         """Withhold the errors if every sample agreed: the noise then lies in events too rare for so few."""
         means = self.at_x, self.at_start, self.gain
-        if any(each is not None and each.deviation > 1e-12 * abs(each.mean) for each in means[:2]):
-            return self
-        return Values(*(each and replace(each, unseen=True) for each in means))
+        rounding = 1e-12 * max((abs(each.mean) for each in means[:2] if each is not None), default=0.0)
+        if all(each is None or each.deviation <= rounding for each in means[:2]):
+            return Values(*(each and replace(each, unseen=True) for each in means))
+        if self.gain is not None and self.gain.mean < 0 and self.gain.deviation <= rounding:
+            # The steps may have traded this sure loss for a rare one, which no pair has met.
+            return replace(self, gain=replace(self.gain, unseen=True))
+        return self
 
 
 def available_calls(sampler: Sampler) -> int:

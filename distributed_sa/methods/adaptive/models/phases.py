@@ -136,6 +136,11 @@ def _fails_nearby(model: "Regression", points: Array, moments: Moments) -> bool:
     heights = surface.heights(places)
     fitted = surface.link.slope(heights[0]) ** 2 * surface.contrasts(places, weights[None]).variances[0]
     noise = weights @ moments.spread[np.ix_(ends, ends)] @ weights / moments.count
+    # Samples that agree, though they are known to jump, may have missed one jump.
+    unseen = (deviation := model.state.archive.noise) * (
+        moments.variance[ends].max() <= (1e-9 * deviation) ** 2
+    )
+    noise += (unseen / moments.count) ** 2
     chance = stdtrit(moments.count - 1, ndtr(RISING)) ** 2 * noise + RISING**2 * fitted
     return bool((weights @ (moments.mean[ends] - surface.link.back(heights))) ** 2 > chance)
 
