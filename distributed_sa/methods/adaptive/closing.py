@@ -15,6 +15,7 @@ from ...sampling.moments import Moments
 from ...sampling.sampler import Sampler
 from ..base import Rounds
 from .allocation import spare_calls, value_calls
+from .assessment import chance_factor
 from .constants import FLAT_REACH, GAIN_LEVEL, LEAST_VALUES, SHARE_OF_ROOM, SMALL_SHARE
 from .estimates import Estimate
 from .inference import WideRises
@@ -35,6 +36,11 @@ class SampleMean:
     @property
     def stderr(self) -> float | None:
         return self.deviation / sqrt(self.count) if self.count > 1 and not self.unseen else None
+
+    @property
+    def least_deviation(self) -> float:
+        """The lower confidence bound on the deviation."""
+        return self.deviation / chance_factor(self.count - 1, 1 - GAIN_LEVEL)
 
     def bounds(self, level: float) -> tuple[float, float]:
         """Return Student's one-sided lower and upper bounds at this level."""

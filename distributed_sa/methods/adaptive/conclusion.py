@@ -161,7 +161,7 @@ def _remaining_gain(
 
 def _noise(setting: Setting, values: Values, axes: PrincipalAxes | None) -> float:
     """Return one sample's noise in the objective. A gradient's counts by the loss that it would cause."""
-    in_values = 0.0 if values.at_x is None else values.at_x.deviation
+    in_values = 0.0 if values.at_x is None else values.at_x.least_deviation
     return (
         in_values
         if axes is None or setting.problem.oracle.grad is None

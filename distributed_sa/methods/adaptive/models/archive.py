@@ -81,6 +81,8 @@ class Archive:
         low, high = (
             2 * (values == end.reduce(values)).sum() > max(values.size, 2) for end in (np.fmin, np.fmax)
         )
+        # Probes that all fail tie at their lowest value too, but that is no floor.
+        low = low and np.fmin.reduce(values) < np.fmax.reduce(self.values[:, 0])
         # One sample that fails at most probes says little about the mean there.
         return bool(low), bool(high and self.counts[-1] >= LEAST_SAMPLES)
 

@@ -27,6 +27,7 @@ from ..constants import (
     RISE_BAND,
     RISE_TO_NOISE,
     RISING,
+    SATURATION,
     SIGNIFICANT,
     STEP_LENGTHS,
     TRAVEL_REACH,
@@ -167,6 +168,7 @@ def _stretch_in_noise(local: Expansion, shape: Shape, bend: Array, picked: float
 
     A smaller region would show no curvature. A larger one rests on the function's being quadratic, which
     noise keeps the fit from checking. The band falls as N^(-1/3), which balances the slopes' bias and noise.
+    An objective that levels off, as a yield does, is far from quadratic once it nears that level.
     """
     surface, stretch = local.surface, picked
     if shape.free:
@@ -182,6 +184,7 @@ def _stretch_in_noise(local: Expansion, shape: Shape, bend: Array, picked: float
             * surface.samples ** (-1 / 3)
             * sqrt(surface.variance * surface.process.difference_noise)
         )
+        most = min(most, SATURATION * max(surface.ceiling - local.height, 0.0))
         if rise - error > most:
             return min(stretch, max(sqrt(most / (rise - error)), PROBE_RADII[0]))
         if rise + error > most:

@@ -22,6 +22,7 @@ from ..constants import (
     MOST_POINTS,
     NEAR_RADII,
     RISING,
+    SATURATION,
     TINY,
     TRUST_RADIUS,
 )
@@ -231,7 +232,12 @@ class Regression:
         yield from ()
         if self._region.variables is not None:
             raise Unsupported(f"Only {self._region.variables.size} variables were modelled at a time.")
-        return self._measured.curvature()
+        local = self._measured
+        found = local.curvature()
+        rise = (found.directions * found.images).sum(axis=0).mean() / (2 * local.rate)
+        if rise > 2 * SATURATION * (local.surface.ceiling - local.height):
+            raise Unsupported("The probes lay mostly where the objective has levelled off.")
+        return found
 
     def surrounds_minimum(self) -> bool:
         """Tell whether the fit clearly rises in every free direction, and is least within the region."""

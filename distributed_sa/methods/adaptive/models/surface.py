@@ -74,6 +74,12 @@ class Surface:
         self._posterior = fit_mean(process, self._z)
         self.variance = float(self._posterior.variances[0])
 
+    @property
+    def ceiling(self) -> float:
+        """The highest z, if rows of several rounds have just that value, and otherwise infinity."""
+        top, groups = self._z.max(), self.archive.groups[self._rows]
+        return float(top) if np.unique(groups[self._z[:, 0] == top]).size > 1 else np.inf
+
     def stretches(self) -> Array:
         """Return the change of the region's shape that the likelihood asks for and the rows support."""
         support = min(1.0, len(self._z) / (STRETCH_ROWS * self.region.dimension**2)) ** 2

@@ -93,7 +93,7 @@ def conclude_sqp(
         made=made if values.gain is None else max(made - (values.gain.stderr or 0.0), 0.0),
         recent=recent * (travelling or nearby == inf),
         recent_calls=recent_calls,
-        noise=0.0 if values.at_x is None else values.at_x.deviation,
+        noise=0.0 if values.at_x is None else values.at_x.least_deviation,
         obstacle=prediction.obstacle or ("edge" if state.failed_lately and ties is None else None),
         no_effect=prediction.flat and made == 0,
         confirmed=state.confirmed if ties is None else 0,
@@ -180,6 +180,7 @@ def _values(model: SQP, start: Array, closing: list[Draws]) -> Values:
 
     def mean(value: Array, influence: Array) -> SampleMean | None:
         deviation = sqrt(float((influence**2).sum()) / max(len(influence) - 1, 1))
+        deviation *= deviation > 1e-13 * abs(float(value[0]))
         return (
             SampleMean(sign * float(value[0]), deviation, len(influence))
             if np.isfinite(value[0] + deviation)

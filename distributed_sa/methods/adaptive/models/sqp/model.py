@@ -210,6 +210,7 @@ class SQP:
         if state.slopes is None or state.levels is None:
             return None
         local, draws = self.continuous, self.gradient_errors
+        curved = state.bends is not None and state.bends.values.any()
         many = self.x.size > COVARIANCE_VARIABLES
         covariance = (draws**2).mean(axis=0) if many else draws.T @ draws / len(draws)
         return Prediction(
@@ -221,7 +222,9 @@ class SQP:
             exact=state.quiet
             or (state.race is not None and state.race.decided and bool(self.problem.integers.all())),
             one_sample=state.travel is not None or not (state.quiet or state.slopes.worth.any()),
-            flat=not (state.slopes.means.any() or state.slopes.errors.any() or local.gradients.any()),
+            flat=not (
+                state.slopes.means.any() or state.slopes.errors.any() or local.gradients.any() or curved
+            ),
             obstacle="edge" if np.isfinite(state.blocked).any() else None,
             fun=float(self.rows[0]),
             fun_stderr=float(self.row_errors[0]),
@@ -333,4 +336,4 @@ class SQP:
         widths = np.where(self.problem.integers, np.rint(self.state.widths), self.state.widths)
         low, high = (f"{pick(widths):.2g}" for pick in (np.min, np.max))
         unused = "; with integer variables, grad is not used" * (self.problem.oracle.grad is not None)
-        return f"slopes came from differences over {low if low == high else f'{low} to {high}'}{unused}"
+        return f"slopes came from points {low if low == high else f'{low} to {high}'} from x{unused}"

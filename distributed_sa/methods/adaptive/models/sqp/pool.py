@@ -119,6 +119,10 @@ class Slopes:
         worth = self.worth * np.where(added > 0, power / (power + added + TINY), 1.0)
         return Slopes(self.means + changes, self.errors + np.sqrt(added)[:, None] * draws, worth)
 
+    def as_guess(self) -> "Slopes":
+        """Return slopes that still guide a step, but yield wholly to fresh ones."""
+        return replace(self, worth=0 * self.worth)
+
     def merged(self, fresh: "Slopes", scale: Array) -> "Slopes":
         old, new = self.power(scale), fresh.power(scale)
         gaps = (((fresh.means - self.means) * scale) ** 2).sum(axis=1)

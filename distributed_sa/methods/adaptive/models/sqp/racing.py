@@ -237,6 +237,9 @@ def race(model: "SQP", allowance: Allowance, sampler: Sampler) -> Rounds[Move]:
     moved = model.moved(field.points[leader], rng)
     known = _levels(standings, leader, levels) if standings.counts[leader] else levels
     moved = moved.changed(levels=known, race=None, moving=leader != field.leader, size=0)
+    if not model.problem.integers.all() and (np.abs(moved.x - model.x) > model.state.widths).any():
+        # The stencils that follow must find the continuous variables' slopes anew.
+        moved = moved.changed(slopes=(slopes := moved.state.slopes) and slopes.as_guess())
     if leader != field.leader:
         field = _entered(
             moved,

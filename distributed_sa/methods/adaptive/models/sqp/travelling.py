@@ -130,7 +130,7 @@ def _arrived(model: "SQP", trip: Travel, converged: bool) -> "SQP":
         bends=replace(bends, variances=trip.noisy * CARRYING_ERROR**2 * bends.values**2),
         travel=None,
         levels=replace(levels, spreads=spreads, variances=spreads / trip.size, samples=counts),
-        slopes=slopes and replace(slopes, worth=0 * slopes.worth),
+        slopes=slopes and slopes.as_guess(),
         measured=None,
         moving=False,
         radius=max(model.state.radius, model.setting.options.initial_radius),
