@@ -13,9 +13,10 @@ def given(**flags: Any) -> dict[str, Any]:
 
 def calls(text: str) -> float:
     try:
-        return float(text)
+        number = float(text)
     except ValueError:
         raise BadParameter(f"write a plain number, as 5000 or 1e5; got {text!r}.") from None
+    return int(number) if number.is_integer() else number
 
 
 JobPath = Annotated[Path, Argument(metavar="JOB.toml", help="A job file, or a folder that holds job.toml.")]

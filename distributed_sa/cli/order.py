@@ -18,9 +18,9 @@ from ..runs.settings import run_settings
 from ..runs.starts import parts_of
 from .flags import given
 from .job.file import Job, read_job
-from .job.multistart import check_without_code
 from .job.schema import Table
 from .job.stored import refuse_other_kind, stored_job
+from .job.without_code import check_without_code
 
 _CODE = ("fun", "grad", "jac", "factory", "setup", "callback", "of_means")
 """The keys whose values name a function, as "model.py:cost"."""
@@ -102,7 +102,7 @@ def take_order(
         | {key: flags[key] for key in ("seed", "budget") if key in flags},
         workers=Workers(**job.spec.workers.given() | pool),
     )
-    check_without_code(job, settings.budget, folder)
+    check_without_code(job.spec, settings, folder)
     for key, text in _mentions(job):
         if key in _CODE and (source := text.rpartition(":")[0]).endswith(".py"):
             existing(job.folder, source, f"The file of {key}")

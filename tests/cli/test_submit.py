@@ -6,12 +6,16 @@ import shutil
 import socket
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 
 from distributed_sa import InputError
+from distributed_sa.cli.job.file import read_job
+from distributed_sa.cli.job.without_code import check_without_code
 from distributed_sa.cli.order import take_order
 from distributed_sa.launch import trust
+from distributed_sa.runs.settings import run_settings
 
 JOB = """
 [problem]
@@ -125,3 +129,36 @@ def test_a_job_runs_from_its_shipment_alone(command, write_job, tmp_path, monkey
     monkeypatch.chdir(tmp_path / "head")
     ending = command("run", *arguments, "--workers=0")
     assert ending.code in (0, 3), ending.err
+
+
+@pytest.mark.parametrize(
+    ("variable", "rest", "message"),
+    [
+        ("{ log = true, start = 5, lower = 0 }", "", "can't reach 0"),
+        ("{ integer = true, start = 2.5, lower = 2.2, upper = 2.8 }", "", "no whole number"),
+        ("{ log = true, start = 5, lower = 0 }", 'setup = "model.py:cost"', "can't reach 0"),
+        ("1", 'objective = "a"\n[[constraints]]\nprobability = "b"\nabove = 1\nupper = 5', "write 0.05"),
+        ("1", "[[constraints]]\ncoefficients = { y = 1 }\nupper = 5", "no variable 'y'"),
+        ("1", '[[constraints]]\nfun = "model.py:cost"\nlower = 2\nupper = 1', "No number lies within"),
+        ("1", "[options]\nestimater = 1", "estimator"),
+        ("{ start = 1, lower = 0 }", '[run]\nmethod = "penalty"', "has bounds"),
+    ],
+)
+def test_what_the_file_alone_shows_is_refused(command, write_job, variable, rest, message):
+    job = f'variables.x = {variable}\n[problem]\nfun = "model.py:cost"\n{rest}'
+    code, _, err = command("submit", write_job(job, "raise SystemExit"), "--slurm", "--dry-run")
+    assert code == 2
+    assert message in err
+
+
+def test_the_stand_ins_refuse_no_sound_job(command, write_job):
+    penalty = JOB + 'method = "penalty"\n[[constraints]]\nfun = "model.py:cost"\nequals = [1, 2]'
+    shipped = sorted((Path(__file__).parents[2] / "jobs").glob("*/*.toml"))
+    assert shipped
+    for job in (write_job(penalty, MODEL), *shipped):
+        check_without_code(read_job(job).spec, run_settings(budget=100_000), Path("run"))
+
+
+def test_a_whole_budget_is_written_whole(command, write_job):
+    script = command("submit", write_job(JOB, MODEL), "--slurm", "--dry-run", "--budget", "1e5").out
+    assert "--budget=100000" in run_arguments(script)

@@ -23,9 +23,9 @@ from ...program.template import positions
 from ...runs.settings import RunSettings
 from ...sampling.factory import Factory
 from ...validation import one_of
-from .code import JobCode
+from .code import Functions, JobCode
 from .file import Job
-from .schema import SCIPY_ADVICE, ConstraintTable, ProgramTable, VariableTable
+from .schema import SCIPY_ADVICE, ConstraintTable, JobSpec, ProgramTable, VariableTable
 from .statistics import noisy_constraint, statistic
 
 _MOST_DENSE = 1000
@@ -35,17 +35,11 @@ _MOST_DENSE = 1000
 def job_arguments(job: Job, failed_calls_dir: Path | None = None) -> dict[str, Any]:
     """Build the job, import its code and call its setup. `failed_calls_dir` is for a `Program`."""
     spec = job.spec
-    for key in sorted(spec.options.keys() & SCIPY_ADVICE.keys()):
-        raise InputError(f"options has no key {key!r}. {SCIPY_ADVICE[key]}")
+    refuse_scipy_keys(spec)
     if spec.problem.build:
         _build(spec.problem.build, job.folder)
     code = JobCode(job)
-    arguments = (
-        spec.run.given() | variable_arguments(spec.variables) | {"workers": Workers(**spec.workers.given())}
-    )
-    arguments |= spec.problem.model_dump(include={"vectorized", "maximize", "confidence"}, exclude_none=True)
-    if spec.problem.objective is not None:
-        arguments["objective"] = statistic("problem.objective", spec.problem.objective, code)
+    arguments = spec.run.given() | stated_arguments(spec, code) | {"workers": Workers(**spec.workers.given())}
     if spec.run.run_dir is not None:
         arguments["run_dir"] = job.default_run_dir()
     if spec.run.callback is not None:
@@ -61,22 +55,39 @@ def job_arguments(job: Job, failed_calls_dir: Path | None = None) -> dict[str, A
     for key in sorted(made.keys() & arguments.keys()):
         raise InputError(f"{key} comes from both the job file and its setup function. Give it in one place.")
     arguments |= made
-    if "x0" not in arguments:
-        raise InputError("The job has no variables. List them under [variables], or return x0 from setup.")
-    if arguments.setdefault("fun", None) is None and arguments.get("grad") is None:
-        raise InputError('The job has no objective. Under [problem], write fun = "model.py:cost".')
+    arguments.setdefault("fun", None)
+    refuse_incomplete(arguments)
 
     arguments["constraints"] = [
         *(
-            _constraint(
-                f"constraints[{index}]", table, code, arguments.get("names"), np.size(arguments["x0"])
-            )
+            constraint(f"constraints[{index}]", table, code, arguments.get("names"), np.size(arguments["x0"]))
             for index, table in enumerate(spec.constraints)
         ),
         *(further if isinstance(further, list | tuple) else [further]),
     ]
     code.refuse_unused()
     return arguments
+
+
+def stated_arguments(spec: JobSpec, code: Functions) -> dict[str, Any]:
+    """Return the arguments that state the variables and the objective."""
+    arguments = variable_arguments(spec.variables)
+    arguments |= spec.problem.model_dump(include={"vectorized", "maximize", "confidence"}, exclude_none=True)
+    if spec.problem.objective is not None:
+        arguments["objective"] = statistic("problem.objective", spec.problem.objective, code)
+    return arguments
+
+
+def refuse_scipy_keys(spec: JobSpec) -> None:
+    for key in sorted(spec.options.keys() & SCIPY_ADVICE.keys()):
+        raise InputError(f"options has no key {key!r}. {SCIPY_ADVICE[key]}")
+
+
+def refuse_incomplete(arguments: Mapping[str, Any]) -> None:
+    if "x0" not in arguments:
+        raise InputError("The job has no variables. List them under [variables], or return x0 from setup.")
+    if arguments.get("fun") is None and arguments.get("grad") is None:
+        raise InputError('The job has no objective. Under [problem], write fun = "model.py:cost".')
 
 
 def define(arguments: Mapping[str, Any]) -> tuple[Problem, RunSettings, str, Any]:
@@ -213,9 +224,9 @@ def _from_factory(code: JobCode, reference: str, methods: Mapping[str, str | Pro
     return oracles or {"fun": factory}
 
 
-def _constraint(key: str, table: ConstraintTable, code: JobCode, names: Any, size: int) -> Any:
-    low, high = (table.lower, table.upper) if table.equals is None else (table.equals, table.equals)
-    limits = -np.inf if low is None else low, np.inf if high is None else high
+def constraint(key: str, table: ConstraintTable, code: Functions, names: Any, size: int) -> Any:
+    """Return the constraint that the table at `key` states, on `size` variables."""
+    limits = table.limits
     if table.kind is not None:
         return noisy_constraint(key, table, code, *limits)
     if table.fun is not None:

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 
 from ...errors import DistributedSAError, InputError, did_you_mean
 from ...program.inputs import existing
@@ -17,6 +17,12 @@ from .file import Job
 
 _job_folders: list[str] = []
 """What the last job put on `sys.path`."""
+
+
+class Functions(Protocol):
+    """Where the functions that a job file names come from."""
+
+    def function(self, key: str, reference: str, *leading: str) -> Callable[..., Any]: ...
 
 
 class JobCode:

@@ -15,12 +15,11 @@ from ...results.summary import counted
 from ...runs.settings import RunSettings
 from ...runs.starts import WHOLE, first_manifest, runs_of
 from ...validation import whole_number
-from .arguments import define, variable_arguments
-from .file import Job
+from .arguments import define
 from .schema import MultistartTable
 from .starts import starting_points
 
-_NEEDS_FUN = "[multistart] needs problem.fun, since the runs are compared by their values."
+NEEDS_FUN = "[multistart] needs problem.fun, since the runs are compared by their values."
 
 
 @dataclass(frozen=True)
@@ -64,9 +63,9 @@ def define_multistart(table: MultistartTable, arguments: Mapping[str, Any]) -> M
     """Check a job's arguments and its starts. No oracle is called."""
     problem, settings, method, options = define(arguments)
     if problem.oracle.fun is None:
-        raise InputError(_NEEDS_FUN)
+        raise InputError(NEEDS_FUN)
     stored = settings.run_dir if settings.resume else None
-    shares = _share(table, settings.budget, stored)
+    shares = share_budget(table, settings.budget, stored)
     if stored is not None and runs_of(stored) and not settings.seed_given:
         settings = replace(settings, seed=first_manifest(stored).seed)
     starts = starting_points(table, problem, settings.seed)
@@ -74,22 +73,7 @@ def define_multistart(table: MultistartTable, arguments: Mapping[str, Any]) -> M
     return Multistart(starts, problems, shares, settings, method, options)
 
 
-def check_without_code(job: Job, budget: int, folder: Path) -> None:
-    """Refuse a multistart that the job file alone shows to be wrong. `folder` may hold its earlier runs."""
-    spec = job.spec
-    if spec.multistart is None:
-        return
-    _share(spec.multistart, budget, folder)
-    if spec.problem.setup is not None:
-        return
-    if spec.problem.fun is None and (spec.problem.factory is None or isinstance(spec.problem.grad, str)):
-        raise InputError(_NEEDS_FUN)
-    if variables := variable_arguments(spec.variables):
-        # Only the variables matter here, so any function can stand in for the job's.
-        starting_points(spec.multistart, problem_of({"fun": print, **variables}), 0)
-
-
-def _share(table: MultistartTable, budget: int, stored: Path | None) -> Shares:
+def share_budget(table: MultistartTable, budget: int, stored: Path | None) -> Shares:
     """Share the budget out. No run that is stored may get less than it had."""
     given = (minimize_multistart.__kwdefaults__ or {}) | table.given()
     repeats, share = whole_number("multistart.repeats", given["repeats"], 1), given["selection_share"]

@@ -247,6 +247,12 @@ class ConstraintTable(StatisticTable):
     upper: Numbers | None = None
     keep_feasible: bool = False
 
+    @property
+    def limits(self) -> tuple[Any, Any]:
+        """The lower and the upper limit, infinite where there is none."""
+        low, high = (self.lower, self.upper) if self.equals is None else (self.equals, self.equals)
+        return float("-inf") if low is None else low, float("inf") if high is None else high
+
     @model_validator(mode="after")
     def _one_kind(self) -> Self:
         if sum(map(bool, (self.fun, self.coefficients, self.kind))) != 1 or (self.jac and not self.fun):

@@ -15,7 +15,7 @@ from ...problem.statistics import (
     Quantile,
     Statistic,
 )
-from .code import JobCode
+from .code import Functions
 from .schema import STATISTICS, StatisticTable
 
 _CLASSES: dict[str, Callable[..., Statistic]] = {
@@ -28,7 +28,7 @@ _CLASSES: dict[str, Callable[..., Statistic]] = {
 }
 
 
-def statistic(key: str, table: StatisticTable, code: JobCode) -> Statistic:
+def statistic(key: str, table: StatisticTable, code: Functions) -> Statistic:
     """Return the statistic that the table at `key` states."""
     kind = table.kind
     assert kind is not None
@@ -40,7 +40,7 @@ def statistic(key: str, table: StatisticTable, code: JobCode) -> Statistic:
 
 
 def noisy_constraint(
-    key: str, table: StatisticTable, code: JobCode, lower: Any, upper: Any
+    key: str, table: StatisticTable, code: Functions, lower: Any, upper: Any
 ) -> NoisyConstraint:
     limited = statistic(key, table, code)
     with _blaming(key):
