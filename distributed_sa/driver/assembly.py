@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ..arrays import Array
 from ..methods.base import ConstraintEstimate, Outcome, Report, Status
 from ..problem import Problem
 from ..problem.signatures import FOR_NOISY_CONSTRAINTS
@@ -18,6 +19,9 @@ from ..runs.record import Position, Record
 from ..sampling.outputs import Shapes
 from ..sampling.sampler import Ledger
 from .spec import RunSpec
+
+_ROUNDING = 1e-12
+"""A variable that misses its bound by this share is at it."""
 
 
 def progress_of(report: Report, before: Position, ledger: Ledger, problem: Problem) -> Progress:
@@ -157,12 +161,18 @@ def result_of(outcome: Outcome, record: Record, ledger: Ledger, spec: RunSpec, s
         confidence=problem.confidence,
         integrality=problem.integers if problem.integers.any() else None,
         log_scale=problem.log_scale if problem.log_scale.any() else None,
+        at_bound=_at_bound(outcome.x, problem),
         usage=record.usage,
         history=record.history.table(),
         failures=failure_table(record.failures),
         evaluations=evaluations,
         evaluations_note=_evaluations_note(spec, len(evaluations or ()), ledger),
     )
+
+
+def _at_bound(x: Array, problem: Problem) -> Array | None:
+    lower, upper = (np.isclose(x, bound, rtol=_ROUNDING, atol=0) for bound in (problem.lower, problem.upper))
+    return np.where(lower, -1.0, 1.0 * upper) if (lower | upper).any() else None
 
 
 def _not_estimated(constraint: NoisyConstraint, shapes: Shapes) -> ConstraintEstimate:

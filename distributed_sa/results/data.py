@@ -15,6 +15,13 @@ from .usage import Usage
 if TYPE_CHECKING:
     import pyarrow as pa
 
+_RANGES = {"Probability": (0.0, 1.0), "LeastSquares": (0.0, np.inf)}
+
+
+def kind_of(statistic: str | None) -> str:
+    """Return the class's name from a statistic as text. A simulation's one number counts as a `Mean`."""
+    return (statistic or "Mean").partition("(")[0]
+
 
 @dataclass(frozen=True, eq=False)
 class Intervals:
@@ -110,6 +117,7 @@ class ResultData:
     integrality: Mask | None = None
     log_scale: Mask | None = None
     ties: Array | None = None
+    at_bound: Array | None = None
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """The class holds no default for a dict."""
@@ -118,7 +126,8 @@ class ResultData:
     def confidence_intervals(self, level: float = 0.95) -> Intervals:
         """Return a two-sided Student interval for everything that has a standard error.
 
-        The interval of a log-scale variable is symmetric in its logarithm.
+        The interval of a log-scale variable is symmetric in its logarithm. That of a `Probability` stays
+        within 0 and 1, and that of a `LeastSquares` at or above 0.
 
         Args:
             level: The probability with which each interval, taken alone, covers its number.
@@ -136,6 +145,11 @@ class ResultData:
         def around(value: Array | float, stderr: Array | float) -> Array:
             return np.asarray(np.asarray(value)[..., None] + np.asarray(stderr)[..., None] * reach)
 
+        def within_range(statistic: str | None, value: Array | float, stderr: Array | float) -> Array:
+            # Centred on the nearest possible value, it keeps a width and all that it covered of the range.
+            ends = _RANGES.get(kind_of(statistic), (-np.inf, np.inf))
+            return np.clip(around(np.clip(value, *ends), stderr), *ends)
+
         on_x = None
         if self.x_stderr is not None:
             on_x = around(self.x, self.x_stderr)
@@ -145,10 +159,14 @@ class ResultData:
         return Intervals(
             float(level),
             on_x,
-            None if self.fun is None or self.fun_stderr is None else around(self.fun, self.fun_stderr),
+            None
+            if self.fun is None or self.fun_stderr is None
+            else within_range(self.objective, self.fun, self.fun_stderr),
             None
             if self.multipliers_stderr is None
             else tuple(map(around, self.multipliers, self.multipliers_stderr)),
             {name: around(each.mean, each.stderr) for name, each in self.outputs.items()},
-            tuple(around(each.estimate, each.stderr) for each in self.noisy_constraints),
+            tuple(
+                within_range(each.statistic, each.estimate, each.stderr) for each in self.noisy_constraints
+            ),
         )

@@ -46,6 +46,8 @@ class Result(ResultData):
         multipliers_stderr: Their standard errors, or None if those can't be estimated reliably.
         active: Which rows are at a limit, with an array for each entry of `constraints`.
         bound_multipliers: The multiplier of each variable's bounds. It is zero away from them.
+        at_bound: For each variable, −1 at its lower bound, 1 at its upper bound and 0 elsewhere. None if no
+            variable is at one, or an earlier release stored the result.
         constr_violation: The largest violation of an exact constraint.
         optimality: The estimated norm of the Lagrangian's gradient.
         noise_floor: The size that `optimality` would have from noise alone.

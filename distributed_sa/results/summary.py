@@ -10,9 +10,10 @@ from html import escape
 
 import numpy as np
 
+from ..arrays import Array, Mask
 from ..problem.statistics import describe_limits
 from ..problem.variables import variable_name
-from .data import ResultData
+from .data import NoisyConstraintResult, ResultData, kind_of
 from .history import Progress
 from .usage import Usage, advice
 
@@ -20,13 +21,19 @@ _MOST_ROWS = 20
 _WIDTH = 100
 _HEADINGS = ("outputs", "noisy constraints", "multipliers")
 _MOST_TIES = 5
+_ROUNDING = 1e-13
+"""Averaging equal numbers leaves a standard error below this share of them."""
+_BELOW_ZERO = (
+    "The sum of squares reads below 0 because the noise's share is subtracted from it. The fit is as close as "
+    "these samples can tell."
+)
 
 
 @dataclass(frozen=True)
 class NamedEstimate:
     """A named number, with its standard error and 95% interval where it has them.
 
-    A `whole` number is written in full, and has no error.
+    A `whole` number is written in full, and has no error. An `exact` one has none beyond rounding.
     """
 
     name: str
@@ -35,6 +42,7 @@ class NamedEstimate:
     interval: tuple[float, float] | None = None
     remark: str = ""
     whole: bool = False
+    exact: bool = False
 
     def cells(self) -> list[str]:
         """Return the name, value, error, interval and remark, to the digits that the error supports."""
@@ -42,6 +50,8 @@ class NamedEstimate:
             return [self.name, "unknown", "", "", self.remark]
         if self.whole:
             return [self.name, f"{self.value + 0.0:.0f}", "", "", self.remark]
+        if self.exact:
+            return [self.name, f"{self.value + 0.0:.10g}", "exact", "", self.remark]
         if self.stderr is None or math.isnan(self.stderr):
             return [self.name, f"{self.value + 0.0:.6g}", "", "", self.remark]
         if math.isinf(self.stderr):
@@ -62,16 +72,48 @@ def _rounded(value: float, stderr: float) -> str:
     return f"{value + 0.0:.{size + decimals}e}"
 
 
+def is_exact(value: float, stderr: float | None, size: float = 0.0) -> bool:
+    """Tell whether an error is only the rounding of the value, or of the numbers of `size` that gave it.
+
+    Samples that are all 0 or all 1 may be those of an event that has yet to go the other way.
+    """
+    if stderr is None or not math.isfinite(value) or (stderr == 0 and value in (0, 1)):
+        return False
+    return bool(stderr <= _ROUNDING * max(abs(value), abs(size)))
+
+
+def _may_be_exact(result: ResultData, statistic: str | None) -> bool:
+    """A statistic of a tail can show no error though its output is noisy, as when that takes few values."""
+    if statistic is None or (kind := kind_of(statistic)) not in ("Probability", "Quantile", "CVaR"):
+        return True
+    return any(
+        statistic.startswith(f"{kind}({name!r},") and is_exact(np.ravel(each.mean)[0], np.max(each.stderr))
+        for name, each in result.outputs.items()
+    )
+
+
 def objective(result: ResultData) -> NamedEstimate | None:
     if result.fun is None:
         return None
     interval = result.confidence_intervals().fun
     name = (result.objective or "objective") + " (maximized)" * result.maximize
-    return NamedEstimate(name, result.fun, result.fun_stderr, None if interval is None else tuple(interval))
+    exact = is_exact(result.fun, result.fun_stderr) and _may_be_exact(result, result.objective)
+    ends = None if interval is None else tuple(interval)
+    return NamedEstimate(name, result.fun, result.fun_stderr, ends, exact=exact)
 
 
 def gain(result: ResultData) -> NamedEstimate | None:
-    return None if result.gain is None else NamedEstimate("gain", result.gain, result.gain_stderr)
+    if result.gain is None:
+        return None
+    exact = is_exact(result.gain, result.gain_stderr, result.fun or 0.0)
+    return NamedEstimate(
+        "gain", result.gain, result.gain_stderr, exact=exact and _may_be_exact(result, result.objective)
+    )
+
+
+def nearby(result: ResultData) -> str:
+    """Say where the bound on what is left to gain holds."""
+    return "near this point" + " and at the integer neighbours compared" * (result.ties is not None)
 
 
 def upper_bound(value: float) -> str:
@@ -85,19 +127,26 @@ def variables(result: ResultData, most: int) -> list[NamedEstimate]:
     """Return the first `most` variables."""
     intervals = result.confidence_intervals().x
     rows = []
-    for at, pull in enumerate(result.bound_multipliers[:most]):
-        side = "upper" if (pull > 0) != result.maximize else "lower"
+    for at in range(min(result.x.size, most)):
         rows.append(
             NamedEstimate(
                 variable_name(result.names, at),
                 result.x[at],
                 None if result.x_stderr is None else result.x_stderr[at],
                 None if intervals is None else tuple(intervals[at]),
-                f"at its {side} bound, multiplier {pull:.3g}" if abs(pull) > 0 else "",
+                _bound_remark(result, at),
                 result.integrality is not None and bool(result.integrality[at]),
             )
         )
     return rows
+
+
+def _bound_remark(result: ResultData, at: int) -> str:
+    if abs(pull := result.bound_multipliers[at]) > 0:
+        return f"at its {'upper' if (pull > 0) != result.maximize else 'lower'} bound, multiplier {pull:.3g}"
+    if result.at_bound is None or not result.at_bound[at]:
+        return ""
+    return f"at its {'upper' if result.at_bound[at] > 0 else 'lower'} bound"
 
 
 def outputs(result: ResultData) -> list[NamedEstimate]:
@@ -108,8 +157,15 @@ def outputs(result: ResultData) -> list[NamedEstimate]:
         for at, mean in enumerate(means):
             target = f"target {result.targets[name][at]:.6g}" if name in result.targets else ""
             label = f"{name}[{at}]" if np.ndim(output.mean) else name
-            rows.append(NamedEstimate(label, mean, errors[at], tuple(ends[at]), target))
+            exact = is_exact(mean, errors[at])
+            rows.append(NamedEstimate(label, mean, errors[at], tuple(ends[at]), target, exact=exact))
     return rows
+
+
+def violated(constraint: NoisyConstraintResult, intervals: Array) -> Mask:
+    """Mark the rows whose interval lies wholly beyond a limit."""
+    beyond = np.maximum(intervals[:, 0] - constraint.upper, constraint.lower - intervals[:, 1])
+    return np.asarray(~constraint.shown & (beyond > _ROUNDING * np.abs(constraint.estimate)))
 
 
 def noisy_constraints(result: ResultData) -> list[NamedEstimate]:
@@ -118,12 +174,16 @@ def noisy_constraints(result: ResultData) -> list[NamedEstimate]:
     for each, ends in zip(
         result.noisy_constraints, result.confidence_intervals().noisy_constraints, strict=True
     ):
+        fails, may_be_exact = violated(each, ends), _may_be_exact(result, each.statistic)
         for row, value in enumerate(each.estimate):
             remark = describe_limits(each.lower[row], each.upper[row])
-            if each.shown[row] or each.lower[row] < each.upper[row]:
+            if fails[row]:
+                remark += ", violated"
+            elif each.shown[row] or each.lower[row] < each.upper[row]:
                 remark += ", shown to hold" if each.shown[row] else ", not shown to hold"
             name = _row_name(result, each.index, row)
-            rows.append(NamedEstimate(name, value, each.stderr[row], tuple(ends[row]), remark))
+            exact = may_be_exact and is_exact(value, each.stderr[row])
+            rows.append(NamedEstimate(name, value, each.stderr[row], tuple(ends[row]), remark, exact=exact))
     return rows
 
 
@@ -178,9 +238,10 @@ def step_findings(step: Progress) -> str:
     if step.gain is not None:
         findings.append(f"gained ~{step.gain + 0.0:.3g}")
     if step.remaining_gain is not None:
-        findings.append(f"left ~{step.remaining_gain:.2g}")
+        findings.append(f"likely left ~{step.remaining_gain:.2g}")
     if step.fun is not None:
-        findings.append(" ".join(filter(None, NamedEstimate("fun", step.fun, step.fun_stderr).cells())))
+        stderr = None if is_exact(step.fun, step.fun_stderr) else step.fun_stderr
+        findings.append(" ".join(filter(None, NamedEstimate("fun", step.fun, stderr).cells())))
     if not math.isnan(step.optimality):
         findings.append(f"optimality {step.optimality:.2g} (noise {step.noise_floor:.2g})")
     return "  ".join([*findings, f"violation {step.constr_violation:.2g}", f"batch {step.batch_size:,}"])
@@ -219,7 +280,16 @@ def remarks(result: ResultData) -> list[str]:
     withheld = result.stderr_note
     if withheld and "standard error" not in withheld.lower():
         withheld = f"Standard errors are withheld. {withheld}"
-    said = [withheld, *result.notes, result.evaluations_note, *advice(result.usage)]
+    stated = [(result.objective, result.fun or 0.0)]
+    stated += [(each.statistic, each.estimate[0]) for each in result.noisy_constraints]
+    negative = any(kind_of(statistic) == "LeastSquares" and value < 0 for statistic, value in stated)
+    said = [
+        withheld,
+        _BELOW_ZERO if negative else None,
+        *result.notes,
+        result.evaluations_note,
+        *advice(result.usage),
+    ]
     return [remark for remark in dict.fromkeys(said) if remark]
 
 
@@ -228,9 +298,13 @@ def _gains(result: ResultData) -> dict[str, str]:
     made, left = gain(result), result.remaining_gain
     if made is None and left is None:
         return {}
-    gains = {} if made is None else {"gained": " ".join(filter(None, made.cells()[1:3])) + " over the start"}
+    gains = {}
+    if made is not None:
+        _, value, error, *_ = made.cells()
+        amount = f"exactly {value}" if made.exact else f"{value} {error}".rstrip()
+        gains["gained"] = f"{amount} over the start"
     bound = (
-        "not known" if left is None else f"at most {upper_bound(left)} near this point, with 95% confidence"
+        "not known" if left is None else f"at most {upper_bound(left)} {nearby(result)}, with 95% confidence"
     )
     return gains | {"left to gain": bound}
 

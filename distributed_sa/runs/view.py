@@ -65,7 +65,8 @@ class RunView:
         if self.result is not None:
             return summary.objective(self.result)
         for at in np.flatnonzero(np.isfinite(self.column("fun")))[-1:]:
-            return NamedEstimate("objective", self.column("fun")[at], self.column("fun_stderr")[at])
+            value, stderr = self.column("fun")[at], self.column("fun_stderr")[at]
+            return NamedEstimate("objective", value, None if summary.is_exact(value, stderr) else stderr)
         return None
 
     @property

@@ -75,7 +75,7 @@ def test_steps_show_rough_gains_that_are_positive_when_maximizing(tmp_path, caps
     assert 0 < steps[-1].remaining_gain < 0.1
     for name in ("gain", "remaining_gain"):
         assert result.history[name].to_pylist() == [getattr(step, name) for step in steps]
-    assert re.search(r"step \d+  gained ~2\S+  left ~\S+  .*optimality", capsys.readouterr().err)
+    assert re.search(r"step \d+  gained ~2\S+  likely left ~\S+  .*optimality", capsys.readouterr().err)
     assert Page(write_report([tmp_path])).text.count("each step's rough estimate") == 2
     unfinished = replace(view_run(tmp_path, "run"), result=None, last=steps[-1])
     assert unfinished.gain == (f"~{steps[-1].gain:.3g}", "")

@@ -23,6 +23,7 @@ class LimitRow:
     estimate: NamedEstimate
     statistic: str
     shown: bool
+    violated: bool
     gauge: Gauge | None
 
 
@@ -33,15 +34,22 @@ class OutputRow:
 
 
 def limit_rows(result: Result) -> list[LimitRow]:
-    places = [(each, row) for each in result.noisy_constraints for row in range(each.estimate.size)]
+    intervals = result.confidence_intervals().noisy_constraints
+    places = [
+        (each, row, bool(fails))
+        for each, ends in zip(result.noisy_constraints, intervals, strict=True)
+        for row, fails in enumerate(summary.violated(each, ends))
+    ]
+    estimates = summary.noisy_constraints(result)[:MOST_ROWS]
     return [
         LimitRow(
             estimate,
             "" if estimate.name.startswith(each.statistic) else each.statistic,
             bool(each.shown[row]),
+            fails,
             gauge(estimate, (each.lower[row], each.upper[row]), keep_limits=True),
         )
-        for estimate, (each, row) in zip(summary.noisy_constraints(result)[:MOST_ROWS], places, strict=False)
+        for estimate, (each, row, fails) in zip(estimates, places, strict=False)
     ]
 
 

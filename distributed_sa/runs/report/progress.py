@@ -29,7 +29,7 @@ _NO_VIOLATION = 1e-7
 """A method that keeps to the constraints leaves less than this."""
 _PROGRESS = {
     "gain": ("Gain over the start", "each step's rough estimate"),
-    "remaining_gain": ("Left to gain", "each step's rough estimate"),
+    "remaining_gain": ("Likely left to gain", "each step's rough estimate, not a bound"),
     "fun": ("Objective", "each step's estimate ± 2 standard errors"),
     "constr_violation": ("Violation", "of the worst constraint"),
 }
