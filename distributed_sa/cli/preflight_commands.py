@@ -4,6 +4,7 @@ import math
 import os
 import shutil
 import textwrap
+import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -16,9 +17,11 @@ from ..methods.registry import build_method
 from ..preflight import plan as costs
 from ..preflight.check_result import CheckResult, Verdict
 from ..preflight.checks import check, check_shipping, check_start
+from ..preflight.tails import check_tails
 from ..preflight.trial_calls import TrialCalls
 from ..problem import Problem
 from ..problem.signatures import refuse_unfit_oracle
+from ..problem.variables import NOT_WHOLE
 from ..program.oracle import fit_to_run
 from ..results.summary import duration
 from ..runs.settings import RunSettings
@@ -33,18 +36,22 @@ from .job.multistart import Multistart, define_multistart
 def check_job(job: Job, workers: int | None, seconds: float) -> ExitCode:
     """Print what a few calls show about a job."""
     arguments = job_arguments(job)
-    multistart = None if job.spec.multistart is None else define_multistart(job.spec.multistart, arguments)
-    problem, settings, method, options = define(arguments)
+    table = job.spec.multistart
+    with warnings.catch_warnings():
+        # A rounded start is among the findings below.
+        warnings.filterwarnings("ignore", NOT_WHOLE)
+        multistart = None if table is None else define_multistart(table, arguments)
+        problem, settings, method, options = define(arguments)
     if multistart is not None:
         problem = multistart.problems[0]
-    build_method(
-        method, problem, multistart.shares.each if multistart else settings.budget, settings.tol, options
-    )
+    each = multistart.shares.each if multistart else settings.budget
+    build_method(method, problem, each, settings.tol, options)
     counts, verdicts = _worker_counts(settings, [] if workers is None else [workers]), set()
     with _trial(problem, settings, seconds) as trial:
         for finding in chain(
             () if multistart else check_start(problem, arguments["x0"]),
             check(trial, constraint_names(job, arguments["constraints"])),
+            check_tails(problem, each),
             _check_starts(trial, multistart) if multistart else (),
             () if counts[0] == 0 else check_shipping(problem),
         ):
@@ -78,6 +85,7 @@ def plan_job(job: Job, workers: list[int], budget: float | None, seconds: float)
         if epsilon is None:
             build_method(method, problem, each, settings.tol, options)
             _show(costs.describe_budget(trial, each), 18)
+            _show(((tail.verdict, tail.text) for tail in check_tails(problem, each)), 18)
             clock = costs.busy_workers(settings.budget)
             caveat = "if every worker stays busy; early rounds are small, and may not fill a large pool"
         else:

@@ -13,7 +13,7 @@ from ..problem import Problem
 from ..problem.signatures import FOR_NOISY_CONSTRAINTS
 from ..problem.statistics import Probability, describe_limits
 from ..problem.variables import variable_name
-from ..results.summary import counted
+from ..results.summary import counted, is_exact
 from ..sampling.influence import estimate, standard_error
 from ..sampling.outputs import in_words
 from .check_result import CheckResult, Verdict
@@ -27,13 +27,7 @@ _MOST_ENTRIES = 4
 def check(trial: TrialCalls, labels: Sequence[str]) -> Iterator[CheckResult]:
     """Yield findings as they are made. `labels` names each constraint object. A failed call raises."""
     problem, rng = trial.problem, np.random.default_rng(trial.seed)
-    violation = problem.constraints.violation(problem.x0)
-    start = f"has a violation of {violation:.3g}, which is allowed" if violation else "is feasible"
-    size = f"{counted(problem.x0.size, 'variable')}, {counted(len(problem.constraints), 'constraint row')}"
-    if problem.noisy:
-        size += f" and {counted(len(problem.noisy), 'noisy constraint')}"
-        start += "" if violation else ", as far as exact constraints go"
-    yield CheckResult("problem", Verdict.OK, f"{size}; the start {start}")
+    yield CheckResult("problem", Verdict.OK, _describe_problem(problem))
     exact = [labels[place] for place in problem.constraints.places]
     yield from _check_precision(problem, exact)
     yield from check_jacobians(problem, exact, rng)
@@ -45,10 +39,21 @@ def check(trial: TrialCalls, labels: Sequence[str]) -> Iterator[CheckResult]:
         yield check_gradient(trial, trial.mean_seconds("fun"), rng)
 
 
+def _describe_problem(problem: Problem) -> str:
+    counts = {"exact constraint": len(problem.constraints), "noisy constraint": len(problem.noisy)}
+    limits = " and ".join(counted(count, kind) for kind, count in counts.items() if count)
+    size = f"{counted(problem.x0.size, 'variable')}, {limits or 'no constraints'}"
+    if not len(problem.constraints):
+        return size
+    if violation := problem.constraints.violation(problem.x0):
+        return f"{size}; the start has a violation of {violation:.3g}, which is allowed"
+    return f"{size}; the start is feasible" + ", as far as exact constraints go" * bool(problem.noisy)
+
+
 def check_start(problem: Problem, given: ArrayLike) -> Iterator[CheckResult]:
-    """Warn of a start outside the bounds, which a run would move without a word."""
+    """Warn of the first few variables whose start a run would round, or move within the bounds."""
     start = np.atleast_1d(given)
-    for at in np.flatnonzero(start != problem.x0)[:1]:
+    for at in np.flatnonzero(start != problem.x0)[:_MOST_ENTRIES]:
         fault = "outside its bounds" if not problem.integers[at] or start[at] % 1 == 0 else "not whole"
         text = f"is {start[at]:g}, {fault}, so a run starts at {problem.x0[at]:g}"
         yield CheckResult("start", Verdict.WARNING, f"{variable_name(problem.names, int(at))} {text}")
@@ -131,9 +136,9 @@ def _check_statistics(problem: Problem, outputs: Outputs) -> Iterator[CheckResul
     for statistic, limit in zip(problem.statistics, limits, strict=False):
         rows, influence = estimate(statistic, problem.x0, outputs)
         shown = zip(rows[:_MOST_ENTRIES], standard_error(influence), strict=False)
-        text = ", ".join(f"{row:.4g} ± {error:.2g}" for row, error in shown) + ", ..." * (
-            rows.size > _MOST_ENTRIES
-        )
+        text = ", ".join(
+            f"{row:.4g}" + f" ± {error:.2g}" * (not is_exact(row, error)) for row, error in shown
+        ) + ", ..." * (rows.size > _MOST_ENTRIES)
         if isinstance(statistic, Probability) and rows[0] in (0, 1):
             text = f"the event happened in {'all' if rows[0] else 'none'} of {len(influence)} samples"
         verdict = Verdict.OK if np.isfinite(rows).all() else Verdict.WARNING

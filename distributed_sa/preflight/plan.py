@@ -5,7 +5,8 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from ..methods.paper import CostBound
-from ..results.summary import counted, duration
+from ..problem.statistics import Probability
+from ..results.summary import counted, duration, is_exact
 from ..sampling.influence import estimate
 from .trial_calls import Outputs, TrialCalls, noise_in
 
@@ -70,13 +71,17 @@ def describe_budget(trial: TrialCalls, budget: int) -> Iterator[tuple[str, str]]
 
 def _describe_statistics(trial: TrialCalls, outputs: Outputs, budget: int) -> Iterator[tuple[str, str]]:
     for statistic in trial.problem.statistics:
-        influence = estimate(statistic, trial.problem.x0, outputs)[1]
+        rows, influence = estimate(statistic, trial.problem.x0, outputs)
         noise, count = noise_in(influence), len(influence)
+        if isinstance(statistic, Probability) and rows[0] in (0, 1):
+            seen = f"the event happened in {'all' if rows[0] else 'none'} of {count} samples at the start"
+            yield str(statistic), f"{seen}, so its noise is not known"
+            continue
         yield (
             str(statistic),
             f"noise of {noise:.3g} a call at the start ({count} samples), so the whole budget would fix it "
             f"there to ±{noise / np.sqrt(budget):.2g}"
-            if noise
+            if noise and not is_exact(np.abs(rows).min(), noise)
             else f"{count} samples at the start showed no noise in it",
         )
 

@@ -11,6 +11,7 @@ from ..errors import InputError
 from .caller import warn
 from .log_scale import SMALLEST
 
+NOT_WHOLE = "The start of an integer variable is not whole"
 _ROUNDING = 1e-12
 """A bound such as 0.1 * 30 stands for the whole number that it misses by this share."""
 
@@ -62,10 +63,7 @@ def whole_start(given: Array, start: Array, integers: Mask, names: Sequence[str]
     rounded = np.where(integers, np.rint(start) + 0.0, start)
     if (fractional := integers & (_snapped(given) != np.rint(given))).any():
         values = reprlib.repr([int(each) for each in rounded[fractional]])[1:-1]
-        warn(
-            f"The start of an integer variable is not whole, so the run starts with "
-            f"{listed(names, fractional)} = {values}."
-        )
+        warn(f"{NOT_WHOLE}, so the run starts with {listed(names, fractional)} = {values}.")
     return rounded
 
 
