@@ -2,10 +2,15 @@
 
 import io
 import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
 
 import typer
 
-from ..launch.exits import reporting_errors
+from ..launch.exits import reporting_errors, say
 
 
 def main() -> None:
@@ -13,8 +18,28 @@ def main() -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
         # A batch job's locale may be ASCII, and a summary must not be lost to one character.
         sys.stdout.reconfigure(errors="backslashreplace")
-    with reporting_errors():
+    with reporting_errors(), _plain_warnings():
         build_app()(prog_name="distributed-sa")
+
+
+@contextmanager
+def _plain_warnings() -> Iterator[None]:
+    """Show each warning once, and its place only if that is in the job's code or a library that it uses."""
+    shown: set[str] = set()
+    # A warning about the input points at the package's caller, which here is Typer.
+    ours = Path(__file__).parents[1], Path(typer.__file__).parent
+
+    def show(message: Warning | str, category: type[Warning], filename: str, lineno: int, *_: Any) -> None:
+        place = "" if any(map(Path(filename).is_relative_to, ours)) else f" ({filename}, line {lineno})"
+        if (text := f"Warning: {message}{place}") not in shown:
+            shown.add(text)
+            # A closed pipe or a full log must not end a run.
+            with suppress(OSError, ValueError):
+                say(text)
+
+    with warnings.catch_warnings():
+        warnings.showwarning = show  # type: ignore[assignment]
+        yield
 
 
 def build_app() -> typer.Typer:

@@ -1,5 +1,6 @@
 import json
 import os
+import re
 import signal
 import subprocess
 import sys
@@ -349,3 +350,39 @@ def test_help_imports_nothing_heavy():
     assert "Exit codes" in done.stdout
     assert "typer" in imported
     assert not imported & {"numpy", "pyarrow", "pydantic", "ray", "rich", "scipy"}
+
+
+def test_the_starter_works_with_its_examples_switched_on(command, tmp_path):
+    command("init", tmp_path)
+    text = (tmp_path / "job.toml").read_text().replace('fun = "model.py:metal"', "")
+    examples = r"fun =|objective|ribs|gauge|\[\[constraints|coefficients|probability|above|upper"
+    (tmp_path / "job.toml").write_text(re.sub(rf"(?m)^# (?={examples})", "", text))
+    checked, planned = (
+        " ".join(in_a_process(name, tmp_path, "--set=constraints.2.upper=1e-4").stdout.split())
+        for name in ("check", "plan")
+    )
+    assert "4 variables, 2 exact constraints and 1 noisy constraint" in checked
+    assert "Ready to run" in checked
+    for out in (checked, planned):
+        assert "about 0.5 of a run's 5,000 calls" in out
+
+
+def in_a_process(*arguments):
+    program = [sys.executable, "-m", "distributed_sa", *map(str, arguments)]
+    return subprocess.run(program, capture_output=True, text=True)
+
+
+def test_a_warning_is_printed_once_and_plainly(write_job):
+    job = write_job(
+        'problem.fun = "model.py:cost"\nvariables.n = { start = 4.5, integer = true }',
+        "import warnings\ndef cost(x, rng):\n    warnings.warn('Mine.')\n    return x[0] ** 2 + rng.normal()",
+    )
+    mine = f"Warning: Mine. ({job.parent / 'model.py'}, line 3)"
+    checked = in_a_process("check", job)
+    assert checked.stdout.count("not whole") == 1
+    assert checked.stderr.splitlines() == [mine]
+    run = in_a_process("run", job, "--workers=0", "--budget=60")
+    assert [line for line in run.stderr.splitlines() if "Warning" in line] == [
+        "Warning: The start of an integer variable is not whole, so the run starts with n = 4.",
+        mine,
+    ]
