@@ -59,7 +59,8 @@ class Optimizer:
         oracles: What you can evaluate: `"fun"` for values, `"grad"` for gradients, or `("fun", "grad")` for
             both in separate calls.
         grad: If True, you answer each `"fun"` call with `(value, gradient)`.
-        objective: The statistic to minimize, if each answer is a dict of named outputs.
+        objective: The statistic to minimize, if each answer is a dict of named outputs. A name alone is
+            short for its `Mean`.
         constraints: Exact and noisy constraints, as for `minimize`.
         confidence: The probability with which all the noisy inequalities are to hold at the solution.
         bounds: SciPy's `Bounds`, or a `(low, high)` pair for each variable. No call lies outside them.
@@ -103,7 +104,7 @@ class Optimizer:
         *,
         oracles: str | Sequence[str] = "fun",
         grad: bool = False,
-        objective: Statistic | None = None,
+        objective: Statistic | str | None = None,
         constraints: Any = (),
         confidence: float = DEFAULT_CONFIDENCE,
         bounds: Any = None,

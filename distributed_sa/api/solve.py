@@ -24,7 +24,7 @@ def minimize(
     *,
     grad: Callable[..., Any] | bool | None = None,
     args: Any = (),
-    objective: Statistic | None = None,
+    objective: Statistic | str | None = None,
     constraints: Any = (),
     confidence: float = DEFAULT_CONFIDENCE,
     bounds: Any = None,
@@ -67,7 +67,8 @@ def minimize(
         args: A tuple of further arguments that `fun` and `grad` get after `rng`.
         objective: The statistic to minimize, such as `Mean("cost")`. `fun` then returns a dict of named
             outputs, each a number, a boolean or a one-dimensional array. `grad` returns a dict with the
-            gradient of each output that a statistic uses. Leave it out if `fun` returns one number.
+            gradient of each output that a statistic uses. A name alone is short for its `Mean`. Leave it out
+            if `fun` returns one number.
         constraints: A constraint, or a list of them. An exact constraint is SciPy's `LinearConstraint` or
             `NonlinearConstraint`, or a dict as for SLSQP; its calls are not counted. A noisy constraint is a
             statistic with a limit, such as `Mean("wait") <= 15`, and needs `objective`.

@@ -19,12 +19,12 @@ def read_objective(objective: Any, noisy: Sequence[NoisyConstraint], has_values:
                 "objective among them, as in objective=Mean('cost')."
             )
         return None
+    if isinstance(objective, str):
+        objective = Mean(objective)
     if not isinstance(objective, Statistic):
         advice = " A statistic with a limit goes in constraints." * isinstance(objective, NoisyConstraint)
-        example = objective if isinstance(objective, str) else "cost"
         raise InputError(
-            f"objective must be a statistic, such as Mean({example!r}); got {reprlib.repr(objective)}."
-            + advice
+            f"objective must be a statistic, such as Mean('cost'); got {reprlib.repr(objective)}." + advice
         )
     if not has_values and (noisy or not isinstance(objective, Mean)):
         raise InputError(

@@ -83,7 +83,8 @@ def test_a_wrong_statistic_is_refused(make, words):
 @pytest.mark.parametrize(
     ("arguments", "words"),
     [
-        ({"objective": "cost"}, "such as Mean('cost')"),
+        ({"objective": ["cost"]}, "such as Mean('cost')"),
+        ({"objective": ""}, "needs the name of an output"),
         ({"objective": WAIT <= 1}, "goes in constraints"),
         ({"objective": None, "constraints": WAIT <= 1}, "objective=Mean('cost')"),
         ({"constraints": [WAIT]}, "constraints[0] is Mean('wait'), with no limit"),
@@ -112,3 +113,7 @@ def test_exact_and_noisy_constraints_are_kept_apart():
     problem = define_problem(named.fun, [1, 1], objective=Mean("cost"), constraints=objects)
     assert (problem.constraints.sizes, problem.noisy_places) == ((2,), [0, 2])
     assert problem.noisy == (objects[0], objects[2])
+
+
+def test_a_name_is_short_for_its_mean():
+    named.assert_same(named.solve(objective="cost"), named.solve(objective=Mean("cost")))
