@@ -36,6 +36,14 @@ html_theme = "furo"
 html_math_renderer = "mathml"
 html_show_copyright = html_copy_source = False
 
+HOMES_OF_PARTS = {
+    "Intervals": "results.data",
+    "NoisyConstraintResult": "results.data",
+    "OutputEstimate": "methods.base",
+    "Usage": "results.usage",
+    "NodeUsage": "results.usage",
+}
+
 
 def navigation(readme):
     """Return a section of the sidebar for each table under the README's "Manual"."""
@@ -47,7 +55,9 @@ def navigation(readme):
 
 
 def entry(name):
-    """Return the directive that documents one public name."""
+    """Return the directive that documents one public name, or one part of a result."""
+    if name in HOMES_OF_PARTS:
+        return f".. autoclass:: distributed_sa.{HOMES_OF_PARTS[name]}.{name}\n   :members:\n"
     public = getattr(distributed_sa, name)
     if not isinstance(public, type):
         return f".. autofunction:: distributed_sa.{name}\n"
@@ -58,8 +68,8 @@ def entry(name):
 
 
 def with_docstrings(table):
-    """Return a table of the API page, followed by the docstring of each name in its first column."""
-    names = re.findall(r"^\| `(\w+)` \|", table[0], re.MULTILINE)
+    """Return a table of the API page, followed by the docstring of the name in each row."""
+    names = re.findall(r"^(?:\| `result\.\S+` )?\| `(\w+)` \|", table[0], re.MULTILINE)
     return table[0] + "\n```{eval-rst}\n" + "\n".join(map(entry, names)) + "```\n"
 
 

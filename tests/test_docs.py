@@ -12,6 +12,7 @@ import distributed_sa
 from distributed_sa.cli.job.arguments import job_arguments
 from distributed_sa.cli.job.file import read_job
 from docs.refresh import BLOCK, COMMAND, PAGES, ROOT, refreshed
+from tests.runs import named
 
 
 def read(page):
@@ -94,3 +95,11 @@ def test_the_tutorials_answer_is_the_one_that_its_prose_gives():
     assert stay < 30 + 3 * result.noisy_constraints[0].stderr[0]
     # The start costs twice the least.
     assert cost < 1.05 * truth(best)[0]
+
+
+def test_the_api_reference_lists_the_parts_of_a_result():
+    listed = re.findall(r"^\| `(result\.\S+)` \| `(\w+)` \|", read(ROOT / "docs" / "api.md"), re.MULTILINE)
+    scope = {"result": named.solve(), "name": "wait", "i": 0}
+    assert len(listed) == 5
+    for expression, kind in listed:
+        assert type(eval(expression, scope)).__name__ == kind

@@ -95,12 +95,14 @@ class PenaltyOptions(Constants):
     Attributes:
         epsilon: ε, the bound to guarantee on the mean *squared* norm of the Lagrangian's gradient. It lies
             between 0 and 1.
-        gradient_lipschitz: L_g, a Lipschitz constant of the objective's gradient ∇f.
+        gradient_lipschitz: L_g, a Lipschitz constant of the objective's gradient ∇f. Without `grad`, it must
+            hold for the gradient of every sample.
         jacobian_lipschitz: L_J, a Lipschitz constant of the Jacobian J of the constraints, above 0.
         gradient_noise: σ, such that one noisy gradient G has E‖G − ∇f‖² ≤ σ².
         gradient_bound: κ_g, a bound on ‖∇f‖ at the iterates.
-        objective_gap: D_Φ, a bound on how far the objective with its penalty at the start lies above its
-            least value.
+        objective_gap: D_Φ, a bound on how far the objective with its penalty lies above its least value. It
+            must hold at the start of every subproblem, and not only at `x0`. With `violation_bound`, it may
+            leave out the penalty, and be the largest f at any iterate less the least value of f.
         batch_constant: D̃, or D̃₂ without `grad`. Any positive number is valid. A larger one gives smaller
             batches and more steps.
         smoothing_constant: D̃₁, used without `grad`. Any positive number is valid.
@@ -156,7 +158,8 @@ class CompositeOptions(Constants):
 
     Attributes:
         epsilon: ε, the bound to guarantee on the mean *squared* norm of the generalized gradient.
-        gradient_lipschitz: L_g, a Lipschitz constant of the objective's gradient ∇f.
+        gradient_lipschitz: L_g, a Lipschitz constant of the objective's gradient ∇f. Without `grad`, it must
+            hold for the gradient of every sample.
         jacobian_lipschitz: L_J, a Lipschitz constant of the Jacobian J of `inner`.
         gradient_noise: σ, such that one noisy gradient G has E‖G − ∇f‖² ≤ σ².
         gradient_bound: κ_g, a bound on ‖∇f‖ at the iterates. `epsilon` needs it if there is no `grad`.
