@@ -19,9 +19,9 @@ def check_tails(problem: Problem, budget: int) -> Iterator[CheckResult]:
             text = f"{subject} allows no exception, which no number of samples can show. Loosen the limit"
         elif share < 1 and round(share * budget, 6) < _FEW_EVENTS:
             text = (
-                f"{subject} rests on a tail that about {share * budget:.2g} of a run's {budget:,} calls would "
-                f"reach. Choose a less extreme tail, or raise the budget: {_AMPLE_EVENTS} such samples take "
-                f"{_AMPLE_EVENTS / share:,.0f} calls"
+                f"{subject} rests on a tail that about {share * budget:.2g} of a run's {budget:,} calls "
+                f"would reach. Choose a wider tail, or raise the budget: {_AMPLE_EVENTS} such samples "
+                f"take {_AMPLE_EVENTS / share:,.0f} calls"
             )
         else:
             continue

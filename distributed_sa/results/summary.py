@@ -24,8 +24,8 @@ _MOST_TIES = 5
 _ROUNDING = 1e-13
 """Averaging equal numbers leaves a standard error below this share of them."""
 _BELOW_ZERO = (
-    "The sum of squares reads below 0 because the noise's share is subtracted from it. The fit is as close as "
-    "these samples can tell."
+    "The sum of squares reads below 0 because the noise's share is subtracted from it. The fit is as close "
+    "as these samples can tell."
 )
 
 
@@ -87,7 +87,7 @@ def _may_be_exact(result: ResultData, statistic: str | None) -> bool:
     if statistic is None or (kind := kind_of(statistic)) not in ("Probability", "Quantile", "CVaR"):
         return True
     return any(
-        statistic.startswith(f"{kind}({name!r},") and is_exact(np.ravel(each.mean)[0], np.max(each.stderr))
+        statistic.startswith(f"{kind}({name!r},") and is_exact(*np.ravel([each.mean, each.stderr]))
         for name, each in result.outputs.items()
     )
 

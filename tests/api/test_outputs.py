@@ -108,7 +108,7 @@ def test_the_summary_shows_targets_limits_and_whole_numbers():
     lines = {line.split()[0]: line for line in reversed(str(result).splitlines()) if line.strip()}
     assert lines["beds"].split() == ["beds", "1234567"]
     assert lines["census[1]"].endswith("target 8")
-    assert lines["Mean('wait')"].endswith("<= 15, not shown to hold")
+    assert lines["Mean('wait')"].endswith("<= 15, violated")
     assert lines["ties"].endswith("beds = 1234568")
     assert "LeastSquares('census')" in lines
 
