@@ -154,8 +154,8 @@ def _remaining_gain(
             return None
         # Fitting one sample loses about √n / 2 times what other samples differ by at its minimum.
         remaining += sqrt(axes.levels.size) * value.deviation * chance_factor(1, 1 - GAIN_LEVEL)
-    if not prediction.exact and (axes.drift or not axes.determined.all()):
-        remaining = remaining * (1 + DRIFT_MARGIN * min(axes.drift, MOST_DRIFT)) + recent
+    if not prediction.exact and (axes.drift is not None or not axes.determined.all()):
+        remaining = remaining * (1 + DRIFT_MARGIN * min(axes.drift or 0.0, MOST_DRIFT)) + recent
     return remaining if remaining < inf else None
 
 

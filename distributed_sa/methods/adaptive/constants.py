@@ -75,9 +75,9 @@ round's share of the fit's calls. Faster, and the same noise is taken for eviden
 RISE_TO_NOISE, RISE_BAND = 12.0, 10.0
 """After N calls the objective rises over the region by at most this times N^(-1/3) of one sample's noise in a
 difference, and by no less than that over the band."""
-SATURATION = 0.12
-"""The most that one radius rises of the way to a level that the objective never passes. The outer probes then
-lie at a bell curve's inflection. A fit that rises twice as far supports no verdict."""
+SATURATION = 0.12, 0.4
+"""Of the way to a level that the objective never passes: the rise over one radius that a run aims to end with,
+and the most by the fit's calls on average that supports a verdict. That is a bell curve's inflection."""
 CLEAR_RISE = 6.0
 """Standard errors by which that rise should stand out. The point sits in the fit's deepest chance dip, which
 alone gives two or three."""

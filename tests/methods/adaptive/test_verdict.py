@@ -60,3 +60,20 @@ def test_a_hidden_integer_is_not_taken_for_a_variable_without_effect():
 
     for seed in (0, 2):
         assert 7 <= solve(fun, [3, 1], bounds=[(1, 20), (0, 5)], budget=3000, seed=seed).x[0] < 8
+
+
+def test_a_peak_that_is_narrower_than_the_probes_gives_no_false_success():
+    def chance(x):
+        return 0.9 * np.exp(-np.sum(((x - [430, 0.03]) / [20, 0.012]) ** 2) / 2)
+
+    start = np.array([410, 0.04])
+    for seed in range(4):
+        settings = {"bounds": [(350, 500), (0, 0.1)], "maximize": True, "budget": 400, "seed": seed}
+        result = solve(lambda x, rng: float(rng.random() < chance(x)), start, **settings)
+        assert chance(result.x) > chance(start)
+        assert not result.success or 0.9 - chance(result.x) < (0.9 - chance(start)) / 10
+
+
+def test_a_whole_start_between_equal_neighbours_is_a_success():
+    result = solve(lambda x, rng: (x[0] - 2) ** 2 + rng.standard_normal(), [2], integrality=True, budget=500)
+    assert (result.success, result.x[0]) == (True, 2)

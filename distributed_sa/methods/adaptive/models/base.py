@@ -81,7 +81,7 @@ class Curvature:
     stderr: Callable[[Array], Array]
     coupling_noise: Callable[[Array], float] = lambda mixtures: 0.0
     constant: bool = True
-    drift: float = 0.0
+    drift: float | None = None
 
 
 class Unsupported(Exception):

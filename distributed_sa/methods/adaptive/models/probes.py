@@ -133,7 +133,9 @@ def _around_step(model: "Regression", allowance: Allowance, rng: Generator) -> P
     telling = radii[picks[len(fixed) :][: 2 * dimension + 2] - len(fixed)]
     stretch = float(np.exp(np.log(telling).mean())) if telling.size else 1.0
     if refining:
-        stretch = _stretch_in_noise(ahead, shape, bend, stretch) ** NOISY_RESIZE
+        stretch = (
+            _stretch_in_noise(ahead, shape, bend, stretch, allowance.spent / allowance.budget) ** NOISY_RESIZE
+        )
     if surface.misfits or open_ground.mean() < 0.5:
         stretch = PROBE_RADII[0]
     within_floor, beyond_basin = surface.archive.ties
@@ -163,12 +165,13 @@ def _near_offset(model: "Regression", x: Array, axis: int, rng: Generator) -> Ar
     return np.asarray(np.linalg.inv(region.axes)[:, axis] * side * length)
 
 
-def _stretch_in_noise(local: Expansion, shape: Shape, bend: Array, picked: float) -> float:
+def _stretch_in_noise(local: Expansion, shape: Shape, bend: Array, picked: float, spent: float) -> float:
     """Keep the mean rise over the region within a band around the noise in one sample's differences.
 
     A smaller region would show no curvature. A larger one rests on the function's being quadratic, which
     noise keeps the fit from checking. The band falls as N^(-1/3), which balances the slopes' bias and noise.
-    An objective that levels off, as a yield does, is far from quadratic once it nears that level.
+    An objective that levels off, as a yield does, is far from quadratic once it nears that level. Wide probes
+    travel faster, so the limit on that tightens with the share of the budget that is `spent`.
     """
     surface, stretch = local.surface, picked
     if shape.free:
@@ -184,7 +187,7 @@ def _stretch_in_noise(local: Expansion, shape: Shape, bend: Array, picked: float
             * surface.samples ** (-1 / 3)
             * sqrt(surface.variance * surface.process.difference_noise)
         )
-        most = min(most, SATURATION * max(surface.ceiling - local.height, 0.0))
+        most = min(most, SATURATION[0] / spent * max(surface.ceiling - local.height, 0.0))
         if rise - error > most:
             return min(stretch, max(sqrt(most / (rise - error)), PROBE_RADII[0]))
         if rise + error > most:

@@ -232,12 +232,10 @@ class Regression:
         yield from ()
         if self._region.variables is not None:
             raise Unsupported(f"Only {self._region.variables.size} variables were modelled at a time.")
-        local = self._measured
-        found = local.curvature()
-        rise = (found.directions * found.images).sum(axis=0).mean() / (2 * local.rate)
-        if rise > 2 * SATURATION * (local.surface.ceiling - local.height):
+        local, surface = self._measured, self._measured.surface
+        if surface.mean_height - local.height > SATURATION[1] * (surface.ceiling - local.height):
             raise Unsupported("The probes lay mostly where the objective has levelled off.")
-        return found
+        return local.curvature()
 
     def surrounds_minimum(self) -> bool:
         """Tell whether the fit clearly rises in every free direction, and is least within the region."""

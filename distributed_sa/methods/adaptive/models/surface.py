@@ -75,6 +75,11 @@ class Surface:
         self.variance = float(self._posterior.variances[0])
 
     @property
+    def mean_height(self) -> float:
+        """The mean z of all the samples in the fit."""
+        return float(self.archive.counts[self._rows] @ self._z[:, 0] / self.samples)
+
+    @property
     def ceiling(self) -> float:
         """The highest z, if rows of several rounds have just that value, and otherwise infinity."""
         top, groups = self._z.max(), self.archive.groups[self._rows]
@@ -210,16 +215,27 @@ class Expansion:
         images = self.rate * (
             (self.hessian + np.outer(slopes, slopes)) @ along - along * excess / (along**2).sum(axis=0)
         )
-        own = self.surface.hessian(self.u)
-        changes = [
-            np.linalg.norm(self.surface.hessian(self.u + u) - own) for u in np.vstack([along.T, -along.T])
-        ]
         return Curvature(
             self.region.directions @ along,
             self.region.gradients(images),
             lambda mixtures: self.rate * self.curvature_errors(along @ mixtures),
-            drift=float(np.mean(changes or 0.0) / (np.linalg.norm(self.hessian) + TINY)),
+            drift=self._drift(along) if along.size else 0.0,
         )
+
+    def _drift(self, axes: Array) -> float:
+        """Return the share by which the Hessian changes out to the columns, beyond its error.
+
+        It is enough that either y or z is quadratic.
+        """
+        hessians = []
+        for u in self.u + np.vstack([0 * self.u, axes.T, -axes.T]):
+            own, slopes = self.surface.hessian(u), self.surface.slopes(u).mean
+            rate = self.surface.link.slope(self.surface.heights(u[None])[0]) / self.rate
+            hessians.append([own, rate * (own + np.outer(slopes, slopes))])
+        changes = np.linalg.norm(np.array(hessians) - hessians[0], axis=(2, 3)).sum(axis=0).min()
+        chance = np.mean((self.curvature_errors(axes) / (axes**2).sum(axis=0)) ** 2)
+        excess = max((changes / (2 * axes.shape[1])) ** 2 - chance, 0.0)
+        return sqrt(excess) / (float(np.linalg.norm(self.hessian)) + TINY)
 
     def curvature_errors(self, axes: Array) -> Array:
         """Return the standard error of z's curvature over one radius, along each column."""
