@@ -51,7 +51,7 @@ class NamedEstimate:
         if self.whole:
             return [self.name, f"{self.value + 0.0:.0f}", "", "", self.remark]
         if self.exact:
-            return [self.name, f"{self.value + 0.0:.10g}", "exact", "", self.remark]
+            return [self.name, f"{self.value + 0.0:.10g}", "no noise seen", "", self.remark]
         if self.stderr is None or math.isnan(self.stderr):
             return [self.name, f"{self.value + 0.0:.6g}", "", "", self.remark]
         if math.isinf(self.stderr):
@@ -301,8 +301,8 @@ def _gains(result: ResultData) -> dict[str, str]:
     gains = {}
     if made is not None:
         _, value, error, *_ = made.cells()
-        amount = f"exactly {value}" if made.exact else f"{value} {error}".rstrip()
-        gains["gained"] = f"{amount} over the start"
+        amount = value if made.exact else f"{value} {error}".rstrip()
+        gains["gained"] = f"{amount} over the start" + f", with {error}" * made.exact
     bound = (
         "not known" if left is None else f"at most {upper_bound(left)} {nearby(result)}, with 95% confidence"
     )

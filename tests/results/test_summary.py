@@ -32,18 +32,22 @@ def with_probability(result, estimate, stderr, lower=-np.inf, upper=0.1):
 def test_rounding_prints_as_exact(tmp_path):
     result = named.solve(lambda x, rng: named.fun(x, rng) | {"price": 0.7}, run_dir=tmp_path)
     result = replace(result, fun=21.85301715, fun_stderr=2.1e-16, gain=1e-3, gain_stderr=4e-16)
-    for part in ("gained exactly 0.001 over", "Mean('cost') 21.85301715 exact x[0]", "price 0.7 exact"):
+    for part in (
+        "gained 0.001 over the start, with no noise seen",
+        "Mean('cost') 21.85301715 no noise seen x[0]",
+        "price 0.7 no noise seen",
+    ):
         assert part in words(result)
     write_result(tmp_path, result)
     text = Page(write_report([tmp_path])).text
-    assert "21.85301715 exact" in text
+    assert "21.85301715 no noise seen" in text
     assert "e-16" not in text
 
 
 def test_small_noise_and_unseen_tails_are_not_exact(result):
     assert not is_exact(1e-16, 1e-17)
     assert not is_exact(0.0, 0.0)
-    assert "exact" not in str(replace(result, objective="Quantile('wait', 0.9)", fun=3.0, fun_stderr=0.0))
+    assert "no noise" not in str(replace(result, objective="Quantile('wait', 0.9)", fun=3.0, fun_stderr=0.0))
 
 
 @pytest.mark.parametrize(("estimate", "ends"), [(0.0, [0, 0.0392]), (0.99, [0.9508, 1])])

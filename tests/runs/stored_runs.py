@@ -92,6 +92,25 @@ def in_blocks(last_call, **arguments):
     return minimize(Oracle(bowl, last_call), np.ones(40), **SHARED | names, **arguments)
 
 
+def with_a_noisy_limit(last_call, **arguments):
+    """The limit on the radius draws the least of the distance from (3, 4) in to SOLUTION."""
+    from distributed_sa import Mean  # The release of format 1 lacks it.
+
+    cost = Oracle(rounded, last_call)
+
+    def fun(x, rng):
+        return {"cost": cost(x, rng), "radius": x @ x + 0.1 * rng.standard_normal()}
+
+    fun.fingerprint = cost.fingerprint
+    goal = {"objective": Mean("cost"), "constraints": Mean("radius") <= 1}
+    return minimize(fun, [1.0, -1.0], **goal, **SHARED, **arguments)
+
+
+def with_integers(last_call, **arguments):
+    kinds = {"integrality": [True, False], "log_scale": [False, True]}
+    return minimize(Oracle(distance, last_call), [9.0, 1.0], **kinds, **SHARED, **arguments)
+
+
 def composite(last_call, **arguments):
     """The norm's weight of 8 draws the least of the distance from (3, 4) in to SOLUTION."""
     fun, grad = Oracle(distance, last_call), Oracle(slope, last_call)
@@ -163,13 +182,17 @@ def from_job_file(last_call, *, run_dir, budget, seed=None, resume=False):
 
 @dataclass(frozen=True)
 class Stored:
-    """`last_call` cut the run, or is None if it finished. `part` is the run folder within what is stored."""
+    """`last_call` cut the run, or is None if it finished. `part` is the run folder within what is stored.
+
+    `since` is the first format that could hold it.
+    """
 
     solve: Callable
     last_call: int | None = None
     budget: int = BUDGET
     part: str = "."
     solution: np.ndarray = field(default_factory=SOLUTION.copy)
+    since: int = 1
 
 
 RUNS = {
@@ -181,6 +204,8 @@ RUNS = {
     "adaptive-rounded-midway": Stored(partial(on_circle, "adaptive", rounded, None), 250),
     "adaptive-cubics-late": Stored(with_cubics, 17_500, 20_000),
     "adaptive-blocks-midway": Stored(in_blocks, 1000, solution=np.full(40, 2.0)),
+    "adaptive-outputs-midway": Stored(with_a_noisy_limit, 1000, since=2),
+    "adaptive-integers-late": Stored(with_integers, 1800, solution=5 * SOLUTION, since=2),
     "penalty-gradients-finished": Stored(partial(on_circle, "penalty", distance, slope)),
     "penalty-values-midway": Stored(partial(on_circle, "penalty", distance, None), 250),
     "composite-midway": Stored(composite, 1000),
@@ -205,7 +230,7 @@ if __name__ == "__main__":
     home = HOME.resolve() / f"format-{FORMAT_VERSION}"
     home.mkdir(exist_ok=True)
     for name, run in RUNS.items():
-        if not (home / name).exists():
+        if run.since <= FORMAT_VERSION and not (home / name).exists():
             store(run, home / name)
     for file, name in PICKLED.items():
         if not (home / file).exists():

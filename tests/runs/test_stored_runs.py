@@ -9,6 +9,7 @@ import zipfile
 import numpy as np
 import pyarrow.parquet as pq
 import pytest
+from scipy import sparse
 
 from distributed_sa import MultistartResult, Result, load_result
 from distributed_sa.runs import checkpoint
@@ -49,6 +50,8 @@ def assert_differences_hold_the_pool(state, stored):
 
 
 def copy(tmp_path, version, name):
+    if version < RUNS[name].since:
+        pytest.skip(f"Format {version} could not hold this run.")
     return shutil.copytree(HOME / f"format-{version}" / name, tmp_path / name)
 
 
@@ -69,6 +72,8 @@ def assert_holds(found, stored, place="state"):
     if isinstance(stored, dict):
         for name, value in stored.items():
             assert_holds(found[name], value, f"{place}.{name}")
+    elif sparse.issparse(stored):
+        assert_holds(found.toarray(), stored.toarray(), place)
     else:
         np.testing.assert_equal(found, stored, err_msg=place)
 

@@ -76,8 +76,8 @@ RISE_TO_NOISE, RISE_BAND = 12.0, 10.0
 """After N calls the objective rises over the region by at most this times N^(-1/3) of one sample's noise in a
 difference, and by no less than that over the band."""
 SATURATION = 0.12, 0.4
-"""Of the way to a level that the objective never passes: the rise over one radius that a run aims to end with,
-and the most by the fit's calls on average that supports a verdict. That is a bell curve's inflection."""
+"""Of the way to a level that the objective never passes: the rise over one radius that a run aims to end
+with, and the most by the fit's calls on average that supports a verdict, as at a bell curve's inflection."""
 CLEAR_RISE = 6.0
 """Standard errors by which that rise should stand out. The point sits in the fit's deepest chance dip, which
 alone gives two or three."""
@@ -341,6 +341,6 @@ RACE_ROUNDS, RACE_SAMPLES, RACE_POINTS, MODEL_RIVALS = 24, 4, 100, 4
 """A race's first round takes one of this many parts of its calls, and this many samples at least. It
 remembers this many points, and the model names this many more rivals than there are integers."""
 RACE_PRIOR = 3.0
-"""The leader's variance counts as this many samples of a rival's."""
+"""The pool's variances count as this many samples of a rival's own."""
 LATTICE_NODES = 300
 """Quadratic programs in one search for whole points. The first leaves are mostly the best."""

@@ -129,10 +129,25 @@ class Standings:
         weights = self.model.continuous.weights
         return np.append(1.0, weights[1:] * (not self.model.problem.integers.all()))
 
+    def _least_errors(self, other: int) -> Array:
+        """Return the error of each point's gap to another, if its samples have missed what the slopes' met.
+
+        A few samples often lack the rare event for which a cheaper neighbour pays.
+        """
+        model, counts = self.model, np.maximum(np.minimum(self.counts, self.counts[other]), 1.0)
+        slopes = model.state.slopes
+        assert slopes is not None
+        draws = (
+            self._prices @ model.in_means @ (slopes.errors * np.sqrt(np.maximum(slopes.worth, 1.0))[:, None])
+        )
+        spreads = ((draws @ (self.race.points - self.race.points[other]).T) ** 2).mean(axis=0)
+        return np.asarray(np.sqrt(spreads * RACE_PRIOR / (RACE_PRIOR + counts) / counts))
+
     def against(self, other: int, errors: float) -> tuple[Array, Array]:
         """Return by how much each point is worse than another, and how far so many standard errors reach."""
         costs = self._by_block @ self._prices
         gaps, stderr, blocks = self.averaged(costs - costs[:, [other]])
+        stderr = np.maximum(stderr, self._least_errors(other))
         return gaps, stdtrit(np.maximum(blocks - 1, 1), ndtr(errors)) * stderr + 1e-12 * abs(
             self.rows[0][other, 0]
         )
