@@ -63,8 +63,7 @@ def travel(model: "Regression", holdout: Holdout, allowance: Allowance, sampler:
     if checking:
         again = float(answers[1].mean[0])
         if going.vouched is not None and going.has_strayed(again):
-            back = settled(model.setting.problem, going.vouched, model.here.scale)
-            return Move(model.afresh(allowance, sampler, back.x if back.feasible else None), samples=size)
+            return Move(model.afresh(allowance, sampler, _last_vouched(model, going)), samples=size)
         noise = after_check(noise, (again - going.value) * sqrt(size), going.value, going.checked[0])
         onward = going.after_check(again, allowance.spent, probes.shrinking)
     if holdout.at_rest and not holdout.noisy and (onward is None or onward.noisy):
@@ -80,18 +79,28 @@ def travel(model: "Regression", holdout: Holdout, allowance: Allowance, sampler:
     if model.surface is None:
         state = _with_fair_scales(state, model.setting, probes.points, values)
     lost = _is_lost_in_noise(model, going, noise) or (checking and going.is_between_jumps(again, noise))
-    if lost or onward is None or (onward.noisy and onward.at_rest):
-        if lost or _is_at_a_samples_kink(state, values, noise / sqrt(size)):
-            state = replace(state, region=state.region.reset(model.setting.options.initial_radius))
-        # What the fit has taken for the function's own roughness may be the common sample's.
-        kernel = np.append(max(state.kernel[0], KERNEL_PRIOR[0]), state.kernel[1:])
-        state = replace(state, holdout=None, kernel=kernel)
-        if onward is None and going.vouched is not None and going.has_lost(again):
-            back = settled(model.setting.problem, going.vouched, model.here.scale)
-            if back.feasible:
-                return Move(model.changed(back.x, state), going.value - going.checked[0], size)
-        return move_after(model, state, probes, values)
-    return move_after(model, replace(state, holdout=onward), probes, values)
+    if not (lost or onward is None or (onward.noisy and onward.at_rest)):
+        return move_after(model, replace(state, holdout=onward), probes, values)
+    too_narrow = lost or _is_at_a_samples_kink(state, values, noise / sqrt(size))
+    state = _for_fresh_samples(state, model.setting, too_narrow)
+    if onward is None and going.has_lost(again) and (back := _last_vouched(model, going)) is not None:
+        return Move(model.changed(back, state), going.value - going.checked[0], size)
+    return move_after(model, state, probes, values)
+
+
+def _last_vouched(model: "Regression", holdout: Holdout) -> Array | None:
+    """Return the last point that the second samples bore out, moved onto the constraints."""
+    if holdout.vouched is None:
+        return None
+    point = settled(model.setting.problem, holdout.vouched, model.here.scale)
+    return point.x if point.feasible else None
+
+
+def _for_fresh_samples(state: "RegressionState", setting: Setting, too_narrow: bool) -> "RegressionState":
+    """End the travel. What the fit has taken for the function's roughness may be the common sample's."""
+    region = state.region.reset(setting.options.initial_radius) if too_narrow else state.region
+    kernel = np.append(max(state.kernel[0], KERNEL_PRIOR[0]), state.kernel[1:])
+    return replace(state, region=region, holdout=None, kernel=kernel)
 
 
 def refine(model: "Regression", allowance: Allowance, sampler: Sampler) -> Rounds[Move]:
