@@ -1,6 +1,5 @@
 """Coverage of 95% intervals for x and multipliers at 500 and 2,000 values, under several kinds of noise."""
 
-import zlib
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -12,10 +11,10 @@ from scipy.optimize import LinearConstraint, NonlinearConstraint
 import distributed_sa
 from benchmarks.coverage import holds
 from benchmarks.harness import Harness, print_table
+from benchmarks.noise import Generator, generator_at
 from benchmarks.smooth import Array
 
 BUDGETS = (500, 2000)
-Generator = np.random.Generator
 
 
 @dataclass(frozen=True)
@@ -38,8 +37,7 @@ def newsvendor(x: Array, rng: Generator) -> float:
 
 
 def unshared(x: Array, rng: Generator) -> float:
-    own = np.random.default_rng([rng.integers(2**63), zlib.crc32(x.tobytes())])
-    return np.sum(np.cosh(x - 1)) + 0.1 * own.standard_normal()
+    return np.sum(np.cosh(x - 1)) + 0.1 * generator_at(x, rng).standard_normal()
 
 
 def skewed(x: Array, rng: Generator) -> float:
@@ -48,8 +46,7 @@ def skewed(x: Array, rng: Generator) -> float:
 
 
 def skewed_and_unshared(x: Array, rng: Generator) -> float:
-    own = np.random.default_rng([rng.integers(2**63), zlib.crc32(x.tobytes())])
-    return np.sum((x - 2) ** 2) + 0.3 * x[0] * own.exponential()
+    return np.sum((x - 2) ** 2) + 0.3 * x[0] * generator_at(x, rng).exponential()
 
 
 def valley(x: Array, rng: Generator) -> float:

@@ -3,6 +3,7 @@
 Every oracle takes one point or a matrix of points, so it serves with `vectorized` true or false.
 """
 
+import zlib
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,6 +12,11 @@ import numpy as np
 from benchmarks.smooth import Array, SmoothProblem
 
 Generator = np.random.Generator
+
+
+def generator_at(x: Array, rng: Generator) -> Generator:
+    """A generator that repeats for a sample and a point, and is independent between points."""
+    return np.random.default_rng([rng.integers(2**63), zlib.crc32(x.tobytes())])
 
 
 @dataclass(frozen=True)

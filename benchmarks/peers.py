@@ -2,6 +2,7 @@
 
 import contextlib
 import tempfile
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,6 +14,13 @@ from benchmarks.trials import Answer, Trial
 
 class OutOfBudgetError(Exception):
     pass
+
+
+@contextlib.contextmanager
+def in_scratch_folder() -> Iterator[None]:
+    """pycma makes a log folder in the working directory, whatever its settings."""
+    with tempfile.TemporaryDirectory() as scratch, contextlib.chdir(scratch):
+        yield
 
 
 class _Means:
@@ -105,8 +113,7 @@ class Cma:
         return f"pycma on {self.samples:,} samples"
 
     def __call__(self, trial: Trial) -> Answer:
-        # pycma makes a log folder in the working directory, whatever its settings.
-        with tempfile.TemporaryDirectory() as scratch, contextlib.chdir(scratch):
+        with in_scratch_folder():
             return self._search(trial)
 
     def _search(self, trial: Trial) -> Answer:

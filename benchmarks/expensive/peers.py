@@ -2,7 +2,6 @@
 
 import contextlib
 import logging
-import tempfile
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -10,11 +9,8 @@ import numpy as np
 import scipy.optimize
 
 from benchmarks.expensive.problems import Problem
+from benchmarks.peers import OutOfBudgetError, in_scratch_folder
 from benchmarks.smooth import Array
-
-
-class _OutOfBudgetError(Exception):
-    pass
 
 
 class Calls:
@@ -27,7 +23,7 @@ class Calls:
 
     def __call__(self, x: Array) -> float:
         if self.used == self.budget:
-            raise _OutOfBudgetError
+            raise OutOfBudgetError
         self.used += 1
         value = self.problem.replicate(
             x, np.random.default_rng(self.seed) if self.shared else self._rng, self.shared
@@ -51,7 +47,7 @@ Peer = Callable[[Calls], Array]
 def by_scipy(method: str) -> Peer:
     def solve(calls: Calls) -> Array:
         options = {"maxfev": calls.budget} if method == "COBYQA" else {}
-        with contextlib.suppress(_OutOfBudgetError):
+        with contextlib.suppress(OutOfBudgetError):
             scipy.optimize.minimize(
                 calls, calls.problem.x0, method=method, bounds=calls.problem.bounds, options=options
             )
@@ -74,11 +70,10 @@ class Cma:
         options = {"seed": calls.seed % 2**31 + 1, "verbose": -9, "CMA_stds": calls.scales}
         options |= {"popsize": self.population} if self.population else {}
         options |= {"bounds": np.transpose(problem.bounds).tolist()} if problem.bounds else {}
-        # pycma makes a log folder in the working directory, whatever its settings.
-        with tempfile.TemporaryDirectory() as scratch, contextlib.chdir(scratch):
+        with in_scratch_folder():
             search = cma.CMAEvolutionStrategy(problem.x0, 1.0, options)
             model = cma.fitness_models.SurrogatePopulation(calls)
-            with contextlib.suppress(_OutOfBudgetError):
+            with contextlib.suppress(OutOfBudgetError):
                 while not search.stop():
                     points = search.ask()
                     search.tell(points, model(points) if self.surrogate else [calls(x) for x in points])
@@ -126,7 +121,7 @@ def pybads(calls: Calls) -> Array:
     }
     try:
         return np.ravel(BADS(calls, x0, low, high, x0 - reach, x0 + reach, options=options).optimize()["x"])
-    except (_OutOfBudgetError, ValueError, IndexError, np.linalg.LinAlgError):
+    except (OutOfBudgetError, ValueError, IndexError, np.linalg.LinAlgError):
         return calls.best
 
 

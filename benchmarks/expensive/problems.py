@@ -1,6 +1,5 @@
 """Problems that are sums of noisy terms: Moré and Wild's, and random ones."""
 
-import zlib
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
@@ -8,6 +7,7 @@ from functools import cache
 import numpy as np
 import scipy.optimize
 
+from benchmarks.noise import generator_at
 from benchmarks.smooth import Array
 
 KINDS = ("quadratic", "valley", "kinked", "convex")
@@ -35,7 +35,7 @@ class Problem:
         """Unless the noise is `shared`, it comes from a generator seeded by `rng` and by x's bytes."""
         x = np.asarray(x, dtype=float)
         if not shared:
-            rng = np.random.default_rng([rng.integers(2**63), zlib.crc32(x.tobytes())])
+            rng = generator_at(x, rng)
         with np.errstate(all="ignore"):
             residuals = self.residuals(x)
             z = rng.standard_normal((2, residuals.size))

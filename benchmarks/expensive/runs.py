@@ -1,6 +1,5 @@
 """One run at a small budget, scored against the truth."""
 
-import time
 import warnings
 import zlib
 from collections.abc import Sequence
@@ -47,7 +46,6 @@ class Run:
 class Outcome:
     run: Run
     gap: float
-    seconds: float
     rounds: int = 0
     driver_ms_a_call: float = 0.0
     claim: Claim | None = None
@@ -60,12 +58,12 @@ class Outcome:
 
 
 def solve(run: Run) -> Outcome:
-    problem, setting, began = run.load(), run.setting, time.process_time()
+    problem, setting = run.load(), run.setting
     budget, seed = setting.budget(problem.x0.size), zlib.crc32(f"{problem.name} {run.seed}".encode())
     with warnings.catch_warnings(action="ignore"):
         if run.solver in PEERS:
             x = PEERS[run.solver](Calls(problem, setting.shared, budget, seed))
-            return Outcome(run, problem.gap(x), time.process_time() - began)
+            return Outcome(run, problem.gap(x))
         result = distributed_sa.minimize(
             lambda x, rng: problem.replicate(x, rng, setting.shared),
             problem.x0,
@@ -76,10 +74,10 @@ def solve(run: Run) -> Outcome:
             progress=False,
             options={"min_round_calls": setting.round_calls},
         )
-        seconds, least = time.process_time() - began, problem.nearest_minimum(result.x)
+        least = problem.nearest_minimum(result.x)
     claim = Claim.of(result, problem.f(result.x) - least, problem.f(problem.x0) - least)
     driver = 1e3 * result.usage.driver_seconds / result.nfev
-    return Outcome(run, problem.gap(result.x), seconds, result.rounds, driver, claim)
+    return Outcome(run, problem.gap(result.x), result.rounds, driver, claim)
 
 
 def geometric_mean(outcomes: Sequence[Outcome]) -> float:

@@ -1,11 +1,10 @@
 """pycma with its handling of integer variables."""
 
-import contextlib
-import tempfile
 from dataclasses import dataclass
 
 import numpy as np
 
+from benchmarks.peers import in_scratch_folder
 from benchmarks.problem import Problem
 from benchmarks.smooth import FEASIBLE, Array
 
@@ -24,8 +23,7 @@ class IntegerCma:
         return f"pycma, {self.samples} a point"
 
     def __call__(self, problem: Problem, seed: int) -> Array:
-        # pycma makes a log folder in the working directory, whatever its settings.
-        with tempfile.TemporaryDirectory() as scratch, contextlib.chdir(scratch):
+        with in_scratch_folder():
             return self._search(problem, problem.entropy(seed))
 
     def _search(self, problem: Problem, entropy: int) -> Array:
