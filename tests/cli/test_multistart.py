@@ -121,7 +121,7 @@ def test_an_interrupted_job_goes_on_with_the_seed_that_it_drew(command, job, mon
     assert_same("run", "whole")
 
 
-def test_resuming_keeps_the_whole_budget_and_takes_more_calls_and_starts(command, job, tmp_path):
+def test_resuming_keeps_the_whole_budget_and_takes_more_calls_and_starts(command, job):
     command("run", job, "--run-dir=run", "--seed=1", "--budget=600")
     shutil.copytree("run", "before")
     assert "keeps its budget of 600" in command("resume", "run").err
@@ -186,7 +186,7 @@ def test_a_failure_is_replayed_with_the_seed_of_its_own_run(command, job, monkey
     assert command("resume", "run").code in (0, 3)
 
 
-def test_the_report_gives_the_answer_and_then_the_runs(command, job, tmp_path):
+def test_the_report_gives_the_answer_and_then_the_runs(command, job):
     folder = job.parent / "runs" / "<i>"
     command("run", job, "--run-dir", folder, "--seed=1", *LISTED)
     command("report", folder)

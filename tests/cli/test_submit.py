@@ -151,7 +151,7 @@ def test_what_the_file_alone_shows_is_refused(command, write_job, variable, rest
     assert message in err
 
 
-def test_the_stand_ins_refuse_no_sound_job(command, write_job):
+def test_the_stand_ins_refuse_no_sound_job(write_job):
     penalty = JOB + 'method = "penalty"\n[[constraints]]\nfun = "model.py:cost"\nequals = [1, 2]'
     shipped = sorted((Path(__file__).parents[2] / "jobs").glob("*/*.toml"))
     assert shipped

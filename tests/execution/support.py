@@ -85,16 +85,28 @@ def noted(folder):
     return [int(file.name[4:]) for file in Path(folder).glob("pid-*")]
 
 
+def is_running(pid):
+    try:
+        return psutil.Process(pid).status() != psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return False
+
+
+def running(file):
+    """Return those of the processes listed in the file that run now."""
+    return list(filter(is_running, map(int, file.read_text().split())))
+
+
 def survivors(pids, seconds=20):
     """Return those of the processes that still run after a while."""
-
-    def runs(pid):
-        try:
-            return psutil.Process(pid).status() != psutil.STATUS_ZOMBIE
-        except psutil.NoSuchProcess:
-            return False
-
     deadline = time.monotonic() + seconds
-    while (pids := [pid for pid in pids if runs(pid)]) and time.monotonic() < deadline:
+    while (pids := list(filter(is_running, pids))) and time.monotonic() < deadline:
         time.sleep(0.05)
     return pids
+
+
+def eventually(condition):
+    deadline = time.monotonic() + 30
+    while not condition() and time.monotonic() < deadline:
+        time.sleep(0.02)
+    return condition()

@@ -190,7 +190,6 @@ def test_modules_reach_workers_that_cannot_see_their_folder(shared_ray, tmp_path
     monkeypatch.syspath_prepend(tmp_path / "job")
     collect = remote.portable_surroundings
     monkeypatch.setattr(remote, "portable_surroundings", collect_then_hide)
-    from tests.execution.support import draw
 
     with sampling(__import__("shipped_model").fun, 1) as (sampler, _):
         assert draw(sampler, 1).mean == 42

@@ -9,7 +9,7 @@ import psutil
 import pytest
 
 from distributed_sa.execution.processes import Guard, kill_marked, new_mark
-from tests.program.test_oracle import eventually, running
+from tests.execution.support import eventually, running
 
 # A call that only its process group gives away, and a daemon that only the folder's variable does. The owner
 # is marked as a worker is, and they are not.

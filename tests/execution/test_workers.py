@@ -122,7 +122,7 @@ def test_a_straggler_is_duplicated_only_from_spare_calls(shared_ray, tmp_path):
     assert found == undisturbed(10, 10)
 
 
-def test_quick_calls_are_never_duplicated(shared_ray, tmp_path):
+def test_quick_calls_are_never_duplicated(shared_ray):
     def quick(x, rng):
         time.sleep(0.5 * (sample_of(rng) == 2500))
         return 0.0

@@ -3,35 +3,17 @@ import pickle
 import shutil
 import subprocess
 import sys
-import time
 import tracemalloc
 from pathlib import Path
 
 import numpy as np
-import psutil
 import pytest
 
 from distributed_sa import InputError, OracleError, Program, minimize
+from tests.execution.support import eventually, running
 from tests.program.support import X, call, script
 
 HANG = 'sleep 600 & echo $! >"$1"; setsid sleep 600 & echo $! >>"$1"; echo $$ >>"$1"; echo "$2"; wait'
-
-
-def eventually(condition):
-    deadline = time.monotonic() + 30
-    while not condition() and time.monotonic() < deadline:
-        time.sleep(0.02)
-    return condition()
-
-
-def running(pids):
-    def alive(pid):
-        try:
-            return psutil.Process(pid).status() != psutil.STATUS_ZOMBIE
-        except psutil.NoSuchProcess:
-            return False
-
-    return [pid for pid in map(int, pids.read_text().split()) if alive(pid)]
 
 
 @pytest.mark.parametrize(

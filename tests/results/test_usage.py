@@ -11,7 +11,7 @@ from distributed_sa.sampling.streams import Streams
 from tests.execution.support import X, draw, noise, sampling
 
 
-def test_sittings_add_up_by_node():
+def test_the_usage_before_and_after_a_resume_adds_up_by_node():
     first = Usage(2, 10, 1, 6, 2, 1, 3, (NodeUsage("a", 2, 100, 12, 18, 1),))
     second = Usage(3, 5, 1, 2, 1, 1, 0, (NodeUsage("b", 2, 30, 4, 8, 0), NodeUsage("a", 1, 10, 2, 4, 0)))
     nodes = NodeUsage("a", 2, 110, 14, 22, 1), NodeUsage("b", 2, 30, 4, 8, 0)

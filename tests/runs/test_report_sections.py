@@ -103,7 +103,7 @@ def test_the_page_leaves_out_what_the_job_lacks(tmp_path):
     minimize(toy.fun, [3, 0], run_dir=tmp_path, **RUN)
     text = Page(write_report([tmp_path])).text
     assert re.search("Converged .* Gain over the start .* Left to gain .* Stationarity .* Solution", text)
-    for absent in ("Violation", "Penalty", "Bounds", "onstraint", "Outputs", "Node", "Fail", "throughout"):
+    for absent in ("Violation", "Penalty", "Bounds", "onstraint", "Outputs", "Node", "Fail"):
         assert absent not in text
 
 

@@ -8,6 +8,7 @@ from scipy.optimize import LinearConstraint, NonlinearConstraint
 
 from distributed_sa import InputError, OracleError, Status
 from tests.methods.adaptive.problems import CASES, ROSENBROCK, SPHERE, Case, nearest_to, recording, solve
+from tests.runs import toy
 
 
 def true_optimality(x):
@@ -132,7 +133,7 @@ def test_shorten_steps_around_where_the_oracle_fails(oracles):
     )
 
     def wrap(oracle):
-        return lambda x, rng: oracle(x, rng) if x.min() > 0 else np.log(float(x.min()) * 1j).missing
+        return lambda x, rng: oracle(x, rng) if x.min() > 0 else toy.crash()
 
     result = case.solve(oracles, sigma=0.1, budget=4000, wrap=wrap, vectorized=False, on_error="shorten")
     assert result.success

@@ -47,7 +47,7 @@ def test_errors_are_withheld_where_the_theory_fails(case, reason):
     # A weakly active constraint looks clearly slack or clearly binding in about one run of forty.
     assert len(withheld) >= 5
     for result in withheld:
-        assert any(word in result.stderr_note for word in reason.split("|"))
+        assert reason in result.stderr_note
 
 
 def test_a_variable_without_effect_is_named_and_the_others_keep_their_errors():

@@ -55,11 +55,11 @@ def test_steering_finds_nearly_the_least_penalty_that_passes(case):
         assert model.phi(case.g, rho / 1.1) < rho / 1.1 * 0.9 * theta
 
 
-@pytest.mark.parametrize(("violation", "expected"), [(0.0, 1.0), (1e-300, 1.0), (1e-9, 20.0), (0.5, 20.0)])
+@pytest.mark.parametrize(("violation", "expected"), [(0.0, 10.0), (1e-300, 10.0), (1e-9, 20.0), (0.5, 20.0)])
 def test_steering_near_a_feasible_point_follows_the_multiplier(violation, expected):
     # With c > 0, J = 1 and g = −10, φ = (ρ − 10)c for ρ > 10, so ρ = 20 passes. The paper's bound is 20/c.
     rho = ConstraintModel(np.array([violation]), np.eye(1)).steer(np.array([-10.0]), 10.0, 0.5)
-    assert max(expected, 10) * 0.999 <= rho <= max(expected, 10) * 1.1
+    assert expected * 0.999 <= rho <= expected * 1.1
 
 
 def test_no_constraints_give_a_gradient_step():
