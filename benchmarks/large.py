@@ -79,7 +79,9 @@ def score_equalities(problem: SmoothProblem, x: Array, case: Case) -> Score:
 
 
 def peak_mb() -> float:
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e6 if sys.platform == "darwin" else 1e3)
+    return (
+        resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6 * (1 if sys.platform == "darwin" else 1024)
+    )
 
 
 def run(name_and_seed: tuple[str, int]) -> Outcome:

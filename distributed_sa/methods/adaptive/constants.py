@@ -332,9 +332,9 @@ one."""
 DENSITY_ERROR = 0.35
 """This times k^(-1/4), for k samples in the tail, is the relative error of the density by which a quantile's
 multiplier turns into a probability's."""
-RELAXED_UNITS = 1.5
-"""The regression searches among integers while its region reaches this many units, so that rounding hardly
-changes its design."""
+RELAXED_UNITS = 0.6
+"""The regression searches among integers while its region reaches this many units. Rounding would leave the
+probes of a narrower one at a single value."""
 RACE_SHARES = 0.7, 0.85
 """Of the budget: where the race begins at the latest, and where it ends if some variables are continuous."""
 RACE_ROUNDS, RACE_SAMPLES, RACE_POINTS, MODEL_RIVALS = 24, 4, 100, 4
