@@ -1,8 +1,8 @@
 """Integers that range over many units: the regression leads the way, and the SQP model takes over.
 
-The regression uses calls far better than a stencil does. Its probes are rounded, which serves while the region
-reaches the next whole values. It can't vouch for a neighbour, so it hands on what it has learnt once the
-region is narrower than that, or once the race among the neighbours is due.
+The regression uses calls far better than a stencil does. Its probes are rounded, which serves while the
+region reaches the next whole values. It can't vouch for a neighbour, so it hands on what it has learnt once
+the region is narrower than that, or once the race among the neighbours is due.
 """
 
 from dataclasses import replace
