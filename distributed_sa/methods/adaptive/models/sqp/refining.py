@@ -170,8 +170,14 @@ def _from_values(
     (firsts, seconds), noises = ((stencil.first @ each, stencil.second @ each) for each in (means, errors))
     first_noise, second_noise = ((each**2).mean(axis=0) for each in noises)
     left, right = stencil.directions.T[stencil.pairs.T]
-    bends = state.bends.no_surer_than(left, right, second_noise)
-    model = model.changed(levels=levels, bends=bends.extended(left, right, x, seconds, second_noise))
+    doubts = second_noise
+    if state.slopes is not None:
+        # Samples that are all straight here, though their slopes differ, may have missed the kinks.
+        expected = np.einsum("pi,fij,pj->pf", left, model.surrogate.hessians.matrices, right) ** 2
+        straight = seconds**2 + second_noise <= 1e-12 * expected
+        doubts = np.where(straight, np.minimum(expected, first_noise.mean(axis=0) / size), second_noise)
+    bends = state.bends.no_surer_than(left, right, second_noise).extended(left, right, x, seconds, doubts)
+    model = model.changed(levels=levels, bends=bends)
     model = _with_slopes(model, stencil, firsts, noises[0], size)
     return model.changed(
         widths=_widths(model, stencil, firsts, first_noise, seconds, second_noise, size)
