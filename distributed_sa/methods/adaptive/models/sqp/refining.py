@@ -158,7 +158,7 @@ def _from_values(
         spreads = np.maximum(state.levels.spreads, 0.0)
         if extra:
             spreads = model.features.of_samples(answers[1].values, False)[:, 0].var(axis=0, ddof=1)
-        errors = rng.standard_normal((BLOCKS, *blocks.shape[1:])) * np.sqrt(spreads)
+        errors: Array = rng.standard_normal((BLOCKS, *blocks.shape[1:])) * np.sqrt(spreads)
     else:
         errors = error_draws(blocks, rng)
     # An event that few samples met may be far commoner, so each point gets the error of one more.
