@@ -49,7 +49,7 @@ class PrincipalAxes:
         self._here = here = assessment.here
         self.axes = self._images = np.zeros((here.x.size, 0))
         self.levels = self.errors = np.zeros(0)
-        self.drift = None if curvature is None else curvature.drift
+        self.drift = None if curvature is None or curvature.drift is None else curvature.drift()
         if curvature is not None:
             reduced = curvature.directions.T @ curvature.images
             self.levels, self._mixtures = np.linalg.eigh((reduced + reduced.T) / 2)

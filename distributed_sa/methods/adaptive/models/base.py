@@ -73,7 +73,7 @@ class Curvature:
     The objective was probed as far as the columns reach. `stderr` takes unit mixtures of the columns, and
     gives the standard error of u'Wu for each mixture u. `coupling_noise` takes mixtures in which W is the
     identity, and gives the power of the noise in a row's other entries. `constant` says that W held over the
-    probes. Where W is a smoothing fit's, `drift` is the share by which that changes over them.
+    probes. Where W is a smoothing fit's, `drift` gives the share by which that changes over them.
     """
 
     directions: Array
@@ -81,7 +81,7 @@ class Curvature:
     stderr: Callable[[Array], Array]
     coupling_noise: Callable[[Array], float] = lambda mixtures: 0.0
     constant: bool = True
-    drift: float | None = None
+    drift: Callable[[], float] | None = None
 
 
 class Unsupported(Exception):

@@ -1,9 +1,9 @@
 """Which model serves a run, and when one takes over from the other.
 
-Statistics other than one mean, noisy constraints and integers go to the SQP model, in the last
-case after `relaxation`. Otherwise `grad` goes to
-the quasi-Newton model. Values go to the regression, which needs no smoothness. Where a budget can pool many
-gradients, narrow differences are more efficient, so a short test then asks whether they are valid.
+Statistics other than one mean, noisy constraints and integers go to the SQP model, in the last case after
+`relaxation`. Otherwise `grad` goes to the quasi-Newton model. Values go to the regression, which needs no
+smoothness. Where a budget can pool many gradients, narrow differences are more efficient, so a short test
+then asks whether they are valid.
 """
 
 from dataclasses import replace

@@ -58,14 +58,9 @@ def handed_over(model: Regression, rng: Generator) -> SQP:
         carried=np.zeros(1),
         seen=np.full((2, 1), np.nan),
     )
-    local = model.expansion
-    curvature = local.curvature()
+    curvature, multipliers = model.expansion.curvature(), prediction.assessment.split.multipliers
     axes, (left, right) = curvature.directions, np.triu_indices(curvature.directions.shape[1])
-    entries = (axes.T @ curvature.images)[left, right]
-    if prediction.assessment.split.multipliers.any():
-        entries -= (axes.T @ model.here.hessian_times(prediction.assessment.split.multipliers, axes))[
-            left, right
-        ]
+    entries = (axes.T @ curvature.images - axes.T @ model.here.hessian_times(multipliers, axes))[left, right]
     stderr = curvature.stderr(np.eye(axes.shape[1]))
     bends = Bends.empty(x.size, 1).extended(
         axes.T[left], axes.T[right], x, sign * entries[:, None], (stderr[left] * stderr[right])[:, None]
@@ -77,7 +72,7 @@ def handed_over(model: Regression, rng: Generator) -> SQP:
         slopes=Slopes(sign * gradient.mean[None], errors[:, None], worth),
         bends=bends,
         margins=np.zeros(1),
-        multipliers=prediction.assessment.split.multipliers,
+        multipliers=multipliers,
         radius=float(np.max(fresh.state.widths / fresh.scale)),
         size=int(prediction.samples) // 4,
         moving=False,

@@ -219,7 +219,7 @@ class Expansion:
             self.region.directions @ along,
             self.region.gradients(images),
             lambda mixtures: self.rate * self.curvature_errors(along @ mixtures),
-            drift=self._drift(along) if along.size else 0.0,
+            drift=lambda: self._drift(along) if along.size else 0.0,
         )
 
     def _drift(self, axes: Array) -> float:

@@ -221,6 +221,6 @@ def _merits(model: "SQP", points: Array, samples: Array) -> tuple[Array, Array, 
         weights = local.penalties * np.sign(local.excess(rows))
         weights = np.where(weights == 0, local.weights, weights)
         merits[at] = np.nan_to_num(local.merit(rows), nan=np.inf)
-        violations[at] = local.penalties @ np.abs(local.excess(rows))
+        violations[at] = local.violation(rows)
         influences[:, at] = centred[:, at] @ (weights @ features.in_means(points[at], means[at]))
     return merits, violations, influences

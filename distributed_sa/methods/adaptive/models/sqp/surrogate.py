@@ -189,5 +189,8 @@ class Surrogate:
         lengths = np.linalg.norm(self.gradients * self.scale, axis=1)
         return np.asarray(2 * np.maximum(np.abs(self.weights), exchange_rates(lengths)))
 
+    def violation(self, rows: Array) -> float:
+        return float(self.penalties @ np.abs(self.excess(rows)))
+
     def merit(self, rows: Array) -> float:
-        return float(rows[0] + self.penalties @ np.abs(self.excess(rows)))
+        return float(rows[0] + self.violation(rows))
