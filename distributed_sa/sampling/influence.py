@@ -6,16 +6,14 @@ that of ψ₁ − ψ₂.
 """
 
 import math
-import traceback
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 
 from ..arrays import Array
-from ..errors import DistributedSAError, InputError, OracleError
 from ..problem.statistics import CVaR, LeastSquares, Mean, OfMeans, Probability, Quantile, Statistic
-from ..validation import real_array
-from .outputs import ByName
+from .of_means import names_read as names_read
+from .of_means import value_of as value_of
 
 _RELATIVE_WIDTH = 1e-5
 
@@ -51,24 +49,6 @@ def standard_error(influence: Array) -> Array:
     return np.asarray(np.sqrt((influence**2).sum(axis=0) / (size * (size - 1) or math.nan)))
 
 
-def value_of(statistic: OfMeans, x: Array, means: Mapping[str, Array]) -> float:
-    """Return f(x, means), which need not be finite. A mean of shape () reaches f as a number."""
-    given = ByName("fun", {name: np.array(mean)[()] for name, mean in means.items()})
-    try:
-        with np.errstate(all="ignore"):
-            answer = statistic.f(x.copy(), given)
-    except DistributedSAError:
-        raise
-    except Exception as error:
-        raise OracleError(
-            f"{statistic} failed with the means {dict(given)}:\n{traceback.format_exc()}"
-        ) from error
-    value = real_array(f"The value of {statistic}", answer)
-    if value.size != 1:
-        raise InputError(f"{statistic} must return one number; got shape {value.shape}.")
-    return float(value.item())
-
-
 def _unknown(size: int, rows: int) -> tuple[Array, Array]:
     return np.full(rows, np.nan), np.full((size, rows), np.nan)
 
@@ -101,20 +81,42 @@ def _least_squares(statistic: LeastSquares, samples: Array) -> tuple[Array, Arra
 
 
 def _of_means(statistic: OfMeans, x: Array, values: Mapping[str, Array]) -> tuple[Array, Array]:
-    """Apply the delta method, with central differences of f in each mean."""
-    size = max(map(len, values.values()), default=1)
-    if not values or any(np.isnan(samples).any() for samples in values.values()):
+    """Apply the delta method, with central differences of f in each mean that it reads."""
+    # A failed call has NaN in every output, so any one of them shows it.
+    first = next(iter(values.values()), np.full(1, np.nan))
+    size, means = len(first), _SampleMeans(values)
+    if np.isnan(first).any():
         return _unknown(size, 1)
-    means = {name: np.asarray(samples.mean(axis=0)) for name, samples in values.items()}
     influence = np.zeros(size)
-    for name, samples in values.items():
-        centred = (samples - means[name]).reshape(size, -1)
+    for name in sorted(names_read(statistic, x, means)):
+        centred = (values[name] - means[name]).reshape(size, -1)
         errors = centred.std(axis=0) / math.sqrt(size)
         for entry in np.flatnonzero(errors):
-            step = np.zeros_like(means[name])
-            step.flat[entry] = width = _RELATIVE_WIDTH * max(abs(means[name].flat[entry]), errors[entry])
-            ahead, behind = (
-                value_of(statistic, x, means | {name: means[name] + way}) for way in (step, -step)
-            )
+            centre = means[name].flat[entry]
+            width = _RELATIVE_WIDTH * max(abs(centre), errors[entry])
+            means[name].flat[entry] = centre + width
+            ahead = value_of(statistic, x, means)
+            means[name].flat[entry] = centre - width
+            behind = value_of(statistic, x, means)
+            means[name].flat[entry] = centre
             influence += (ahead - behind) / (2 * width) * centred[:, entry]
     return np.array([value_of(statistic, x, means)]), influence[:, None]
+
+
+class _SampleMeans(Mapping[str, Array]):
+    """Each output's mean, worked out when it is first asked for, and then kept."""
+
+    def __init__(self, values: Mapping[str, Array]) -> None:
+        self._values = values
+        self._means: dict[str, Array] = {}
+
+    def __getitem__(self, name: str) -> Array:
+        if name not in self._means:
+            self._means[name] = np.asarray(self._values[name].mean(axis=0))
+        return self._means[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._values)
+
+    def __len__(self) -> int:
+        return len(self._values)
