@@ -5,6 +5,7 @@ import math
 import numbers
 import reprlib
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from typing import Any, TypeGuard, TypeVar
 
 import numpy as np
@@ -43,8 +44,40 @@ def one_of(name: str, value: Any, choices: Iterable[str]) -> str:
     return value
 
 
+def split_mask(value: Any) -> tuple[Any, Any]:
+    """Return the data of a masked array, or of a list that holds some, and its mask: False if it has none."""
+    if isinstance(value, np.ma.MaskedArray):
+        return value.data, np.broadcast_to(value.mask, value.shape)
+    nested = (list, tuple, np.ma.MaskedArray)
+    if isinstance(value, (list, tuple)) and any(issubclass(kind, nested) for kind in set(map(type, value))):
+        data, masks = zip(*map(split_mask, value), strict=True)
+        if any(mask is not False for mask in masks):
+            # A ragged list is left for the conversion to refuse.
+            with suppress(ValueError):
+                shaped = [np.broadcast_to(mask, np.shape(data[0])) for mask in masks]
+                return list(data), np.array(shaped)
+    return value, False
+
+
+def refuse_masked(name: str, value: Any) -> None:
+    """Refuse a value with a masked entry, where NumPy would read the number under the mask."""
+    if (masked := split_mask(value)[1]) is not False and masked.any():
+        place = f" at index {np.argwhere(masked)[0].tolist()}" if masked.ndim else ""
+        raise InputError(
+            f"{name} is masked{place}, but needs a value in every entry. Fill it in, as with .filled(value)."
+        )
+
+
+def real_answer(name: str, value: Any) -> Array:
+    """Return what a function answered as `real_array` does, with NaN for a masked entry."""
+    data, masked = split_mask(value)
+    array = real_array(name, data)
+    return array if masked is False else np.where(masked, np.nan, array)
+
+
 def real_array(name: str, value: Any) -> Array:
-    """Return a float copy of `value`, refusing text, complex numbers and None."""
+    """Return a float copy of `value`, refusing text, complex numbers, None and masked entries."""
+    refuse_masked(name, value)
     try:
         array = np.asarray(value)
         if array.dtype.kind in "biuf" or all(isinstance(v, numbers.Real) for v in array.flat):

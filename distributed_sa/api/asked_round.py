@@ -5,7 +5,7 @@ import re
 import reprlib
 import traceback
 from contextlib import nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from hashlib import blake2b
 from typing import Any, NamedTuple
@@ -112,6 +112,8 @@ class AskedRound:
         if not np.isfinite(array).all():
             return told, Fault(NOT_FINITE, reader.flaw if reader else describe_not_finite(batch, array))
         named = None if reader is None else reader.take()
+        if reader and named and reader.shapes.labels != self.work.shapes.labels:
+            named = replace(named, labels=reader.shapes.labels)
         return told._replace(answer=array.reshape(told.answer.shape), named=named), None
 
     def record(self, name: str, fault: Fault, node: str) -> Failure:

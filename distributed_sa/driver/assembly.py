@@ -130,7 +130,10 @@ def result_of(outcome: Outcome, record: Record, ledger: Ledger, spec: RunSpec, s
         each.multipliers_stderr is not None for each in noisy
     )
     on_bounds = np.zeros_like(outcome.x) if outcome.bound_multipliers is None else outcome.bound_multipliers
+    fits = [each for each in problem.statistics if isinstance(each, LeastSquares)]
+    notes = dict.fromkeys(_missing_note(each) for each in fits if each.missing is not None)
     fields = vars(outcome) | {
+        "notes": (*outcome.notes, *(note for note in notes if note not in outcome.notes)),
         "x": outcome.x.copy(),
         "fun": None if outcome.fun is None else sign * float(outcome.fun),
         "multipliers": tuple(sign * each + 0.0 for each in by_object("multipliers")),
@@ -154,9 +157,7 @@ def result_of(outcome: Outcome, record: Record, ledger: Ledger, spec: RunSpec, s
         names=problem.names,
         constraint_names=spec.settings.constraint_names,
         objective=None if problem.objective is None else str(problem.objective),
-        targets={
-            each.name: each.target for each in problem.statistics[::-1] if isinstance(each, LeastSquares)
-        },
+        targets={each.name: _observed(each) for each in fits[::-1]},
         noisy_constraints=tuple(map(_noisy_result, problem.noisy_places, problem.noisy, noisy)),
         confidence=problem.confidence,
         integrality=problem.integers if problem.integers.any() else None,
@@ -167,6 +168,22 @@ def result_of(outcome: Outcome, record: Record, ledger: Ledger, spec: RunSpec, s
         failures=failure_table(record.failures),
         evaluations=evaluations,
         evaluations_note=_evaluations_note(spec, len(evaluations or ()), ledger),
+    )
+
+
+def _observed(fit: LeastSquares) -> Array:
+    return fit.target if fit.missing is None else np.where(fit.missing, np.nan, fit.target)
+
+
+def _missing_note(fit: LeastSquares) -> str:
+    places = np.flatnonzero(np.isnan(_observed(fit))).tolist()
+    shown = ", ".join(
+        f"{fit.name}[{at}]" + ("" if fit.labels is None else f" ({fit.labels[at]})") for at in places[:5]
+    )
+    verb = "is missing, and was" if len(places) == 1 else "are missing, and were"
+    return (
+        f"{len(places):,} of the {fit.target.size:,} targets of {fit} {verb} left out of the fit: "
+        f"{shown}{', ...' if len(places) > 5 else '.'}"
     )
 
 

@@ -254,7 +254,10 @@ class LiveRun:
         return progress
 
     def _closing(self, state: Any, ending: Status) -> Generator[Round, None, Outcome]:
-        conclusion = with_outputs(self._method.conclude(state, self._sampler, ending), self._sampler)
+        conclusion = self._method.conclude(state, self._sampler, ending)
+        # A multistart's choice passes on the outputs of a run.
+        if not self._spec.fixed_size:
+            conclusion = with_outputs(conclusion, self._sampler)
         return (yield from self._answer(conclusion))
 
     def _conclude(self, state: Any, ending: Status) -> Generator[Round, None, Outcome]:

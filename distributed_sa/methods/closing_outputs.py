@@ -16,9 +16,16 @@ def with_outputs(conclusion: Rounds[Outcome], sampler: Sampler) -> Rounds[Outcom
     """Run a method's conclusion, and fill in the outputs that it leaves out."""
     with sampler.showing_outputs() as rounds:
         outcome = yield from conclusion
-    return replace(
-        outcome, outputs={**_outputs_at(sampler.in_user_units(outcome.x), rounds), **outcome.outputs}
-    )
+    measured = _outputs_at(sampler.in_user_units(outcome.x), rounds)
+    outputs = {**measured, **outcome.outputs}
+    # The method saw 0 in these entries, and only the calls themselves tell what they hold.
+    for name in sampler.ignored.keys() & outcome.outputs.keys():
+        ignored, own = sampler.ignored[name], outcome.outputs[name]
+        seen = measured.get(name, OutputEstimate(np.nan, np.nan))
+        outputs[name] = OutputEstimate(
+            np.where(ignored, seen.mean, own.mean), np.where(ignored, seen.stderr, own.stderr)
+        )
+    return replace(outcome, outputs=outputs)
 
 
 def _outputs_at(x: Array, rounds: Sequence[Round]) -> dict[str, OutputEstimate]:

@@ -10,6 +10,7 @@ from ..arrays import Array
 from ..errors import InputError
 from ..validation import vector
 from .caller import warn
+from .labels import Labels, agreed_labels, labels_of
 
 _AS_ARRAYS = "For an array of lower and an array of upper bounds, write scipy.optimize.Bounds(lower, upper)."
 
@@ -28,6 +29,11 @@ def read_limits(name: str, low: Any, high: Any, size: int) -> tuple[Array, Array
             "Give the lower limit first, and an infinite one for no limit."
         )
     return lower, upper
+
+
+def limit_labels(name: str, low: Any, high: Any) -> Labels | None:
+    """Return the labels of a pair of limits, if either has any."""
+    return agreed_labels({f"the lower limit of {name}": labels_of(low), "its upper limit": labels_of(high)})
 
 
 def read_bounds(bounds: Any, size: int) -> tuple[Array, Array]:

@@ -14,10 +14,11 @@ from scipy.optimize import LinearConstraint, NonlinearConstraint
 
 from ..arrays import Array, Mask, Matrix
 from ..errors import InputError, OracleError
-from ..validation import one_of, real_array, vector
-from .bounds import read_limits
+from ..validation import one_of, real_answer, vector
+from .bounds import limit_labels, read_limits
 from .caller import warn
 from .differences import difference_jacobian
+from .labels import agreed_labels, axes_of, labels_of
 from .log_scale import LogScale
 from .precision import Precision
 from .signatures import FOR_NOISY_CONSTRAINTS, refuse_unfit_constraint
@@ -241,14 +242,19 @@ def _nonlinear(
     refuse_unfit_constraint(name, item.fun)
     refuse_unfit_constraint(f"The Jacobian of {name}", item.jac)
 
+    labelled = {f"the limits of {name}": limit_labels(name, item.lb, item.ub)}
+
     def evaluate(x: Array) -> Array:
         answer = _call(name, item.fun, x)
+        if axes_of(answer):
+            labelled.setdefault("its value at the start", labels := labels_of(answer))
+            agreed_labels({f"the value of {name}": labels} | labelled)
         if x is x0 and _is_true_or_false(answer):
             raise InputError(
                 f"{name} returned {answer}, a comparison. Return the quantity itself, such as the volume, "
                 "and state its limit as the constraint's lower or upper bound."
             )
-        return np.atleast_1d(real_array(f"The value of {name}", answer))
+        return np.atleast_1d(real_answer(f"The value of {name}", answer))
 
     rows = _at_start(evaluate, x0).size
 
@@ -321,7 +327,7 @@ def _as_jacobian(name: str, given: Any, rows: int, size: int) -> Matrix:
         matrix = sparse.csr_array(given, dtype=float, copy=True)
     else:
         _refuse_huge(name, rows, size)
-        matrix = real_array(name, given)
+        matrix = real_answer(name, given)
         if matrix.ndim < 2 and matrix.size == rows * size and 1 in (rows, size):
             matrix = matrix.reshape(rows, size)
     if matrix.shape != (rows, size):

@@ -13,6 +13,7 @@ from ..errors import InputError
 from ..validation import real_array, vector
 from .bounds import read_bounds
 from .constraints import Constraints, constraint_objects
+from .labels import agreed_labels, labels_of
 from .log_scale import SMALLEST, LogScale
 from .outputs import DEFAULT_CONFIDENCE, read_confidence, read_objective
 from .statistics import NoisyConstraint, Statistic
@@ -89,7 +90,7 @@ class Problem:
             constraints=self.constraints.through(units),
             scale=scale,
             objective=None if self.objective is None else units.statistic(self.objective),
-            noisy=tuple(replace(each, statistic=units.statistic(each.statistic)) for each in self.noisy),
+            noisy=tuple(map(units.constraint, self.noisy)),
             log_scale=np.zeros_like(self.log_scale),
             units=units,
         )
@@ -135,6 +136,8 @@ def define_problem(
             raise InputError(f"{name} must be True or False; got {flag!r}.")
     given = _read_start(x0)
     labels = None if names is None else _read_names(names, given.size)
+    by_variable = {"x0": x0, "x_scale": x_scale, "integrality": integrality, "log_scale": log_scale}
+    agreed_labels({name: labels_of(each) for name, each in by_variable.items()} | {"names": labels})
     integers = read_mask("integrality", integrality, given.size)
     logs = read_mask("log_scale", log_scale, given.size)
     lower, upper = whole_bounds(*read_bounds(bounds, given.size), integers, labels)

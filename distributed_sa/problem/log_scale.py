@@ -1,13 +1,13 @@
 """The change of variables under which a method sees a log-scale variable."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from ..arrays import Array, Mask
-from .statistics import OfMeans, Statistic
+from .statistics import NoisyConstraint, OfMeans, Statistic
 
 SMALLEST, _LARGEST = 1e-300, 1e300
 """These stand in for missing bounds, so that the oracle sees neither 0 nor infinity."""
@@ -51,6 +51,11 @@ class LogScale:
     def slopes(self, x: Array) -> Array:
         """Return dx/du at x."""
         return np.where(self.mask, x, 1.0)
+
+    def constraint(self, stated: NoisyConstraint) -> NoisyConstraint:
+        """Return the constraint as a function of u."""
+        searched = self.statistic(stated.statistic)
+        return stated if searched is stated.statistic else replace(stated, statistic=searched)
 
     def statistic(self, stated: Statistic) -> Statistic:
         """Return the statistic as a function of u."""

@@ -5,7 +5,11 @@ import reprlib
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+
+from ..arrays import Mask
 from ..errors import InputError
+from .labels import Labels, agreed_labels
 from .statistics import LeastSquares, Mean, NoisyConstraint, OutputStatistic, Statistic
 
 DEFAULT_CONFIDENCE = 0.95
@@ -31,6 +35,7 @@ def read_objective(objective: Any, noisy: Sequence[NoisyConstraint], has_values:
             f"{noisy[0] if noisy else objective} can't be estimated from grad alone. Give fun too."
         )
     needed_entries(objective, noisy)
+    stated_labels(objective, noisy)
     return objective
 
 
@@ -62,3 +67,33 @@ def needed_entries(
                 f"{user}. Return two outputs."
             )
     return needs
+
+
+def stated_labels(objective: Statistic, noisy: Sequence[NoisyConstraint]) -> dict[str, dict[str, Labels]]:
+    """Return the labels that targets and limits give each output's entries, by who gives them."""
+    stated: dict[str, dict[str, Labels]] = {}
+    uses = [(objective, None), *((each.statistic, each.labels) for each in noisy)]
+    for place, (statistic, labels) in enumerate(uses):
+        who = f"the limit of {statistic}"
+        if isinstance(statistic, LeastSquares):
+            who, labels = f"the target or weights of {statistic}", statistic.labels
+        if labels is None or len(labels) == 1:
+            continue
+        assert isinstance(statistic, OutputStatistic)
+        known = stated.setdefault(statistic.name, {})
+        if labels not in known.values():
+            known[f"{who} in noisy constraint {place - 1}" if who in known else who] = labels
+            agreed_labels(known)
+    return stated
+
+
+def ignored_entries(statistics: Sequence[Statistic]) -> dict[str, Mask]:
+    """Mark the entries of outputs that no statistic reads, as every target for them is missing."""
+    ignored: dict[str, Mask] = {}
+    for each in statistics:
+        if not isinstance(each, OutputStatistic):
+            return {}  # An OfMeans may read any entry.
+        missing = each.missing if isinstance(each, LeastSquares) else None
+        unread = np.zeros(1, bool) if missing is None else missing
+        ignored[each.name] = ignored.get(each.name, unread) & unread
+    return {name: entries for name, entries in ignored.items() if entries.any()}

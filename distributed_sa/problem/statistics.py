@@ -4,22 +4,22 @@ import math
 import numbers
 import reprlib
 from collections.abc import Callable
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, field
 from functools import partial
 from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..arrays import Array
+from ..arrays import Array, Mask
 from ..errors import InputError
 from ..validation import is_number, real_array
-from .bounds import read_limits
+from .bounds import limit_labels, read_limits
+from .labels import Labels, agreed_labels, labels_of
 from .signatures import refuse_unfit_combination
+from .targets import leaving_out, read_target, read_weights
 
 _USE_OF_MEANS = 'For a formula in means, write OfMeans(lambda x, means: means["a"] - 2 * means["b"]).'
-_ROUNDING = 1e-8
-"""The share of a weight matrix's scale by which an inverted covariance may miss symmetry or definiteness."""
 
 
 class Statistic:
@@ -27,6 +27,7 @@ class Statistic:
 
     # An array on the left of a comparison then leaves it to the statistic.
     __array_ufunc__ = None
+    __pandas_priority__ = 5000
 
     def __le__(self, limit: ArrayLike) -> "NoisyConstraint":
         return NoisyConstraint(self, upper=limit)
@@ -169,12 +170,22 @@ class LeastSquares(OutputStatistic):
 
     Attributes:
         name: The output's key in the dict that `fun` returns.
-        target: The wanted mean of each of the output's entries.
+        target: The wanted mean of each of the output's entries. One that is masked, NaN, None or pandas' NA
+            is missing, and is left out of the fit: it is stored as a finite number of no weight.
         weights: W, as a vector for its diagonal or as a positive semidefinite matrix. None is the identity.
+            A matrix counts as an inverse covariance, from which a missing entry's row and column are dropped
+            before it is inverted.
+        missing: Which entries of the target are missing, or None if none is.
+        full_weights: The weights before the missing entries were left out, or None if there was no need.
+        labels: The index of a pandas target or weights, as text. An output's must be in the same order.
     """
 
     target: Array
     weights: Array | None = None
+    # An older pickle lacks these, and so reads the defaults from the class.
+    missing: Mask | None = field(default=None, init=False, repr=False)
+    full_weights: Array | None = field(default=None, init=False, repr=False)
+    labels: Labels | None = field(default=None, init=False, repr=False)
 
     if TYPE_CHECKING:
 
@@ -182,14 +193,26 @@ class LeastSquares(OutputStatistic):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        target = np.atleast_1d(real_array("LeastSquares' target", self.target))
-        if target.ndim != 1 or not target.size or not np.isfinite(target).all():
-            raise InputError(
-                f"LeastSquares' target must be a vector of finite numbers; got {reprlib.repr(self.target)}."
-            )
-        object.__setattr__(self, "target", _locked(target))
-        if self.weights is not None:
-            object.__setattr__(self, "weights", _locked(_read_weights(self.weights, target.size)))
+        target, missing = read_target(self.target)
+        labels = agreed_labels(
+            {
+                "LeastSquares' target": labels_of(self.target),
+                "LeastSquares' weights": labels_of(self.weights),
+                "the weights' columns": labels_of(self.weights, axis=1),
+            }
+        )
+        weights = None if self.weights is None else read_weights(self.weights, missing)
+        found: dict[str, Any] = {"labels": labels}
+        if missing.any():
+            weights = np.ones(target.size) if weights is None else weights
+            # Entries that were masked and also given no weight state the problem that they always have.
+            if weights[missing].any() or not np.isfinite(target).all():
+                found["full_weights"], weights = weights, leaving_out(weights, missing)
+                target[missing] = 0.0
+            found["missing"] = missing
+        for name, value in ({"target": target, "weights": weights} | found).items():
+            if value is not None:
+                object.__setattr__(self, name, _locked(value) if isinstance(value, np.ndarray) else value)
 
     def __str__(self) -> str:
         return f"LeastSquares({self.name!r})"
@@ -235,11 +258,13 @@ class NoisyConstraint:
         statistic: What is limited, such as `Mean("wait")`.
         lower: The lower limit: one number or, for the `Mean` of an array, one for each entry.
         upper: The upper limit, in the same form. Equal limits make an equality.
+        labels: The index of a pandas limit, as text. An output's must be in the same order.
     """
 
     statistic: Statistic
     lower: Any = -math.inf
     upper: Any = math.inf
+    labels: Labels | None = field(default=None, init=False, repr=False)
 
     __array_ufunc__ = None
 
@@ -264,6 +289,7 @@ class NoisyConstraint:
                 f"The limit of {name} must lie from 0 to 1; got {describe_limits(*given)}. "
                 "For 5%, write 0.05."
             )
+        object.__setattr__(self, "labels", limit_labels(name, self.lower, self.upper))
         object.__setattr__(self, "lower", _locked(lower.reshape(shape)))
         object.__setattr__(self, "upper", _locked(upper.reshape(shape)))
 
@@ -300,30 +326,3 @@ def _is_numeric(value: Any) -> bool:
 def _locked(array: Array) -> Array:
     array.flags.writeable = False
     return array
-
-
-def _read_weights(given: Any, size: int) -> Array:
-    weights = real_array("LeastSquares' weights", given)
-    weights = weights if weights.ndim else np.full(size, weights)
-    if weights.shape not in ((size,), (size, size)):
-        raise InputError(
-            f"LeastSquares' weights must have shape ({size},) or ({size}, {size}), to match the target; got "
-            f"{weights.shape}."
-        )
-    diagonal = weights if weights.ndim == 1 else np.diagonal(weights)
-    if not np.isfinite(weights).all() or (diagonal < 0).any() or not diagonal.any():
-        raise InputError(
-            "LeastSquares' weights must be finite, and weigh each target by 0 or more and some by more; got "
-            f"{reprlib.repr(given)}."
-        )
-    if weights.ndim == 1:
-        return weights
-    # Targets may be in any units, so the matrix is judged with ones on its diagonal.
-    sizes = np.sqrt(np.where(diagonal > 0, diagonal, diagonal.max()))
-    scaled = weights / sizes / sizes[:, None]
-    if np.abs(scaled - scaled.T).max() > _ROUNDING or np.linalg.eigvalsh(scaled)[0] < -_ROUNDING * size:
-        raise InputError(
-            "A matrix of LeastSquares' weights must be symmetric and positive semidefinite, as the inverse "
-            "of a covariance is."
-        )
-    return np.asarray((weights + weights.T) / 2)

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..arrays import Array, Mask
 from ..errors import InputError
+from ..validation import refuse_masked
 from .caller import warn
 from .log_scale import SMALLEST
 
@@ -28,6 +29,7 @@ def listed(names: Sequence[str] | None, chosen: Mask) -> str:
 
 def read_mask(name: str, given: Any, size: int) -> Mask:
     """Return a flag for each variable, from None, one flag for all, or one each."""
+    refuse_masked(name, given)
     try:
         flags = np.asarray(False if given is None else given)
     except ValueError:

@@ -55,7 +55,7 @@ class Result(ResultData):
         stderr_note: Why standard errors are missing, or None.
         objective: The statistic that `fun` estimates, as text. None if the simulation returns one number.
         outputs: For each named output, its `mean` and `stderr` at `x`.
-        targets: The target of each output that a `LeastSquares` fits.
+        targets: The target of each output that a `LeastSquares` fits, with NaN where it is missing.
         noisy_constraints: For each noisy constraint, its `index` in `constraints`, its `statistic` as text,
             its `lower` and `upper` limits, its `estimate` and `stderr` at `x`, and whether it is `shown` to
             hold.

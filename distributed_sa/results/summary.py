@@ -149,13 +149,17 @@ def _bound_remark(result: ResultData, at: int) -> str:
     return f"at its {'upper' if result.at_bound[at] > 0 else 'lower'} bound"
 
 
+def describe_target(target: float, digits: int = 6) -> str:
+    return "target missing" if math.isnan(target) else f"target {target:.{digits}g}"
+
+
 def outputs(result: ResultData) -> list[NamedEstimate]:
     """Return each entry of each output, the single numbers first. A fitted one has its target beside it."""
     intervals, rows = result.confidence_intervals().outputs, []
     for name, output in sorted(result.outputs.items(), key=lambda item: np.size(item[1].mean)):
         means, errors, ends = np.ravel(output.mean), np.ravel(output.stderr), intervals[name].reshape(-1, 2)
         for at, mean in enumerate(means):
-            target = f"target {result.targets[name][at]:.6g}" if name in result.targets else ""
+            target = describe_target(result.targets[name][at]) if name in result.targets else ""
             label = f"{name}[{at}]" if np.ndim(output.mean) else name
             exact = is_exact(mean, errors[at])
             rows.append(NamedEstimate(label, mean, errors[at], tuple(ends[at]), target, exact=exact))

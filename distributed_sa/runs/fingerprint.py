@@ -80,7 +80,9 @@ def describe_problem(problem: Problem) -> dict[str, Any]:
 def _describe_statistic(statistic: Statistic) -> str:
     if isinstance(statistic, LeastSquares):
         weights = () if statistic.weights is None else statistic.weights
-        return f"{statistic} with target and weights {digest(statistic.target, weights)[:12]}"
+        # What is left of a matrix without its missing entries may be rounded differently on another machine.
+        stated = (weights,) if statistic.full_weights is None else (statistic.full_weights, statistic.missing)
+        return f"{statistic} with target and weights {digest(statistic.target, *stated)[:12]}"
     return "OfMeans" if isinstance(statistic, OfMeans) else str(statistic)
 
 

@@ -19,7 +19,8 @@ def state_problem(problem: Problem) -> dict[str, Any]:
     }
     objective: Any = problem.objective
     if (kind := type(objective).__name__) in _STORABLE:
-        stated["objective"] = {"kind": kind, "arguments": dataclasses.asdict(objective)}
+        names = [each.name for each in dataclasses.fields(objective) if each.init]
+        stated["objective"] = {"kind": kind, "arguments": {name: getattr(objective, name) for name in names}}
     return stated
 
 

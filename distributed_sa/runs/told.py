@@ -4,7 +4,7 @@ import json
 import os
 from contextlib import suppress
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -41,14 +41,13 @@ class ToldLog:
                 # A line is cut short only if its `tell` never returned, and then the call is still open.
                 with suppress(ValueError):
                     name, answer, seconds, node, *parts = json.loads(line)
-                    arrays = [{key: np.array(each, float) for key, each in part.items()} for part in parts]
-                    found[name] = Told(
-                        np.array(answer, float), seconds, node, Named(*arrays) if parts else None
-                    )
+                    named = _named(*parts) if parts else None
+                    found[name] = Told(np.array(answer, float), seconds, node, named)
         return found
 
     def append(self, name: str, told: Told) -> None:
-        parts = () if told.named is None else (told.named.values, told.named.gradients)
+        named = told.named
+        parts = () if named is None else (named.values, named.gradients, *filter(None, [named.labels]))
         line = json.dumps([name, told.answer, told.seconds, told.node, *parts], default=np.ndarray.tolist)
         with writing(self._path), self._path.open("a") as file:
             file.write("\n" + line)
@@ -69,3 +68,11 @@ class ToldLog:
         with writing(self._path):
             self._path.write_bytes(b"")
         sync_folder(self._path.parent)
+
+
+def _named(values: Any, gradients: Any, labels: Any = None) -> Named:
+    return Named(
+        {name: np.array(each, float) for name, each in values.items()},
+        {name: np.array(each, float) for name, each in gradients.items()},
+        labels and {name: tuple(each) for name, each in labels.items()},
+    )

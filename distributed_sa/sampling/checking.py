@@ -8,6 +8,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import InputError
+from ..validation import split_mask
 from .batch import Batch
 
 
@@ -69,15 +70,16 @@ def first_not_finite(answer: Array, part: str) -> str:
 
 def as_floats(answer: Any) -> Array | str:
     """Return the answer as floats, or else a description of it."""
+    data, masked = split_mask(answer)
     try:
-        array = np.asarray(answer)
+        array = np.asarray(data)
     except (TypeError, ValueError, RuntimeError):
         return reprlib.repr(answer)
     if array.dtype.kind not in "biuf":
         return reprlib.repr(answer)
     array = array.astype(float, copy=False)
     # What lies under a mask is no answer: the mean of nothing would pass for 0.
-    return np.where(answer.mask, np.nan, array) if np.ma.is_masked(answer) else array
+    return array if masked is False else np.where(masked, np.nan, array)
 
 
 def _floats(answer: Any, shape: tuple[int, ...]) -> Array | str:

@@ -19,6 +19,8 @@ PLAIN = "fun"
 class Draws:
     """The user's numbers, never negated, with NaN in every output of a call that failed under 'shorten'.
 
+    A method gets 0 in the entries whose targets are missing, unless another statistic may read them.
+
     Attributes:
         values: For each output, an array of shape (size, points, entries). Empty for a `grad` batch, unless
             it has `with_value` and the oracle is joint.
@@ -69,6 +71,14 @@ def draws_of(batch: Batch, layout: Layout, kept: Iterable[Answers], known: Shape
         each *= batch.slopes[:, None]
     shapes = of_gradients | of_values if known.values or wanted else dict(of_gradients)
     return Draws(values, ByName("grad", gradients) if gradients else {}, shapes)
+
+
+def clear_ignored(batch: Batch, draws: Draws) -> None:
+    """Write 0 into the entries that no statistic reads, which may be NaN. A failed call stays NaN."""
+    for name, ignored in batch.outputs.ignored.items() if batch.outputs else ():
+        for numbers in (part[name] for part in (draws.values, draws.gradients) if name in part):
+            failed = np.isnan(numbers[:, :, [np.argmin(ignored)]])
+            numbers[:, :, ignored] = np.where(failed, np.nan, 0.0)
 
 
 def _shapes(batch: Batch, known: Shapes) -> tuple[dict[str, Shape], dict[str, Shape]]:

@@ -9,7 +9,7 @@ import numpy as np
 from ..arrays import Array
 from ..errors import DistributedSAError, InputError, OracleError
 from ..problem.statistics import OfMeans
-from ..validation import real_array
+from ..validation import real_answer
 from .outputs import ByName
 
 _UNREAD = object()
@@ -39,7 +39,7 @@ def _call(statistic: OfMeans, x: Array, given: "_CopiedOnLookup") -> float:
     except Exception as error:
         seen = {name: given.means[name] for name in sorted(given.read)}
         raise OracleError(f"{statistic} failed with the means {seen}:\n{traceback.format_exc()}") from error
-    value = real_array(f"The value of {statistic}", answer)
+    value = real_answer(f"The value of {statistic}", answer)
     if value.size != 1:
         raise InputError(f"{statistic} must return one number; got shape {value.shape}.")
     return float(value.item())

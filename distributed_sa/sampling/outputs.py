@@ -4,8 +4,9 @@ from dataclasses import dataclass, field
 from math import prod
 from typing import Any, NoReturn, TypeAlias
 
-from ..arrays import Array
+from ..arrays import Array, Mask
 from ..errors import InputError, did_you_mean
+from ..problem.labels import Labels, refuse_other_order
 
 Shape: TypeAlias = tuple[int, ...]
 
@@ -15,10 +16,12 @@ class Shapes:
     """Each output's shape, () or (entries,), as `fun` and `grad` first gave it; None until one has answered.
 
     The shapes in `gradients` leave out the last axis, of the variables. Names are in alphabetical order.
+    `labels` has the index that an output first came with, if it was a pandas object.
     """
 
     values: dict[str, Shape] | None = None
     gradients: dict[str, Shape] | None = None
+    labels: dict[str, Labels] | None = None
 
     @property
     def entries(self) -> tuple[int, int]:
@@ -34,7 +37,10 @@ class Shapes:
         ):
             if known is not None and found is not None and known != found:
                 _refuse_change(function, known, found, where)
-        both = Shapes(self.values or other.values, self.gradients or other.gradients)
+        earlier, later = self.labels or {}, other.labels or {}
+        for name in sorted(earlier.keys() & later.keys()):
+            refuse_other_order(f"the output {name!r} {where}", later[name], "an earlier call", earlier[name])
+        both = Shapes(self.values or other.values, self.gradients or other.gradients, later | earlier or None)
         for name, shape in (both.gradients or {}).items() if both.values else ():
             assert both.values is not None
             if name not in both.values:
@@ -59,12 +65,16 @@ class Expected:
         uses_all: Some statistic may read any output.
         mean: The output whose mean is the objective, if there is one. A batch's moments are of that output.
         shapes: What the run has learnt so far.
+        labels: For an output, the labels of the targets and limits that have any, by who gives them.
+        ignored: For an output, the entries that no statistic reads. They need not be finite.
     """
 
     needs: dict[str, tuple[int | None, str]]
     uses_all: bool
     mean: str | None
     shapes: Shapes = Shapes()
+    labels: dict[str, dict[str, Labels]] = field(default_factory=dict)
+    ignored: dict[str, Mask] = field(default_factory=dict)
 
     def uses(self, name: str) -> bool:
         return self.uses_all or name in self.needs
@@ -74,17 +84,20 @@ class Expected:
 class Named:
     """Outputs and their gradients by name, with axes (unit, row), the output's own, and a gradient's n.
 
-    A failed call has NaN. If all the calls failed, there may be no names at all.
+    A failed call has NaN. If all the calls failed, there may be no names at all. `labels` is set only where
+    the shapes don't travel beside the numbers.
     """
 
     values: dict[str, Array] = field(default_factory=dict)
     gradients: dict[str, Array] = field(default_factory=dict)
+    labels: dict[str, Labels] | None = None
 
     @property
     def shapes(self) -> Shapes:
         return Shapes(
             {name: each.shape[2:] for name, each in self.values.items()} or None,
             {name: each.shape[2:-1] for name, each in self.gradients.items()} or None,
+            self.labels,
         )
 
 

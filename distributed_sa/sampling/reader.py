@@ -9,6 +9,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import InputError, did_you_mean
+from ..problem.labels import agreed_labels, as_labels, axes_of
 from .batch import Batch
 from .checking import answer_shape, as_floats, first_not_finite, refusal, split_pair
 from .outputs import Expected, Named, Shape, Shapes, in_words
@@ -29,6 +30,7 @@ class OutputReader:
         self.shapes, self.flaw = shapes, ""
         self._batch, self._expected = batch, expected
         self._has_rows = self._only_numbers = False
+        self._checked_axes: dict[str, Any] = {}
         self._read: list[tuple[_Numbers, _Numbers] | None] = []
 
     def read_quickly(self, answer: Any) -> Any:
@@ -63,6 +65,8 @@ class OutputReader:
         known = self.shapes
         if (values and of_values != known.values) or (gradients and of_gradients != known.gradients):
             self.shapes = known.including(self._fitting(of_values, of_gradients, where()), where())
+        for part in parts.values():
+            self._check_labels(part, len(lead), where)
         self._read.append((values, gradients))
         self._only_numbers = not (lead or gradients or any((of_values or {}).values()))
         if mean is None:
@@ -78,7 +82,8 @@ class OutputReader:
     def take(self) -> Named:
         """Return what was collected since the last time. The calls must have had one number of rows."""
         read, self._read = self._read, []
-        return Named(*(self._stacked([each and each[part] for each in read]) for part in (0, 1)))
+        values, gradients = (self._stacked([each and each[part] for each in read]) for part in (0, 1))
+        return Named(values, gradients)
 
     def _stacked(self, calls: list[_Numbers | None]) -> dict[str, Array]:
         good = next((each for each in calls if each is not None), {})
@@ -121,6 +126,8 @@ class OutputReader:
                     got = array if isinstance(array, str) else f"shape {array.shape}"
                     raise refusal(f"The {what} {name!r} must be {_wanted(lead, tail)}", where(), got, rows)
                 numbers[name], shapes[name] = array.reshape(lead + shape + tail).copy(), shape
+                if (ignored := expected.ignored.get(name)) is not None and ignored.shape == shape:
+                    array = np.where(ignored[:, None] if gradient else ignored, 0.0, array)
                 if used and not self.flaw and not np.isfinite(array).all():
                     self.flaw = first_not_finite(array, f" as the {what} {name!r}")
                     self.flaw += " An OfMeans may read any output." * (name not in expected.needs)
@@ -131,6 +138,24 @@ class OutputReader:
                     + did_you_mean(name, answer)
                 )
         return numbers, shapes
+
+    def _check_labels(self, answer: Mapping[str, Any], axis: int, where: Callable[[], str]) -> None:
+        """Refuse an output whose entries, along `axis`, are labelled in another order than elsewhere."""
+        shapes, new = self.shapes.values or self.shapes.gradients or {}, {}
+        for name, given in answer.items():
+            # The gradient of one number is labelled by the variables.
+            if prod(shapes.get(name, ())) == 1 or len(axes := axes_of(given)) <= axis:
+                continue
+            # Comparing two indexes is far quicker than writing one out.
+            if hasattr(index := axes[axis], "equals") and index.equals(self._checked_axes.get(name)):
+                continue
+            labels, stated = as_labels(index), self._expected.labels.get(name, {})
+            if labels != (self.shapes.labels or {}).get(name):
+                agreed_labels({f"the output {name!r} {where()}": labels, **stated})
+                new[name] = labels
+            self._checked_axes[name] = index
+        if new:
+            self.shapes = self.shapes.including(Shapes(labels=new), where())
 
     def _fitting(
         self, values: dict[str, Shape] | None, gradients: dict[str, Shape] | None, where: str
@@ -144,7 +169,8 @@ class OutputReader:
                         f"The output {name!r} must be {in_words((entries,) if entries != 1 else ())} for "
                         f"{user}, but {where} {self._batch.function} returned {what}{in_words(shapes[name])}."
                     )
-        return Shapes(*(each and dict(sorted(each.items())) for each in (values, gradients)))
+        values, gradients = (each and dict(sorted(each.items())) for each in (values, gradients))
+        return Shapes(values, gradients)
 
 
 def _own_shape(shape: Shape, lead: Shape, tail: Shape) -> Shape | None:

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..arrays import Array
 from .batch import Batch, lay_out
-from .draws import Draws, draws_of
+from .draws import Draws, clear_ignored, draws_of
 from .failures import Failure, failure_of
 from .moments import Tree
 from .outputs import Shapes
@@ -106,6 +106,8 @@ class Round:
     def statistics(self) -> list[Any]:
         """Return the `Moments` of each batch, or the `Draws` of a raw one, once nothing is missing."""
         raw = self.draws([index for index, batch in enumerate(self.batches) if batch.raw])
+        for index, draws in raw.items():
+            clear_ignored(self.batches[index], draws)
         return [raw[index] if index in raw else tree.root() for index, tree in enumerate(self._trees)]
 
     def draws(self, indices: Sequence[int]) -> dict[int, Draws]:

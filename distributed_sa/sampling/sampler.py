@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 from numpy.random import Generator
 
-from ..arrays import Array
+from ..arrays import Array, Mask
 from ..errors import OracleError
 from ..problem import Problem
-from ..problem.outputs import needed_entries
+from ..problem.outputs import ignored_entries, needed_entries, stated_labels
 from ..problem.statistics import Mean, OfMeans
 from .batch import Batch, lay_out
 from .failures import Failure
@@ -63,6 +63,11 @@ class Sampler:
     def remaining(self) -> int:
         """The calls left in the budget."""
         return self.budget - self.ledger.calls
+
+    @property
+    def ignored(self) -> dict[str, Mask]:
+        """The entries of outputs that no statistic reads. A method sees 0 there."""
+        return {} if self._expected is None else self._expected.ignored
 
     def fresh(self, size: int) -> int:
         """Set aside `size` samples that nothing has drawn yet, and return the number of the first."""
@@ -165,4 +170,6 @@ def expected_outputs(problem: Problem) -> Expected | None:
         needed_entries(objective, problem.noisy),
         any(isinstance(each, OfMeans) for each in problem.statistics),
         objective.name if isinstance(objective, Mean) else None,
+        labels=stated_labels(objective, problem.noisy),
+        ignored=ignored_entries(problem.statistics),
     )

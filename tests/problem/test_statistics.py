@@ -67,7 +67,7 @@ def test_a_comparison_gives_a_constraint_that_prints_and_pickles(constraint, tex
         (lambda: Probability("wait", above="1"), "finite number"),
         (lambda: Mean(ratio), "name of an output"),
         (lambda: CVaR("wait", 95), "between 0 and 1"),
-        (lambda: LeastSquares("a", [1, np.nan]), "finite numbers"),
+        (lambda: LeastSquares("a", [1, np.inf]), "finite numbers"),
         (lambda: LeastSquares("a", [1, 2], [1, 2, 3]), "shape (2,) or (2, 2)"),
         (lambda: LeastSquares("a", [1, 2], [1, -1]), "0 or more"),
         (lambda: LeastSquares("a", [1, 2], [[1e12, 2], [2, 1e-12]]), "semidefinite"),

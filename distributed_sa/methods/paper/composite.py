@@ -10,7 +10,7 @@ import numpy as np
 from ...arrays import Array
 from ...errors import InputError, OracleError
 from ...problem import Problem
-from ...validation import one_of, positive_number, real_array, settings_from
+from ...validation import one_of, positive_number, real_answer, settings_from
 from .budgets import composite_plan, refuse_above_budget
 from .iteration import ProxLinear
 from .options import CompositeOptions, refuse_unused, require
@@ -164,7 +164,7 @@ def _call(
             answer = function(point.copy(), *rest)
     except Exception as error:
         raise OracleError(f"{name} raised {type(error).__name__}: {error}, at z = {point}.") from error
-    array = real_array(f"The value of {name}", answer)
+    array = real_answer(f"The value of {name}", answer)
     if array.shape != shape and not array.size == math.prod(shape) == 1:
         raise InputError(f"{name} must return shape {shape}; got {array.shape}.")
     if not np.isfinite(array).all():

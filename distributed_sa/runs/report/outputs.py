@@ -94,8 +94,10 @@ def target_charts(result: Result) -> list[Chart]:
                 (0, "line", bars(x, low, high)),
                 (0, "dots", dots(x, y)),
             ]
-            texts = [f"{mean[at]:.4g}, target {target[at]:.4g}" for at in range(mean.size)]
-            chart.readings = readings(x, np.where(np.isnan(y), aim, y), texts)
+            heights = np.where(np.isnan(y), aim, y)
+            drawn = np.flatnonzero(~np.isnan(heights))
+            texts = [f"{mean[at]:.4g}, {summary.describe_target(target[at], digits=4)}" for at in drawn]
+            chart.readings = readings(x[drawn], heights[drawn], texts)
         chart.strokes = [Stroke(*path) for path in paths]
         charts.append(chart)
     return charts

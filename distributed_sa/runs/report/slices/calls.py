@@ -51,7 +51,12 @@ def read_calls(table: pa.Table, x: Array, log_scale: Mask, statistic: Statistic 
         return offsets[known], samples[known], responses[known]
 
     if isinstance(statistic, LeastSquares):
-        found = [Calls(*answered(_output(table, statistic.name)), objective=_squared_error(statistic))]
+        values = _output(table, statistic.name)
+        if statistic.weights is not None and values.size:
+            # An entry whose target is missing has no weight, and may be NaN.
+            weighed = statistic.weights.reshape(statistic.target.size, -1).any(axis=1)
+            values = np.where(weighed | np.isfinite(values), values, 0.0)
+        found = [Calls(*answered(values), objective=_squared_error(statistic))]
     elif isinstance(statistic, (Probability, Quantile, CVaR)):
         found = [Calls(*answered(_pseudo_values(statistic, offsets, _output(table, statistic.name))))]
     else:
