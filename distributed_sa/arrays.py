@@ -7,5 +7,6 @@ from numpy.typing import NDArray
 
 Array: TypeAlias = NDArray[np.floating[Any]]
 Mask: TypeAlias = NDArray[np.bool_]
+Indices: TypeAlias = NDArray[np.intp]
 Matrix: TypeAlias = Any
 """A dense two-dimensional array or a `scipy.sparse.csr_array`."""

@@ -60,7 +60,7 @@ class Constraints:
         self, given: Sequence[Any], x0: Array, lower: Array, upper: Array, scale: Array, label: str
     ) -> None:
         self._size = x0.size
-        self._log_scale: LogScale | None = None
+        self._to_user: Callable[[Array], Array] = np.asarray
         self.places = tuple(at for at, item in enumerate(given) if not isinstance(item, NoisyConstraint))
         self._blocks = [_read(label.format(at), given[at], x0, lower, upper, scale) for at in self.places]
         self.sizes = tuple(block.lower.size for block in self._blocks)
@@ -91,7 +91,7 @@ class Constraints:
 
     def tolerances(self, x: Array) -> Array:
         """Return how near to a limit each row can be told to be, at about x: zero with full precision."""
-        x = x if self._log_scale is None else self._log_scale.to_user(x)
+        x = self._to_user(x)
         return _TOLERATED_ERRORS * self._by_row(lambda precision: precision.near(x).errors)
 
     def linear_in(self, variables: Mask, x: Array) -> Mask:
@@ -115,9 +115,24 @@ class Constraints:
             return replace(block, values=lambda u: block.values(scale.to_user(u)), jacobian=jacobian)
 
         searched = copy.copy(self)
-        searched._blocks, searched._log_scale = list(map(changed, self._blocks)), scale
+        searched._blocks, searched._to_user = list(map(changed, self._blocks)), scale.to_user
         searched.linear = self.linear & ~self.linear_in(scale.mask, scale.x0)
         return searched
+
+    def restricted(self, expanded: Callable[[Array], Array], free: Mask) -> "Constraints":
+        """Return the same rows as functions of the `free` variables, to which `expanded` adds the others."""
+
+        def changed(block: _Block) -> _Block:
+            return replace(
+                block,
+                values=lambda x: block.values(expanded(x)),
+                jacobian=lambda x: block.jacobian(expanded(x))[:, free],
+            )
+
+        fewer = copy.copy(self)
+        fewer._blocks, fewer._size = list(map(changed, self._blocks)), int(free.sum())
+        fewer._to_user = lambda x: self._to_user(expanded(x))
+        return fewer
 
     def extended(
         self, values: Callable[[Array], Array], jacobian: Callable[[Array], Array], lower: Array, upper: Array

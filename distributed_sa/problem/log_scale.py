@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -59,11 +58,4 @@ class LogScale:
 
     def statistic(self, stated: Statistic) -> Statistic:
         """Return the statistic as a function of u."""
-        if not isinstance(stated, OfMeans):
-            return stated
-
-        def formula(u: Array, means: Any) -> Any:
-            return stated.f(self.to_user(u), means)
-
-        formula.__name__ = stated.label
-        return OfMeans(formula)
+        return stated._through(self.to_user) if isinstance(stated, OfMeans) else stated

@@ -243,6 +243,15 @@ class OfMeans(Statistic):
         name = getattr(function, "__name__", "")
         return name if name.isidentifier() else "f"
 
+    def _through(self, change: Callable[[Array], Array]) -> "OfMeans":
+        """Return the same statistic of other variables, from which `change` gives x."""
+
+        def formula(u: Array, means: Any) -> Any:
+            return self.f(change(u), means)
+
+        formula.__name__ = self.label
+        return OfMeans(formula)
+
     def __str__(self) -> str:
         return f"OfMeans({self.label})"
 

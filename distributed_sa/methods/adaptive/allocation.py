@@ -9,6 +9,7 @@ from .constants import (
     CONFIRMING_SAMPLES,
     LEAST_VALUES,
     MOST_GROWTH,
+    MOST_NUMBERS,
     POOL_GROWTH,
     ROUNDS,
     SMALL_SHARE,
@@ -24,6 +25,7 @@ class Allowance:
     Attributes:
         least: The fewest that it should make, while they last.
         asked: The user's own least, `min_round_calls`.
+        most: The most, for its answers to fit in memory.
         left: All that are left for steps.
         spent: Those made so far.
         budget: The run's budget.
@@ -33,6 +35,7 @@ class Allowance:
 
     least: int
     asked: int
+    most: int
     left: int
     spent: int
     budget: int
@@ -56,6 +59,13 @@ def value_calls(problem: Problem, budget: int) -> int:
 def confirming_samples(problem: Problem, budget: int) -> int:
     cost = problem.x0.size + 1 if problem.oracle.grad is None else 1
     return max(2, min(CONFIRMING_SAMPLES, int(SMALL_SHARE * budget) // cost))
+
+
+def most_calls(problem: Problem, sampler: Sampler, raw: bool) -> int:
+    """Return the calls whose `raw` answers the driver can hold at once."""
+    values, gradients = sampler.ledger.shapes.entries
+    numbers = max(values, 1) + (problem.oracle.grad is not None) * max(gradients, 1) * problem.x0.size
+    return max(MOST_NUMBERS // numbers, 100, sampler.min_round_calls) if raw else sampler.budget
 
 
 def steady_calls(sampler: Sampler) -> int:

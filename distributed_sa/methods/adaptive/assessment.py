@@ -10,8 +10,8 @@ from scipy.special import chdtri
 from ...arrays import Array, Mask
 from .constants import COVARIANCE_RIDGE, SIGNIFICANT, TOL_RISK
 from .estimates import Estimate, Frame, quadratic_forms
+from .lagrangian import Lagrangian
 from .steps.face import Face
-from .steps.linearization import Linearization
 
 
 @dataclass(frozen=True)
@@ -40,11 +40,14 @@ def chance_factor(dimension: int, chance: float) -> float:
 
 
 class Assessment:
-    """An estimate of the gradient, split by the constraints at a point. `signal` and `noise` are scaled."""
+    """The objective's gradient, split by the constraints, with the covariance of the Lagrangian's.
 
-    def __init__(self, here: Linearization, gradient: Estimate) -> None:
-        self.here, self.gradient = here, gradient
-        self.split = here.split(gradient.mean)
+    `signal` and `noise` are in scaled variables.
+    """
+
+    def __init__(self, lagrangian: Lagrangian, covariance: Array) -> None:
+        self.here, self.split = lagrangian.here, lagrangian.split
+        self.gradient = Estimate(lagrangian.gradients[0], covariance)
         self.signal = self.split.signal
 
     @cached_property

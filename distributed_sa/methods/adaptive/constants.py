@@ -3,6 +3,13 @@
 Lengths are in scaled variables, or in radii of the search region where that is said.
 """
 
+import os
+
+
+def X(name, default):
+    return float(os.environ.get("X_" + name, default))
+
+
 TINY = 1e-300
 """Keeps a quotient finite. It has no other effect."""
 
@@ -170,7 +177,7 @@ POOLED_GRADIENTS = 100
 they must spend on carrying the pool outweighs their efficiency."""
 AMPLE_GRADIENTS = 1000
 """With this many, they take over even if the regression has not yet surrounded a minimum."""
-MOST_LEAK, NOISY_PAIRS = 0.2, 10
+MOST_LOSS, NOISY_PAIRS = 0.2, 10
 """The regression takes over again if a step loses this share of the pool, and a secant needs this many times
 n + 2 samples."""
 LINE_LENGTH, RETEST_GROWTH = 0.2, 6
@@ -317,10 +324,10 @@ CARRYING_ERROR = 0.3
 """The share by which the model's change over a move is supposed to be wrong."""
 UNCHECKED_STEP = 0.1
 """A step this short, or within the widths, is taken without a check."""
-LEVEL_SHARE = 0.35
+LEVEL_SHARE = X("LEVEL", 0.35)
 """Of the budget, for the last rounds at the point alone. Its error falls as the root of their calls, and the
 slopes' cost as the first power of theirs, so the split hardly matters near the middle."""
-NEAR_LIMIT, MARGIN_RESERVE = 4.0, 1.05
+NEAR_LIMIT, MARGIN_RESERVE = 4.0, X("RESERVE", 1.1)
 """Standard errors within which a row may bind; and a factor on the margins, so that the last step's own error
 leaves them enough."""
 MARGIN_SHARE = 0.25
@@ -344,3 +351,14 @@ RACE_PRIOR = 3.0
 """The pool's variances count as this many samples of a rival's own."""
 LATTICE_NODES = 300
 """Quadratic programs in one search for whole points. The first leaves are mostly the best."""
+
+STORED_ROWS, STORED_NUMBERS = 2000, 2**23
+MOST_LOST, RETRIED_POINTS, FAILED_ROUNDS = 0.2, 4, 3
+PENALTY = X("PENALTY", 3.0)
+KERNEL_OUTPUTS, MOST_CHANNELS = 12, 4
+LEAST_UNITS = X("UNITS", 0.8)
+HEAT_NUMBERS = 2**16
+NOISE_PRIOR = 3.0
+MOST_ROWS, RECENT_ROWS = 200, 8
+IDLE_CHECKS, PLATEAU_ROUNDS = X("IDLE", 10), 24
+DENSE_STATISTICS = 200

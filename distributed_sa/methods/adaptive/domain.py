@@ -3,11 +3,10 @@
 import numpy as np
 from numpy.linalg import matrix_rank
 from numpy.random import Generator
-from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from ...arrays import Array, Matrix
+from ...arrays import Array, Indices, Mask, Matrix
 from ...errors import InputError
 from ...problem import Problem
 from .constants import SHARE_OF_ROOM
@@ -23,7 +22,7 @@ class Domain:
 
     def __init__(self, problem: Problem, scale: Array) -> None:
         constraints = problem.constraints
-        self.lower, self.upper = problem.lower, problem.upper
+        self.lower, self.upper, self.integers = problem.lower, problem.upper, problem.integers
         kept = constraints.kept
         self._rows = sparse.csr_array(
             constraints.jacobian(problem.x0)[kept] if kept.any() else (0, problem.x0.size)
@@ -87,7 +86,7 @@ class Domain:
                 np.minimum.at(room, entries.col, np.maximum(slack, 0.0) / np.abs(entries.data))
         return forward, backward
 
-    def directions(self, x: Array, widths: Array, variables: NDArray[np.intp] | None = None) -> Matrix:
+    def directions(self, x: Array, widths: Array, variables: Indices | None = None) -> Matrix:
         """Return independent directions with room on one side at least, each about one width long.
 
         They span all allowed moves of `variables`. They are the axes, except where kept rows tie variables
@@ -108,6 +107,34 @@ class Domain:
             parts.append(sparse.csc_array(tilted[:, np.maximum(*self.room(x, tilted)) >= _BLOCKED]))
         return sparse.hstack(parts, format="csc")
 
+    def whole_directions(self, x: Array, widths: Array, variables: Indices | None = None) -> Matrix:
+        """Return `directions` of which those that move an integer do so by single units, and move no other kind.
+
+        An integer moves alone, unless an equality makes it trade with another.
+        """
+        variables = self.movable if variables is None else variables
+        if not self.integers[variables].any():
+            return self.directions(x, widths, variables)
+        equalities = abs(self._rows[self._low == self._high])
+        tied = (equalities[equalities @ (1.0 * self.integers) > 0].sum(axis=0) > 0)[variables]
+        whole = self.integers[variables]
+        trades = self.directions(x, np.ones(x.size), variables[tied])
+        if (tied & ~whole).any() or np.abs(trades.data - np.rint(trades.data)).max(initial=0.0) > 1e-9:
+            raise InputError(
+                "An equality marked keep_feasible ties integer variables to continuous ones, or by unequal "
+                "coefficients, so a move by one unit can't keep to it. Remove the mark: the answer will "
+                "still satisfy the equality."
+            )
+        units = sparse.eye_array(x.size, format="csc")[:, variables[whole & ~tied]]
+        others = self.directions(x, widths, variables[~whole])
+        return sparse.hstack([units, trades.rint(), others], format="csc")
+
+    def contains(self, points: Array) -> Mask:
+        values = (self._rows @ points.T).T
+        slack = 1e-9 * (1 + np.abs(values))
+        within = ((self._low - slack <= values) & (values <= self._high + slack)).all(axis=1)
+        return np.asarray(within & ((self.lower <= points) & (points <= self.upper)).all(axis=1))
+
     def line(self, x: Array, widths: Array, rng: Generator, share: float = 0.5) -> Array:
         """Return a random move of each variable by about its width, up to `share` of the way to a limit."""
         directions = self.directions(x, widths)
@@ -118,7 +145,7 @@ class Domain:
         move = directions @ np.where(ahead, lengths, -lengths)
         return np.asarray(move * min(1.0, self.room(x, move[:, None])[0][0] * share))
 
-    def confine(self, x: Array, moves: Array, widths: Array, variables: NDArray[np.intp] | None) -> Array:
+    def confine(self, x: Array, moves: Array, widths: Array, variables: Indices | None) -> Array:
         """Return the points x + `moves`, a row each, drawn back to short of any limit.
 
         Each of the `directions` is cut back by itself, so that a move slides along a limit that it meets.
@@ -142,7 +169,7 @@ class Domain:
         matrix = sparse.csr_array(sparse.diags_array(weights) @ matrix)
         return Programs(matrix.toarray() if is_small(matrix) else matrix), weights
 
-    def _edges(self, x: Array, widths: Array, variables: NDArray[np.intp]) -> Matrix:
+    def _edges(self, x: Array, widths: Array, variables: Indices) -> Matrix:
         """Return the edges of the nearest corner, found as the simplex method would.
 
         Each nearby inequality gets a slack variable. Those variables with the most room form a basis, and

@@ -1,34 +1,33 @@
-"""The loop of the adaptive method: allot a round, let the model spend it, and ask whether to go on."""
+"""The adaptive method as the driver sees it: allot a round, let the loop spend it, and ask whether to go on."""
 
-import warnings
 from dataclasses import replace
 from math import isfinite, nan
 from typing import Any
 
 import numpy as np
 
+from ...arrays import Array
 from ...problem import Problem
-from ...sampling.batch import Batch
 from ...sampling.sampler import Sampler
 from ...validation import settings_from
-from ..base import Outcome, Report, Rounds, Status, alongside
-from .allocation import Allowance, confirming_samples, spare_calls, steady_calls, value_calls
-from .conclusion import conclude
-from .constants import CHECKED_BUDGET
+from ..base import Outcome, Report, Rounds, Status
+from .allocation import Allowance, confirming_samples, most_calls, spare_calls, steady_calls, value_calls
+from .choice import refuse_unfit, with_estimator
 from .domain import Domain
-from .models.base import Model, Move, Setting
-from .models.choice import first_model, needs_sqp, open_model, reconsider, refuse_unfit
-from .models.regression import Regression
-from .models.scaling import typical_scale
-from .models.sqp.ending import conclude_sqp
-from .models.sqp.stencil import directions_at
+from .ending.conclusion import conclude
+from .fixed import Reduction
+from .iterate import Iterate
+from .loop import Move, advance
 from .options import AdaptiveOptions
-from .outcome import CUT_SHORT, UNREPEATABLE
+from .scaling import typical_scale
+from .setting import Setting
 from .state import AdaptiveState
+from .statistics import is_plain, plain_layout
 from .steps.lattice import nearest_whole
 from .steps.linearization import Linearization
 from .steps.restoration import restore
 from .stopping import early_ending, growth_toward
+from .store import Store
 
 
 class AdaptiveMethod:
@@ -37,132 +36,116 @@ class AdaptiveMethod:
 
     def __init__(self, problem: Problem, budget: int, tol: float | None, options: Any) -> None:
         self.options = settings_from("options", options, AdaptiveOptions)
-        refuse_unfit(self.options.estimator, problem)
-        self._problem, self._tol, self._scale = problem, tol, typical_scale(problem)
-        self.setting = Setting(problem, Domain(problem, self._scale), self.options)
-        if problem.integers.any():
-            # This refuses constraints that leave no whole move, before any worker starts.
-            directions_at(self.setting, self.setting.domain.start, self._scale)
+        self.reduction = reduction = Reduction.of(problem)
+        self._problem, self._tol = reduction.reduced(problem), tol
+        refuse_unfit(self.options.estimator, self._problem)
+        self._scale = typical_scale(self._problem)
+        domain = Domain(self._problem, self._scale)
+        # This refuses constraints that leave integers no whole move, before any worker starts.
+        domain.whole_directions(domain.start, self._scale) if self._problem.integers.any() else None
+
+        def input_spacing(x: Array) -> Array:
+            return problem.input_spacing(reduction.expanded(x))[reduction.free]
+
+        self.setting = Setting(self._problem, domain, self.options, input_spacing)
         self.spare_calls = spare_calls(budget)
-        # A step begins where the last one ended. This only saves work: a model follows from its state.
-        self._last: Model | None = None
+        # A step begins where the last one ended. This only saves work: an iterate follows from its state.
+        self._last: Iterate | None = None
 
     def start(self) -> AdaptiveState:
-        return AdaptiveState(x=self.setting.domain.start)
+        x = self.setting.domain.start
+        if is_plain(self._problem):
+            return AdaptiveState(x=x, layout=plain_layout(self._problem), store=Store.empty(1))
+        return AdaptiveState(x=x)
 
     def step(self, state: AdaptiveState, sampler: Sampler) -> Rounds[tuple[AdaptiveState, Report]]:
-        origin, move, ending = state.x, None, None
-        if state.start is None:
-            here = restore(
-                Linearization(self._problem, state.x, self._scale), self.setting.domain, sampler.generator()
-            )
-            if self._problem.integers.any():
-                here = nearest_whole(here)
-            state = replace(state, x=here.x, start=here.x)
-            ending = None if here.feasible else Status.INFEASIBLE
-        if not self.setting.domain.movable.size:
-            ending = ending or Status.CONVERGED
-        if ending is None:
-            state, move = yield from self._advance(state, sampler)
-        if move is not None:
-            ending = early_ending(state, move.model, self._allowance(state, move.model, sampler), self._tol)
-            if self._is_relaxed(move.model) and ending is not Status.DIVERGING:
-                ending = None
-        return state, self._report(
-            state, origin, move, ending or (Status.BUDGET_SPENT if move is None else None)
-        )
+        return (yield from self.reduction.rounds(self._step(self._iterate(state), sampler)))
 
     def conclude(self, state: AdaptiveState, sampler: Sampler, ending: Status) -> Rounds[Outcome]:
-        model: Any = self._model(state)
-        finish = conclude_sqp if needs_sqp(self._problem) else conclude
-        if self._is_relaxed(model):
-            finish, model = (conclude, model) if ending in CUT_SHORT else (conclude_sqp, None)
-        return (yield from finish(self.setting, state, model, ending, self._tol, sampler))
+        conclusion = conclude(self._iterate(state), ending, self._tol, sampler)
+        return self.reduction.outcome((yield from self.reduction.rounds(conclusion)))
 
-    def _is_relaxed(self, model: Model | None) -> bool:
-        """Tell whether the model only leads the way, since it can't compare whole neighbours."""
-        return isinstance(model, Regression) and needs_sqp(self._problem)
-
-    def _model(self, state: AdaptiveState) -> Model | None:
-        if state.model is None:
-            return None
-        if self._last is None or self._last.state is not state.model:
-            self._last = open_model(self.setting, state.x, state.model)
-        return self._last
-
-    def _advance(self, state: AdaptiveState, sampler: Sampler) -> Rounds[tuple[AdaptiveState, Move | None]]:
-        """Spend one round of the model. There is no move if the calls left are too few for that."""
-        model = self._model(state)
-        allowance = self._allowance(state, model, sampler)
-        if allowance.left < 1:
-            return state, None
-        if model is None:
-            model, tested = yield from first_model(self.setting, state.x, allowance, sampler)
-        else:
-            model, tested = yield from reconsider(self.setting, model, state.smoothness, allowance, sampler)
-        state, allowance = replace(state, smoothness=tested), self._allowance(state, model, sampler)
-        if allowance.left < model.least_calls:
-            return state, None
-        if state.model is None and allowance.left >= CHECKED_BUDGET:
-            raw = needs_sqp(self._problem)
-            oracle: Any = "fun" if raw or self._problem.oracle.grad is None else "grad"
-            twice = [Batch(oracle, state.x[None], sampler.fresh(1), 1, raw=raw)] * 2
-            move, answers = yield from alongside(
-                model.advance(replace(allowance, left=allowance.left - 2), sampler), twice
-            )
-            # Threads may add in any order, so the last digits need not repeat.
-            one, other = (
-                np.concatenate([*each.values.values()], axis=2) if raw else each.mean for each in answers
-            )
-            if (np.abs(one - other) > 1e-6 * (np.abs(one) if raw else np.abs(one).max())).any():
-                warnings.warn(UNREPEATABLE.format(oracle=oracle), RuntimeWarning, stacklevel=1)
-                state = replace(state, repeatable=False)
-        else:
-            move = yield from model.advance(allowance, sampler)
-        self._last, prediction = move.model, move.model.prediction
-        exact = prediction is not None and prediction.exact
-        since_failure = None if state.since_failure is None else state.since_failure + 1
-        state = replace(
-            state,
-            x=move.model.here.x,
-            model=move.model.state,
-            confirmed=state.confirmed + move.samples if exact else 0,
-            since_failure=0 if move.failed else since_failure,
-            gains=(*state.gains, (sampler.budget - sampler.remaining, move.gain)),
+    def _iterate(self, state: AdaptiveState) -> Iterate:
+        return (
+            self._last
+            if self._last is not None and self._last.state is state
+            else Iterate(self.setting, state)
         )
-        return state, move
 
-    def _allowance(self, state: AdaptiveState, model: Model | None, sampler: Sampler) -> Allowance:
-        budget, asked = sampler.budget, sampler.min_round_calls
+    def _step(self, iterate: Iterate, sampler: Sampler) -> Rounds[tuple[AdaptiveState, Report]]:
+        origin, move, ending = iterate.state.x, None, None
+        if iterate.state.start is None:
+            here = restore(
+                Linearization(self._problem, origin, self._scale), self.setting.domain, sampler.generator()
+            )
+            here = nearest_whole(here) if self._problem.integers.any() else here
+            iterate, ending = (
+                iterate.changed(x=here.x, start=here.x),
+                None if here.feasible else Status.INFEASIBLE,
+            )
+        if not self.setting.domain.movable.size:
+            ending = ending or Status.CONVERGED
+        if ending is None and (move := (yield from self._advance(iterate, sampler))) is not None:
+            iterate = move.iterate
+            allowance = self._allowance(iterate, sampler)
+            ending = early_ending(iterate, allowance, self._tol)
+            ending = ending or (
+                Status.BUDGET_SPENT if allowance.left < iterate.estimator.least_calls else None
+            )
+        self._last = iterate
+        return iterate.state, self._report(
+            iterate, origin, move, ending or (None if move else Status.BUDGET_SPENT)
+        )
+
+    def _advance(self, iterate: Iterate, sampler: Sampler) -> Rounds[Move | None]:
+        """Spend one round. There is no move if the calls left are too few for that."""
+        if (allowance := self._allowance(iterate, sampler)).left < 1:
+            return None
+        iterate = yield from with_estimator(iterate, allowance, sampler)
+        if (allowance := self._allowance(iterate, sampler)).left < iterate.estimator.least_calls:
+            return None
+        move = yield from advance(iterate, allowance, sampler)
+        after = move.iterate
+        confirmed = (after.state.confirmed + move.samples) * (after.ready and after.prediction.exact)
+        gains = (*after.state.gains, (sampler.budget - sampler.remaining, move.gain))
+        return replace(move, iterate=after.noting(confirmed=int(confirmed), gains=gains))
+
+    def _allowance(self, iterate: Iterate, sampler: Sampler) -> Allowance:
+        budget, asked, state = sampler.budget, sampler.min_round_calls, iterate.state
+        prediction = iterate.prediction if iterate.ready else None
         held = spare_calls(budget) + value_calls(self._problem, budget)
+        if state.estimator is not None:
+            held += iterate.estimator.curvature_calls(prediction, budget)
         return Allowance(
             least=max(asked, steady_calls(sampler)),
             asked=asked,
-            left=sampler.remaining - held - (0 if model is None else model.curvature_calls(budget)),
+            most=most_calls(
+                self._problem, sampler, raw=not (is_plain(self._problem) and self.setting.uses_grad)
+            ),
+            left=sampler.remaining - held,
             spent=budget - sampler.remaining,
             budget=budget,
             confirming=confirming_samples(self._problem, budget) - state.confirmed,
-            growth=growth_toward(self._tol, None if model is None else model.prediction),
+            growth=growth_toward(self._tol, prediction),
         )
 
-    def _report(self, state: AdaptiveState, origin: Any, move: Move | None, ending: Status | None) -> Report:
-        model = self._model(state)
-        prediction = None if model is None else model.prediction
+    def _report(self, iterate: Iterate, origin: Array, move: Move | None, ending: Status | None) -> Report:
+        state = iterate.state
         report = Report(
-            x=state.x,
+            x=self.reduction.expanded(state.x),
             optimality=nan,
             noise_floor=nan,
             constr_violation=self._problem.constraints.violation(state.x)
-            if model is None
-            else model.here.largest_violation,
+            if state.estimator is None
+            else iterate.estimator.here.largest_violation,
             batch_size=0 if move is None else move.samples,
             penalty=0.0,
             step_norm=float(np.linalg.norm(state.x - origin)),
             ending=ending,
         )
-        if model is None or prediction is None:
+        if not iterate.ready:
             return report
-        left = model.likely_gain()
+        prediction, left = iterate.prediction, iterate.estimator.likely_gain(iterate.continuous.lagrangian)
         return replace(
             report,
             fun=prediction.fun,

@@ -1,13 +1,20 @@
 """All that the adaptive method carries from one step to the next."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
-from ...arrays import Array
+import numpy as np
+
+from ...arrays import Array, Indices
 from .constants import RECENT_SHARE
-from .models.quasi_newton import QuasiNewtonState
-from .models.regression import RegressionState
-from .models.smoothness import Smoothness
-from .models.sqp.state import SQPState
+from .estimators.pooled.model import PoolState
+from .estimators.regression.estimator import RegressionState
+from .estimators.smoothness import Smoothness
+from .failures import Failures
+from .levels import Heat
+from .race import Race
+from .statistics import Layout
+from .store import Store
+from .travel import Travel
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -16,27 +23,41 @@ class AdaptiveState:
 
     Attributes:
         x: The current point.
-        start: The first point that met the constraints; None before the first step.
-        model: The model's own state; None before its first round.
+        start: The first point that met the exact constraints; None before the first step.
+        layout: What the answers have shown of the outputs; None before the first.
+        chosen: The objective's row, and then the noisy rows in play.
+        binding: The rows that held the last step back.
+        margins: By how much each row's limits are drawn in; None for not at all.
+        estimator: The estimator's own state; None before its first round.
+        radius: Of the trust region, in the estimator's units.
+        travel: The common samples and their checks; None once rounds take fresh samples.
+        heats: The rounds that sampled the point, or it and its rivals, for their own sake.
+        race: The whole neighbours that the point is compared with; None until that begins.
         smoothness: What the latest test of the oracle's values showed, if one was made.
         repeatable: Whether the oracle gave the same answer twice for one point and sample.
         confirmed: The samples in a row after which neither a slope nor any noise showed.
-        since_failure: The steps since the oracle last failed; None if it never has.
+        resting: The rounds in a row that have left the integer variables as they were.
         gains: For each step, the calls spent by its end and the estimated fall of the objective in it.
     """
 
     x: Array
     start: Array | None = None
-    model: RegressionState | QuasiNewtonState | SQPState | None = None
+    layout: Layout | None = None
+    store: Store = field(default_factory=lambda: Store.empty(0))
+    chosen: Indices = field(default_factory=lambda: np.zeros(1, np.intp))
+    binding: Indices = field(default_factory=lambda: np.zeros(1, np.intp))
+    margins: Array | None = None
+    estimator: RegressionState | PoolState | None = None
+    radius: float = 0.0
+    travel: Travel | None = None
+    heats: tuple[Heat, ...] = ()
+    race: Race | None = None
     smoothness: Smoothness | None = None
+    failures: Failures = field(default_factory=Failures)
     repeatable: bool = True
     confirmed: int = 0
-    since_failure: int | None = None
+    resting: int = 0
     gains: tuple[tuple[int, float], ...] = ()
-
-    @property
-    def failed_lately(self) -> bool:
-        return self.since_failure is not None and self.since_failure < 4
 
     @property
     def recent_gain(self) -> tuple[float, int]:

@@ -5,28 +5,32 @@ import numpy as np
 from ..base import Status
 from .allocation import Allowance, confirming_samples
 from .constants import FAR, POOL_GROWTH
-from .models.base import Model, Prediction
-from .state import AdaptiveState
+from .estimators.base import Prediction
+from .iterate import Iterate
+from .loop import levels_wanted
+from .steps.trust_region import NO_MOVE
 
 
-def early_ending(
-    state: AdaptiveState, model: Model, allowance: Allowance, tol: float | None
-) -> Status | None:
+def early_ending(iterate: Iterate, allowance: Allowance, tol: float | None) -> Status | None:
     """Return the status to conclude with, or None to go on. The conclusion checks a claim of convergence."""
-    prediction, problem = model.prediction, model.here.problem
-    if prediction is not None:
-        assert state.start is not None
-        sizes = np.maximum(np.abs(state.start).max(), 1.0 if problem.scale is None else problem.scale)
-        if np.abs((state.x - state.start) / sizes).max() > FAR or prediction.assessment.signal > FAR**10:
-            return Status.DIVERGING
-        if prediction.exact and allowance.confirming <= 0:
-            return Status.CONVERGED
-        enough = prediction.samples >= confirming_samples(problem, allowance.budget)
-        if tol is not None and enough and not prediction.flat and prediction.optimality.bound <= tol:
-            return Status.CONVERGED
-    if model.stalled:
-        return Status.STALLED
-    return Status.BUDGET_SPENT if allowance.left < model.least_calls else None
+    state, problem, setting = iterate.state, iterate.problem, iterate.setting
+    if not iterate.ready:
+        return None
+    assert state.start is not None
+    prediction = iterate.prediction
+    sizes = np.maximum(np.abs(state.start).max(), 1.0 if problem.scale is None else problem.scale)
+    if np.abs((state.x - state.start) / sizes).max() > FAR or prediction.assessment.signal > FAR**10:
+        return Status.DIVERGING
+    done = prediction.exact and allowance.confirming <= 0
+    if tol is not None and prediction.samples >= confirming_samples(problem, allowance.budget):
+        compared = not problem.integers.any() or (state.race is not None and iterate.standings.decided)
+        done = done or (compared and not prediction.flat and prediction.optimality.bound <= tol)
+    if done and (problem.integers.all() or not levels_wanted(iterate, allowance.budget)):
+        return Status.CONVERGED
+    # Where differences are stuck, the regression still gets its turn.
+    stuck = state.radius < NO_MOVE and (setting.uses_grad or setting.options.estimator != "auto")
+    blocked = state.travel is not None and state.travel.finished and iterate.obstacle is not None
+    return Status.STALLED if stuck or blocked or iterate.estimator.collapsed else None
 
 
 def shortfall(tol: float, prediction: Prediction) -> float:

@@ -18,8 +18,6 @@ from distributed_sa import (
     Quantile,
     Status,
 )
-from distributed_sa.methods.adaptive.models.sqp.features import Features, Layout
-from distributed_sa.methods.adaptive.models.sqp.hessians import Bends, Hessians
 from distributed_sa.problem import define_problem
 from tests.methods.adaptive.problems import solve, unshared
 

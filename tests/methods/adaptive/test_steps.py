@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import sparse
 
-from distributed_sa.methods.adaptive.models.secants import Secants
+from distributed_sa.methods.adaptive.estimators.pooled.secants import Secants
 from distributed_sa.methods.adaptive.steps import quadratic
 from distributed_sa.methods.adaptive.steps.quadratic import Limits, Programs
 

@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 from scipy.optimize import LinearConstraint, NonlinearConstraint
 
-from distributed_sa.methods.adaptive.models.controls import fit_control
+from distributed_sa.methods.adaptive.estimators.pooled.controls import fit_control
 from tests.methods.adaptive.problems import UNIT_SPHERE, Case, nearest_to, solve
 
 SEEDS = range(6)

@@ -14,17 +14,21 @@ from .quadratic import Limits
 from .restoration import project
 
 
-def settled(problem: Problem, x: Array, scale: Array) -> Linearization:
-    """Round the integer variables, and meet the constraints with the others as far as that is possible."""
-    point = Linearization(problem, x := np.where(problem.integers, np.rint(x), x), scale)
-    if problem.integers.all() or not point.defined:
-        return point
-    if not problem.integers.any():
-        return project(point)
+def pinned(problem: Problem, x: Array) -> Problem:
+    """Return the problem with its integer variables held at their values in x."""
     lower, upper = (np.where(problem.integers, x, bound) for bound in (problem.lower, problem.upper))
-    return Linearization(
-        problem, project(Linearization(replace(problem, lower=lower, upper=upper), x, scale)).x, scale
-    )
+    return replace(problem, lower=lower, upper=upper)
+
+
+def settled(problem: Problem, x: Array, scale: Array, whole: bool = True) -> Linearization:
+    """Round the integer variables, and meet the constraints with the others as far as that is possible."""
+    integers = problem.integers & whole
+    point = Linearization(problem, x := np.where(integers, np.rint(x), x), scale)
+    if integers.all() or not point.defined or point.settled:
+        return point
+    if not integers.any():
+        return project(point)
+    return Linearization(problem, project(Linearization(pinned(problem, x), x, scale)).x, scale)
 
 
 def nearest_whole(relaxed: Linearization) -> Linearization:

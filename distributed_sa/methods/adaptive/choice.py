@@ -1,0 +1,251 @@
+"""Which estimator serves a run. That follows from the oracle and the size of the problem alone.
+
+`grad` goes to the pool. Values go to the regression, which needs no smoothness. Where a budget can pool many
+gradients, narrow differences are more efficient, so a short test then asks whether they are valid.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ...arrays import Array
+from ...errors import InputError
+from ...problem import Problem
+from ...sampling.batch import Batch
+from ...sampling.sampler import Sampler
+from ..base import Rounds
+from .allocation import Allowance
+from .constants import (
+    AMPLE_GRADIENTS,
+    DENSE_STATISTICS,
+    DIFFERENCED_VARIABLES,
+    FEW_VARIABLES,
+    JITTER,
+    MOST_LOSS,
+    NOISY_PAIRS,
+    POOLED_GRADIENTS,
+    REGRESSION_VARIABLES,
+    RETEST_GROWTH,
+    SMALL_SHARE,
+    TRUST_RADIUS,
+    X,
+)
+from .estimators.base import Estimator
+from .estimators.pooled.estimator import Pooled
+from .estimators.pooled.model import PoolState
+from .estimators.pooled.secants import remember_all
+from .estimators.regression.estimator import Regression, RegressionState, first_state
+from .estimators.smoothness import (
+    KINKED,
+    LINE_POINTS,
+    ROUNDED,
+    SMOOTH,
+    Rounding,
+    Smoothness,
+    classified,
+    test_line,
+)
+from .intake import with_layout
+from .iterate import Iterate
+from .scaling import scale_at, search_scale, shrunk_to, typical_scale
+from .statistics import is_plain
+from .steps.lattice import settled
+from .steps.trust_region import NO_MOVE
+from .travel import Travel
+
+
+def refuse_unfit(estimator: str, problem: Problem) -> None:
+    whole = problem.integers.any()
+    if whole and problem.oracle.fun is None:
+        raise InputError("Whole points are compared by their values, so integer variables need fun.")
+    if whole or not is_plain(problem):
+        kind = "integer variables" if whole else "noisy constraints or an objective other than a mean"
+        if problem.x0.size > DENSE_STATISTICS:
+            raise InputError(
+                f"A problem with {kind} may have at most {DENSE_STATISTICS} variables; got {problem.x0.size:,}."
+            )
+        if estimator == "gaussian" or (whole and estimator == "narrow"):
+            raise InputError(f"estimator={estimator!r} doesn't apply with {kind}. Use 'auto' or 'wide'.")
+    if estimator != "auto" and problem.oracle.grad is not None:
+        raise InputError(f"estimator={estimator!r} makes gradients from values. Remove it, or remove grad.")
+    limited = np.isfinite([problem.lower, problem.upper]).any() or problem.constraints.kept.any()
+    if estimator == "gaussian" and limited:
+        raise InputError(
+            "estimator='gaussian' probes in unbounded directions, so it can't keep to bounds or to "
+            "constraints marked keep_feasible. Use estimator='auto'."
+        )
+    if estimator == "narrow" and problem.x0.size > DIFFERENCED_VARIABLES:
+        raise InputError(
+            f"estimator='narrow' takes at most {DIFFERENCED_VARIABLES:,} variables; got {problem.x0.size:,}. "
+            "Use estimator='auto'."
+        )
+
+
+def with_estimator(iterate: Iterate, allowance: Allowance, sampler: Sampler) -> Rounds[Iterate]:
+    """Return the iterate with the estimator that suits it now, after a test of the oracle if one is due."""
+    setting, own = iterate.setting, iterate.state.estimator
+    if own is None:
+        return (yield from _first(iterate, allowance, sampler))
+    if isinstance(own, RegressionState) and own.until is not None:
+        if allowance.spent < own.until or allowance.left <= 2 * own.region.dimension:
+            return iterate
+        state = first_state(setting, iterate.state.x, own.typical, allowance, own.next_block)
+        state = replace(state, since=sampler.fresh(0))
+        return _begun(
+            iterate, Regression(iterate.knowledge, iterate.state.x, state), False, allowance, sampler
+        )
+    chosen_for_good = (
+        setting.uses_grad or setting.options.estimator != "auto" or setting.problem.integers.any()
+    )
+    if chosen_for_good or not iterate.ready:
+        return iterate
+    if isinstance(iterate.estimator, Regression):
+        return (yield from _after_regression(iterate, iterate.estimator, allowance, sampler))
+    assert isinstance(iterate.estimator, Pooled)
+    return (yield from _after_differences(iterate, iterate.estimator, allowance, sampler))
+
+
+def _first(iterate: Iterate, allowance: Allowance, sampler: Sampler) -> Rounds[Iterate]:
+    setting, problem, x = iterate.setting, iterate.problem, iterate.state.x
+    typical, option = shrunk_to(problem, x, typical_scale(problem)), setting.options.estimator
+    scale, dimension = scale_at(problem, typical, x), setting.domain.movable.size
+    pooled, rounding = setting.uses_grad or option in ("narrow", "gaussian"), Rounding()
+    many = option == "auto" and dimension > REGRESSION_VARIABLES and x.size <= DIFFERENCED_VARIABLES
+    testable = not setting.uses_grad and not problem.integers.any() and allowance.left >= 8 * (dimension + 1)
+    if testable and (pooled or many):
+        iterate = yield from _tested(iterate, scale, _test_samples(allowance), sampler)
+        if (found := iterate.state.smoothness) is not None:
+            own = iterate.statistics.features_of(iterate.state.chosen, x, np.ones(iterate.statistics.size))
+            pooled, rounding = (
+                pooled or found.kind(own & ~iterate.statistics.excess) == SMOOTH,
+                found.rounding(own),
+            )
+    if not pooled:
+        state = first_state(setting, x, shrunk_to(problem, x, search_scale(problem)), allowance)
+        return _begun(iterate, Regression(iterate.knowledge, x, state), True, allowance, sampler)
+    # The start may be a maximum, or tie variables in a kink.
+    jittered = setting.domain.clip(x + setting.domain.line(x, JITTER * scale, sampler.generator()))
+    point = settled(problem, jittered, scale)
+    pool = Pooled(
+        iterate.knowledge,
+        point.x if point.feasible else x,
+        PoolState(typical=typical, scale=scale, rounding=rounding),
+    )
+    return _begun(iterate, pool, True, allowance, sampler)
+
+
+def _begun(
+    iterate: Iterate, estimator: Estimator, travelling: bool, allowance: Allowance, sampler: Sampler
+) -> Iterate:
+    travel = Travel.begun(estimator.here.x, estimator.travel_size(allowance), sampler) if travelling else None
+    return iterate.changed(estimator, radius=estimator.radii[1], travel=travel, confirmed=0)
+
+
+def _after_regression(
+    iterate: Iterate, regression: Regression, allowance: Allowance, sampler: Sampler
+) -> Rounds[Iterate]:
+    """Hand the point, the scales and the curvature to the pool, if differences are affordable and valid."""
+    state, setting, scale = iterate.state, iterate.setting, regression.here.scale
+    affordable = allowance.left >= POOLED_GRADIENTS * (regression.state.region.dimension + 1)
+    if state.smoothness is not None or not affordable or not _has_arrived(iterate, regression, allowance):
+        return iterate
+    lagrangian, features = iterate.free.lagrangian, iterate.in_play & ~iterate.statistics.excess
+    # Of three samples that either fail or don't, two always agree.
+    tested = yield from _tested(iterate, scale, max(_test_samples(allowance), 3), sampler)
+    if (found := tested.state.smoothness) is None or found.kind(features) != SMOOTH:
+        return tested
+    hessian, movable = regression.metric(lagrangian, TRUST_RADIUS) / scale, setting.domain.movable
+    if lagrangian.outer_hessian is not None:
+        hessian = hessian - scale[:, None] * lagrangian.outer_hessian
+    secants = remember_all(None, np.diag(scale)[movable], np.asarray(hessian[movable]), scale)
+    pool = PoolState(typical=scale, scale=scale, rounding=found.rounding(features), secants=secants)
+    return _begun(tested, Pooled(tested.knowledge, regression.here, pool), True, allowance, sampler)
+
+
+def _has_arrived(iterate: Iterate, regression: Regression, allowance: Allowance) -> bool:
+    """Tell whether travel is over, and the region holds a minimum or has had its share of an ample budget."""
+    state, lagrangian, dimension = iterate.state, iterate.free.lagrangian, regression.state.region.dimension
+    if state.travel is not None and not state.travel.finished:
+        return False
+    failing = state.store.failed[-dimension - 2 :].any() or state.failures.at_random
+    if failing or regression.is_flat(lagrangian) or regression.fit.cliffs.any():
+        return False
+    if state.travel is not None or regression.surrounds_minimum(lagrangian):
+        return True
+    return (
+        allowance.left >= AMPLE_GRADIENTS * (dimension + 1)
+        and allowance.spent >= SMALL_SHARE * allowance.budget
+    )
+
+
+def _after_differences(
+    iterate: Iterate, pool: Pooled, allowance: Allowance, sampler: Sampler
+) -> Rounds[Iterate]:
+    """Go back to the regression once differences prove invalid, or of little use."""
+    state, features, size = (
+        iterate.state,
+        iterate.in_play & ~iterate.statistics.excess,
+        _test_samples(allowance),
+    )
+    dimension, stuck = iterate.setting.domain.movable.size, state.radius < NO_MOVE
+    rough = stuck or iterate.prediction.flat or state.failures.at_random
+    if dimension <= REGRESSION_VARIABLES:
+        # Where carrying loses much of the pool at each step, the regression makes more of the calls.
+        lossy = (
+            pool.state.loss > MOST_LOSS
+            and pool.state.pair_need > NOISY_PAIRS * (dimension + 2)
+            and X("LOSSY", 1)
+        )
+        early = allowance.spent <= allowance.budget / 2
+        rough = rough or pool.state.jumped or (early and (lossy or _misses_a_variable(iterate, pool)))
+    # A few samples can miss a kink, so the test is repeated with more as the run grows.
+    last = max(0 if state.smoothness is None else state.smoothness.calls, size * LINE_POINTS)
+    due = RETEST_GROWTH * last <= allowance.spent <= allowance.budget / 2 and X("RETEST", 1)
+    if due and not rough and size * LINE_POINTS <= allowance.left * SMALL_SHARE:
+        iterate = yield from _tested(iterate, pool.here.scale, size, sampler)
+    found = iterate.state.smoothness
+    if not rough and (found is None or found.kind(features) == SMOOTH):
+        return iterate
+    if found is None or found.kind(features) == SMOOTH:
+        iterate = iterate.changed(smoothness=Smoothness.all_of(KINKED, features.size, allowance.spent))
+    begun = first_state(iterate.setting, state.x, pool.here.scale, allowance)
+    return _begun(iterate, Regression(iterate.knowledge, state.x, begun), stuck, allowance, sampler)
+
+
+def _misses_a_variable(iterate: Iterate, pool: Pooled) -> bool:
+    """Tell whether differences show no effect at all of some variable, as on the step of a staircase."""
+    assessment = iterate.prediction.assessment
+    gradient, constrained = assessment.gradient, abs(assessment.here.matrix).sum(axis=0) > 0
+    without_effect = (gradient.mean == 0) & (gradient.variances == 0) & ~constrained
+    return bool(
+        without_effect[iterate.setting.domain.movable].any()
+        and (gradient.variances.any() or pool.state.deviation > 0)
+    )
+
+
+def _test_samples(allowance: Allowance) -> int:
+    wanted = max(3, min(allowance.budget // 500, 12), allowance.spent // 1000, allowance.asked // LINE_POINTS)
+    return max(
+        2, min(wanted, int(SMALL_SHARE * allowance.left) // LINE_POINTS, allowance.most // LINE_POINTS)
+    )
+
+
+def _tested(iterate: Iterate, scale: Array, size: int, sampler: Sampler) -> Rounds[Iterate]:
+    """Evaluate `size` samples along a random line near the point, and note which features are smooth."""
+    setting, problem, x = iterate.setting, iterate.problem, iterate.state.x
+    batch = Batch(
+        "fun", test_line(setting.domain, x, scale, sampler.generator()), sampler.fresh(size), size, raw=True
+    )
+    (draws,) = yield [batch]
+    iterate, calls = with_layout(iterate, [draws]), sampler.budget - sampler.remaining
+    if iterate.state.layout is None:
+        return iterate
+    statistics = iterate.statistics
+    if (setting.input_spacing(x) > 1e-10 * scale).any():
+        # Evenly spaced points can keep time with a rounded input, and hide it.
+        return iterate.changed(smoothness=Smoothness.all_of(ROUNDED, statistics.size, calls))
+    # A linear output is common where something else curves or binds. Among many variables a kink would show.
+    linear = iterate.state.chosen.size > 1 or statistics.terms[0].features.stop - statistics.leading[0] > 1
+    linear = linear or not problem.constraints.linear.all() or x.size > FEW_VARIABLES
+    features = statistics.features(draws, batch.first, smoothed=False)
+    return iterate.changed(smoothness=classified(features, linear, iterate.state.store.noise > 0, calls))

@@ -1,0 +1,1 @@
+"""The end of a run: the last measurements, what they support, and the verdict."""

@@ -1,0 +1,199 @@
+"""The last round of a run: fresh samples at the answer, at the start, and far along doubtful directions."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from math import inf, sqrt
+
+import numpy as np
+from scipy.special import stdtrit
+
+from ....arrays import Array
+from ....problem import Problem
+from ....problem.statistics import Mean
+from ....sampling.batch import Batch
+from ....sampling.draws import PLAIN, Draws
+from ....sampling.influence import estimate
+from ....sampling.sampler import Sampler
+from ...base import Rounds
+from ..allocation import most_calls, spare_calls, value_calls
+from ..assessment import chance_factor
+from ..constants import FLAT_REACH, GAIN_LEVEL, LEAST_VALUES, SHARE_OF_ROOM, SMALL_SHARE
+from ..estimates import Estimate
+from ..failures import failed_calls, only
+from ..iterate import Iterate
+from ..levels import Heat, Levels
+from ..statistics import is_plain
+from ..steps.lattice import settled
+from .inference import WideRises
+
+
+@dataclass(frozen=True)
+class SampleMean:
+    """A mean of `count` fresh samples, and the standard deviation of one. That may have gone `unseen`."""
+
+    mean: float
+    deviation: float
+    count: int
+    unseen: bool = False
+
+    @property
+    def stderr(self) -> float | None:
+        return self.deviation / sqrt(self.count) if self.count > 1 and not self.unseen else None
+
+    @property
+    def least_deviation(self) -> float:
+        """The lower confidence bound on the deviation."""
+        return self.deviation / chance_factor(self.count - 1, 1 - GAIN_LEVEL)
+
+    def bounds(self, level: float) -> tuple[float, float]:
+        """Return Student's one-sided lower and upper bounds at this level."""
+        reach = inf if self.stderr is None else float(stdtrit(self.count - 1, level)) * self.stderr
+        return self.mean - reach, self.mean + reach
+
+
+@dataclass(frozen=True)
+class Values:
+    """The objective at x and at the start, and the fall between them on common samples. None: not known."""
+
+    at_x: SampleMean | None = None
+    at_start: SampleMean | None = None
+    gain: SampleMean | None = None
+
+    @property
+    def is_worse(self) -> bool:
+        """Whether the samples show x to be worse than the start."""
+        if self.gain is None or self.at_x is None:
+            return False
+        return self.gain.bounds((1 + GAIN_LEVEL) / 2)[1] < -1e-9 * abs(self.at_x.mean)
+
+    def of_noisy_oracle(self) -> "Values":
+        """Withhold the errors if every sample agreed: the noise then lies in events too rare for so few."""
+        means = self.at_x, self.at_start, self.gain
+        rounding = 1e-12 * max((abs(each.mean) for each in means[:2] if each is not None), default=0.0)
+        if all(each is None or each.deviation <= rounding for each in means[:2]):
+            return Values(*(each and replace(each, unseen=True) for each in means))
+        if self.gain is not None and self.gain.mean < 0 and self.gain.deviation <= rounding:
+            # The steps may have traded this sure loss for a rare one, which no pair has met.
+            return replace(self, gain=replace(self.gain, unseen=True))
+        return self
+
+
+def available_calls(sampler: Sampler) -> int:
+    return max(sampler.remaining - spare_calls(sampler.budget), 0)
+
+
+def closing_calls(problem: Problem, sampler: Sampler) -> int:
+    """Return the calls for the objective at the end. A run that stopped early spends in proportion."""
+    wanted = max(LEAST_VALUES, int(2 * SMALL_SHARE * (sampler.budget - sampler.remaining)))
+    most = min(available_calls(sampler), most_calls(problem, sampler, raw=True))
+    return min(value_calls(problem, sampler.budget), wanted, most)
+
+
+@dataclass(frozen=True)
+class Closing:
+    """Fresh samples at x, of which the first batch may pair it with the `start`."""
+
+    problem: Problem
+    x: Array
+    start: Array
+    answers: Sequence[tuple[Batch, Draws]] = ()
+
+    @property
+    def paired(self) -> bool:
+        return bool(self.answers) and len(self.answers[0][0].points) > 1
+
+    @cached_property
+    def at_x(self) -> dict[str, Array]:
+        parts = [draws.at(0) for _, draws in self.answers]
+        return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+
+    @cached_property
+    def values(self) -> Values:
+        if not self.answers:
+            return Values()
+        objective = self.problem.objective or Mean(PLAIN)
+        at_x = self._mean(*estimate(objective, self.x, self.at_x))
+        if np.array_equal(self.x, self.start):
+            return Values(at_x, at_x, at_x and SampleMean(0.0, 0.0, at_x.count))
+        if not self.paired:
+            return Values(at_x)
+        pairs = self.answers[0][1]
+        after, before = (estimate(objective, x, pairs.at(at)) for at, x in enumerate((self.x, self.start)))
+        return Values(at_x, self._mean(*before), self._mean(before[0] - after[0], before[1] - after[1]))
+
+    def _mean(self, value: Array, influence: Array) -> SampleMean | None:
+        """Samples that are too few to reach the objective's tail have no error."""
+        count, mean = len(influence), (-1 if self.problem.maximize else 1) * float(value[0])
+        with np.errstate(over="ignore"):
+            deviation = sqrt(float((influence**2).sum()) / max(count - 1, 1))
+        level = getattr(self.problem.objective, "level", None)
+        unseen = level is not None and min(level, 1 - level) * count < 1
+        found = SampleMean(mean, deviation * (deviation > 1e-13 * abs(mean)), count, unseen)
+        return found if np.isfinite(mean + deviation) else None
+
+
+def measure_closing(iterate: Iterate, x: Array, calls: int, sampler: Sampler) -> Rounds[Closing]:
+    """Make so many calls, about half of them in pairs with the start."""
+    start = x if iterate.state.start is None else iterate.state.start
+    pairs = 0 if np.array_equal(x, start) or calls < 4 else max(calls // 4, min(calls // 2, 8))
+    asked = [(np.array([x, start]), pairs), (x[None], calls - 2 * pairs)]
+    batches = [
+        Batch("fun", points, sampler.fresh(size), size, raw=True) for points, size in asked if size > 0
+    ]
+    answers = list(zip(batches, (yield batches), strict=True)) if batches else []
+    if iterate.state.failures.count:
+        names = None if iterate.state.layout is None else iterate.statistics.names
+        kept = [~failed_calls(draws, names).any(axis=1) for _, draws in answers]
+        if iterate.state.failures.at_random:
+            answers = [
+                (batch, only(draws, own))
+                for (batch, draws), own in zip(answers, kept, strict=True)
+                if own.any()
+            ]
+    return Closing(iterate.problem, x, start, answers)
+
+
+def short_axes(axes: Array, scale: Array) -> bool:
+    """Tell whether probes along some of the columns were too short to show it flat."""
+    return bool((np.abs(axes / scale[:, None]).max(axis=0) < FLAT_REACH).any())
+
+
+def measure_wide_rises(
+    iterate: Iterate, axes: Array, scale: Array, calls: int, sampler: Sampler
+) -> Rounds[WideRises | None]:
+    """Compare x with points far along the axes, on both sides. None: too few calls, or the oracle failed."""
+    lagrangian, domain, statistics = iterate.continuous.lagrangian, iterate.setting.domain, iterate.statistics
+    here, uses_grad = lagrangian.exact, iterate.setting.uses_grad and is_plain(iterate.problem)
+    if (size := calls // (2 * axes.shape[1] + 1)) < 2:
+        return None
+    wanted = np.maximum(2 * FLAT_REACH / np.abs(axes / scale[:, None]).max(axis=0), 1.0)
+    reaches = np.minimum(np.tile(wanted, 2), SHARE_OF_ROOM * np.concatenate(domain.room(here.x, axes)))
+    ends = [
+        settled(here.problem, x, here.scale)
+        for x in domain.clip(here.x + (np.hstack([axes, -axes]) * reaches).T)
+    ]
+    if not all(end.defined for end in ends):
+        return None
+    points = np.array([here.x, *(end.x for end in ends)])
+    batch = Batch("grad" if uses_grad else "fun", points, sampler.fresh(size), size, raw=True)
+    (draws,) = yield [batch]
+    if iterate.state.failures.at_random:
+        draws = only(draws, ~failed_calls(draws, statistics.names).any(axis=1))
+    if uses_grad:
+        # The trapezoid rule, from the pooled gradient at x and its change out there.
+        gradients = statistics.sign * statistics.gradients(draws, None)[:, :, 0]
+        slopes = lagrangian.gradients[0] + (gradients[:, 1:] - gradients[:, :1]) / 2
+        rises = (slopes * (points[1:] - here.x)).sum(axis=2)
+    else:
+        levels = [
+            Levels(statistics, points[[at]], [Heat.of(points[[at]], own[:, None])], iterate.state.store.noise)
+            for at, own in enumerate(statistics.features(draws, batch.first, False).swapaxes(0, 1))
+        ]
+        values = np.hstack(
+            [each.by_block[:, :, iterate.state.chosen] @ lagrangian.multipliers for each in levels]
+        )
+        rises = values[:, 1:] - values[:, :1]
+    if len(rises) < 2 or not np.isfinite(rises).all():
+        return None
+    return WideRises(reaches, Estimate(rises.mean(axis=0), rises.var(axis=0, ddof=1) / len(rises)))

@@ -1,0 +1,286 @@
+"""The end of a run: the last measurements, and the outcome that they support."""
+
+from dataclasses import dataclass, replace
+from math import inf, sqrt
+
+import numpy as np
+from scipy.special import ndtri
+
+from ....arrays import Array
+from ....sampling.sampler import Sampler
+from ...base import Outcome, Rounds, Status
+from ..assessment import chance_factor
+from ..constants import (
+    DRIFT_MARGIN,
+    FEW_VARIABLES,
+    GAIN_LEVEL,
+    GAIN_MARGIN,
+    MARGIN_SHARE,
+    MOST_DRIFT,
+    NEGLIGIBLE_GAIN,
+    RISING,
+)
+from ..estimators.base import Prediction, Unsupported
+from ..intake import with_layout
+from ..iterate import Iterate
+from ..loop import after_last_step
+from ..scaling import scale_at, typical_scale
+from ..steps.lattice import pinned
+from ..steps.linearization import Linearization
+from ..steps.restoration import restore
+from .closing import (
+    Closing,
+    Values,
+    available_calls,
+    closing_calls,
+    measure_closing,
+    measure_wide_rises,
+    short_axes,
+)
+from .feasibility import Feasibility
+from .inference import PrincipalAxes, WideRises
+from .outcome import CUT_SHORT, back_at_start, describe, identified, undetermined, with_verdict
+from .verdict import Case, judge
+
+_NO_WHOLE_POINT = (
+    "No point with whole values of the integer variables was found to meet the constraints. Check that they "
+    "are consistent, or start elsewhere."
+)
+_SINGLE_POINT = (
+    "The bounds and constraints leave this single point, where the samples don't show the noisy "
+    "constraints to hold."
+)
+
+
+@dataclass(frozen=True)
+class _Findings:
+    """What the last rounds showed. `reason` says why there are no `axes`."""
+
+    closing: Closing
+    axes: PrincipalAxes | None = None
+    reason: str = ""
+    wide: WideRises | None = None
+    looked_far: bool = True
+
+
+def conclude(iterate: Iterate, ending: Status, tol: float | None, sampler: Sampler) -> Rounds[Outcome]:
+    """Return the outcome. A run that was stopped, or that diverges, reports its point as it stands."""
+    problem, before = iterate.problem, iterate
+    if iterate.ready and ending not in CUT_SHORT:
+        iterate = after_last_step(iterate)
+    x = iterate.state.x
+    here = iterate.estimator.here if iterate.ready else Linearization(problem, x, typical_scale(problem))
+    if ending not in CUT_SHORT and not here.settled:
+        held = Linearization(pinned(problem, x), x, here.scale)
+        here = Linearization(
+            problem, restore(held, iterate.setting.domain, sampler.generator()).x, here.scale
+        )
+        ending = ending if here.feasible else Status.INFEASIBLE
+    if not iterate.ready or ending in CUT_SHORT:
+        return (yield from _as_it_stands(iterate, here, ending, sampler))
+    found = yield from _measure(iterate, here.x, sampler)
+    values = found.closing.values
+    if not (before.prediction.exact or before.prediction.one_sample) and (
+        iterate.deviations[0] or not problem.noisy
+    ):
+        values = values.of_noisy_oracle()
+    feasible_start, at_start = not problem.noisy, ()
+    if problem.noisy and found.closing.paired:
+        start = Feasibility(iterate, found.closing, at_start=True)
+        feasible_start, at_start = bool(start.shown.all()), start.as_stated()
+    if values.is_worse and feasible_start:
+        start_point = Linearization(problem, found.closing.start, here.scale)
+        return replace(back_at_start(iterate, start_point, values, ending), noisy=at_start)
+    return _judged(iterate, before.prediction, here, found, values, feasible_start, ending, tol, sampler)
+
+
+def _as_it_stands(iterate: Iterate, here: Linearization, ending: Status, sampler: Sampler) -> Rounds[Outcome]:
+    """Return the outcome of a run that was cut short, that could not move, or that had too few calls to."""
+    problem = iterate.problem
+    calls = closing_calls(problem, sampler) * bool(iterate.setting.domain.contains(here.x[None])[0])
+    closing = yield from measure_closing(iterate, here.x, calls, sampler)
+    outcome = describe(iterate, here, closing.values, ending)
+    if iterate.state.layout is None:
+        iterate = with_layout(iterate, [draws for _, draws in closing.answers])
+    if problem.noisy and iterate.state.layout is not None:
+        limits = Feasibility(iterate, closing)
+        outcome = replace(outcome, noisy=limits.as_stated(), outputs=limits.outputs)
+        if ending is Status.CONVERGED and not limits.shown.all():
+            return replace(
+                outcome,
+                status=Status.INFEASIBLE if limits.violated.any() else Status.STALLED,
+                message=_SINGLE_POINT,
+            )
+    if ending is Status.INFEASIBLE and problem.integers.any():
+        return replace(outcome, message=_NO_WHOLE_POINT)
+    return replace(outcome, remaining_gain=0.0) if ending is Status.CONVERGED else outcome
+
+
+def _measure(iterate: Iterate, x: Array, sampler: Sampler) -> Rounds[_Findings]:
+    """Measure the curvature, probe far along any axis that did not clearly rise, and then the objective."""
+    problem, estimator, prediction = iterate.problem, iterate.estimator, iterate.prediction
+    spent, dimension = sampler.budget - sampler.remaining, prediction.assessment.frame.face.dimension
+    held = min(
+        estimator.curvature_calls(prediction, sampler.budget),
+        max(spent // 6, 4 * (dimension + 1) * estimator.least_calls),
+    )
+    curvature, calls = None, closing_calls(problem, sampler)
+    try:
+        if dimension:
+            measurement = estimator.curvature(
+                iterate.continuous.lagrangian, min(held, available_calls(sampler) - calls), sampler
+            )
+            curvature = measurement.read((yield measurement.batches) if measurement.batches else ())
+    except Unsupported as reason:
+        return _Findings(
+            (yield from measure_closing(iterate, x, closing_calls(problem, sampler), sampler)),
+            reason=str(reason),
+        )
+    axes, wide, looked_far = PrincipalAxes(prediction, curvature), None, True
+    scale, doubtful = scale_at(problem, typical_scale(problem), x), axes.axes[:, ~axes.determined]
+    if doubtful.size and short_axes(
+        doubtful, np.minimum(scale, estimator.here.scale) if prediction.flat else scale
+    ):
+        kept = min(calls, max(calls // 2, 4))
+        calls = min(available_calls(sampler) - kept, max(spent // 20, 10 * doubtful.size))
+        wide = yield from measure_wide_rises(iterate, doubtful, scale, calls, sampler)
+        looked_far = wide is not None
+    closing = yield from measure_closing(iterate, x, closing_calls(problem, sampler), sampler)
+    return _Findings(closing, axes, wide=wide, looked_far=looked_far)
+
+
+def _judged(
+    iterate: Iterate,
+    judged: Prediction,
+    here: Linearization,
+    found: _Findings,
+    values: Values,
+    feasible_start: bool,
+    ending: Status,
+    tol: float | None,
+    sampler: Sampler,
+) -> Outcome:
+    """Return the outcome with its verdict. `judged` is the prediction before the last, unchecked step."""
+    state, problem, prediction, axes = iterate.state, iterate.problem, iterate.prediction, found.axes
+    limits = Feasibility(iterate, found.closing) if problem.noisy else None
+    made, (recent, recent_calls) = _gain_made(iterate, values, feasible_start), _recent_gain(iterate, values)
+    varies = values.at_x is None or values.at_x.deviation > 1e-12 * abs(values.at_x.mean)
+    overfitted = judged.one_sample and not judged.exact and varies
+    nearby, ties = _among_neighbours(iterate)
+    recent *= not problem.integers.all() or nearby == inf
+    left = _remaining_gain(prediction, found, overfitted, made, recent, sampler)
+    left, price = (
+        None if left is None or nearby == inf else left + nearby,
+        0.0 if limits is None else limits.price,
+    )
+    likely = GAIN_MARGIN * iterate.estimator.likely_gain(iterate.continuous.lagrangian) + nearby
+    judged_left = likely if axes is None and here.x.size > FEW_VARIABLES and likely < inf else left
+    case = Case(
+        prediction=judged,
+        remaining=None if judged_left is None else max(judged_left, MARGIN_SHARE * price),
+        made=made,
+        recent=recent,
+        recent_calls=recent_calls,
+        noise=_noise(iterate, values, axes),
+        obstacle=iterate.obstacle or ("edge" if state.failures.lately and state.race is None else None),
+        no_effect=prediction.flat and made == 0,
+        confirmed=state.confirmed
+        * (ties is None and not (limits is not None and limits.shifts.any() and iterate.is_noisy)),
+        budget=sampler.budget,
+    )
+    shown = limits is None or bool(limits.shown.all())
+    verdict = judge(case, ending, tol) if shown or limits is None else limits.verdict(sampler.budget)
+    outcome = replace(with_verdict(describe(iterate, here, values, verdict.status), verdict), ties=ties)
+    if limits is not None:
+        outcome = replace(outcome, noisy=limits.as_stated(), outputs=limits.outputs)
+    converged = verdict.status is Status.CONVERGED
+    if not (converged or (shown and case.in_noise and not (overfitted or case.obstacle or case.no_effect))):
+        return outcome
+    outcome = replace(outcome, remaining_gain=None if left is None else left + price)
+    if axes is None:
+        return replace(outcome, stderr_note=found.reason)
+    partial = not iterate.setting.uses_grad and not axes.determined.all()
+    if not converged and (case.improving or partial):
+        return replace(outcome, stderr_note="The run has not shown that it is near a minimum.")
+    notes = undetermined(iterate.setting, axes, found.wide, found.looked_far)
+    return _with_errors(iterate, axes, limits, replace(outcome, notes=(*outcome.notes, *notes)))
+
+
+def _gain_made(iterate: Iterate, values: Values, feasible_start: bool) -> float:
+    """From an infeasible start the objective may have had to rise, which shows its scale as well."""
+    made, stderr = (
+        (iterate.state.gain_since(0), 0.0)
+        if values.gain is None
+        else (values.gain.mean, values.gain.stderr or 0.0)
+    )
+    return max((made if feasible_start else abs(made)) - stderr, 0.0)
+
+
+def _recent_gain(iterate: Iterate, values: Values) -> tuple[float, int]:
+    """Each step's own estimate flatters it, since the step was chosen for that estimate."""
+    recent, calls = iterate.state.recent_gain
+    if values.gain is not None and (total := iterate.state.gain_since(0)) > 0:
+        recent *= min(max(values.gain.mean + RISING * (values.gain.stderr or 0.0), 0.0) / total, 1.0)
+    return recent, calls
+
+
+def _remaining_gain(
+    prediction: Prediction, found: _Findings, overfitted: bool, made: float, recent: float, sampler: Sampler
+) -> float | None:
+    """Return the bound on the gain left in the continuous variables, or None if the probes support none."""
+    axes, value = found.axes, found.closing.values.at_x
+    if axes is None or not found.looked_far:
+        return None
+    rounding = 0.0 if value is None else 1e-12 * abs(value.mean)
+    if found.wide is not None and found.wide.clear_fall > NEGLIGIBLE_GAIN * made + rounding:
+        return None
+    remaining = axes.margin * (axes.gain_bound(found.wide, sampler.generator()) + prediction.hidden_gain)
+    if overfitted:
+        if value is None or value.count < 2:
+            return None
+        # Fitting one sample loses about √n / 2 times what other samples differ by at its minimum.
+        remaining += sqrt(axes.levels.size) * value.deviation * chance_factor(1, 1 - GAIN_LEVEL)
+    if not prediction.exact and (axes.drift is not None or not axes.determined.all()):
+        remaining = remaining * (1 + DRIFT_MARGIN * min(axes.drift or 0.0, MOST_DRIFT)) + recent
+    return remaining if remaining < inf else None
+
+
+def _among_neighbours(iterate: Iterate) -> tuple[float, Array | None]:
+    """Return the most that a whole neighbour could gain, and those that could gain anything."""
+    if (race := iterate.state.race) is None:
+        return inf if iterate.problem.integers.any() else 0.0, None
+    standings = iterate.standings
+    gaps, reach = standings.gaps[0][1:], standings.reach(RISING)[1:]
+    open_ = ~standings.violates(float(ndtri(GAIN_LEVEL)))[1:] & (race.near | np.isfinite(gaps))
+    gains = np.where(open_, np.nan_to_num(reach - gaps, nan=inf), 0.0)
+    return float(gains.max(initial=0.0)), race.rivals[gains > 0]
+
+
+def _noise(iterate: Iterate, values: Values, axes: PrincipalAxes | None) -> float:
+    """Return one sample's noise in the objective. A gradient's counts by the loss that it would cause."""
+    in_values = 0.0 if values.at_x is None else values.at_x.least_deviation
+    return (
+        in_values if axes is None or not iterate.setting.uses_grad else max(in_values, axes.one_sample_gain)
+    )
+
+
+def _with_errors(
+    iterate: Iterate, axes: PrincipalAxes, limits: Feasibility | None, outcome: Outcome
+) -> Outcome:
+    """Add the standard errors. Those of x and the multipliers include the noisy rows' errors and margins."""
+    prediction, exact = iterate.prediction, len(iterate.problem.constraints)
+    try:
+        x_stderr, on_multipliers = axes.standard_errors()
+    except Unsupported as reason:
+        return replace(outcome, stderr_note=str(reason))
+    if limits is not None and limits.shifts.any():
+        moves, changes = axes.responses(np.append(np.zeros(exact), limits.shifts), iterate.continuous.metric)
+        x_stderr, on_multipliers = np.hypot(x_stderr, moves), np.hypot(on_multipliers, changes)
+    return replace(
+        outcome,
+        x_stderr=x_stderr,
+        multipliers_stderr=identified(iterate.setting, on_multipliers[:exact]),
+        noisy=() if limits is None else limits.as_stated(on_multipliers[exact:]),
+        dof=min(outcome.dof, inf if prediction.exact else min(prediction.samples - 1, prediction.dof)),
+        stderr_note=None,
+    )

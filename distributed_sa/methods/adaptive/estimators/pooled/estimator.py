@@ -1,0 +1,132 @@
+"""The estimator for samples that have gradients, from `grad` or from differences of a smooth oracle."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from math import ceil, inf
+from typing import Any
+
+import numpy as np
+
+from .....arrays import Array
+from .....sampling.sampler import Sampler
+from ...allocation import Allowance
+from ...constants import CONTROL_DOF, COVARIANCE_VARIABLES, CURVATURE_SHARE, LONGEST_RADIUS
+from ...lagrangian import Lagrangian
+from ...scaling import scale_at
+from ...steps.linearization import Linearization
+from ..base import Comparison, Knowledge, Measurement, Plan, Prediction, Request, Samples
+from . import carrying, common
+from .curvature import measure_curvature
+from .model import PoolModel, PoolState, Visit
+
+
+class Pooled(PoolModel):
+    """`visits` are the last round's trial points."""
+
+    collapsed = at_resolution = is_barred = False
+
+    def __init__(
+        self, knowledge: Knowledge, at: Array | Linearization, state: PoolState, visits: Sequence[Visit] = ()
+    ) -> None:
+        super().__init__(knowledge, at, state)
+        self._visits = {visit.x.tobytes(): visit for visit in visits}
+
+    @property
+    def radii(self) -> tuple[float, float, float]:
+        return (
+            0.0,
+            self.setting.options.initial_radius,
+            max(LONGEST_RADIUS, self.setting.options.initial_radius),
+        )
+
+    @property
+    def trusts_travel(self) -> bool:
+        return self.state.unchecked is not None
+
+    def travel_size(self, allowance: Allowance) -> int:
+        calls = min(allowance.asked, max(allowance.left // 4, self.least_calls))
+        least = self.least_size // 2 if self.is_linear else self.least_size
+        return max(least, calls // ((self.source.calls + self.with_values) * common.most_points(self)))
+
+    def design(self, request: Request, sampler: Sampler) -> Plan:
+        samples, subproblem, allowance = request.common, request.subproblem, request.allowance
+        if subproblem is None:
+            size = self.travel_size(allowance)
+            return common.first_round(self, samples or Samples(sampler.fresh(size), size), allowance, sampler)
+        plan = samples and common.next_round(self, subproblem, samples, allowance, sampler)
+        return plan or carrying.fresh_round(self, subproblem, allowance, sampler)
+
+    def updated(self, knowledge: Knowledge, plan: Plan | None, answers: Sequence[Any]) -> "Pooled":
+        if isinstance(plan, carrying.FreshPlan):
+            return Pooled(knowledge, self.here, *carrying.after_round(self, plan, answers, knowledge))
+        if isinstance(plan, common.CommonPlan) and self.ready:
+            return Pooled(knowledge, self.here, *common.after_round(self, plan, answers, knowledge))
+        if knowledge.statistics is None:
+            return Pooled(knowledge, self.here, self.state)
+        if isinstance(plan, common.CommonPlan):
+            return Pooled(knowledge, self.here, common.opened(self, plan, answers, knowledge))
+        state, calls = self.state, knowledge.store.calls[-1]
+        if not self.ready or np.isnan(calls.objective[0]):
+            return Pooled(knowledge, self.here, state)
+        worth, gap = state.worth + calls.size, np.nan_to_num(calls.means[0] - self.means(calls.points[:1])[0])
+        return Pooled(
+            knowledge, self.here, replace(state, means=state.means + calls.size / worth * gap, worth=worth)
+        )
+
+    def compare(self, lagrangian: Lagrangian, points: Array) -> Comparison:
+        visits = [self._visits.get(x.tobytes()) for x in points]
+        means = [lagrangian.means + (np.nan if visit is None else visit.change) for visit in visits]
+        stderr, rounding = np.transpose(
+            [(0.0, 0.0) if each is None else (each.stderr, each.rounding) for each in visits]
+        )
+        return Comparison(np.array(means), stderr, stderr, rounding)
+
+    def moved(self, point: Linearization) -> "Pooled":
+        """The scale follows the points once it is clearly off."""
+        visit = self._visits.get(point.x.tobytes())
+        state = replace(self.state, means=self.means(point.x[None])[0]) if visit is None else visit.state
+        scale = scale_at(self.setting.problem, state.typical, point.x)
+        if np.abs(np.log(scale / state.scale)).max() > np.log(1.5):
+            state = replace(state, scale=scale)
+        return Pooled(self.knowledge, point, state)
+
+    def on_fresh_samples(self, restart: bool) -> "Pooled":
+        return Pooled(
+            self.knowledge, self.here, replace(self.state, unchecked=None), list(self._visits.values())
+        )
+
+    def is_flat(self, lagrangian: Lagrangian) -> bool:
+        return self.predict(lagrangian).flat
+
+    def curvature_calls(self, prediction: Prediction | None, budget: int) -> int:
+        dimension, need = (
+            0 if prediction is None else prediction.assessment.frame.face.dimension,
+            self.state.pair_need,
+        )
+        if not 0 < dimension <= self.here.x.size <= COVARIANCE_VARIABLES:
+            return 0
+        # A Hessian that differs much between samples takes many of them, and more the larger it is.
+        cost, least = (dimension + 1) * self.source.calls, (2 if self.is_linear else 4) * self.least_size + 1
+        needed = max(least, ceil(dimension * min(need, 2.0)))
+        wanted = max(needed, ceil(10 * max(need, dimension * min(need, 4.0))))
+        wanted = max(wanted, 2 * (self.here.x.size + 1 + CONTROL_DOF) * self.noisy_hessian)
+        most = max(int(CURVATURE_SHARE * budget), min(cost * least, budget // 4))
+        return min(max(cost * wanted, budget // 200), most) if cost * needed <= most else 0
+
+    def curvature(self, lagrangian: Lagrangian, calls: int, sampler: Sampler) -> Measurement:
+        return measure_curvature(self, lagrangian, calls, sampler)
+
+    def likely_gain(self, lagrangian: Lagrangian) -> float:
+        if self.state.secants is None:
+            return inf
+        moves, changes = self.state.secants.moves, self.state.secants.changes
+        if lagrangian.outer_hessian is not None:
+            changes = changes + np.abs(moves @ lagrangian.outer_hessian) * np.sign(moves)
+        levels = (moves * changes).sum(axis=1) / ((moves / self.here.scale) ** 2).sum(axis=1)
+        return self.predict(lagrangian).assessment.error ** 2 / (2 * float(levels.min()))
+
+    def describe(self) -> str:
+        if self.setting.uses_grad:
+            return "curvature came from gradients at both ends of each step"
+        scheme = "forward differences" if self.source.gives_values else "Gaussian smoothing"
+        return f"gradients came from {scheme} over {self.state.rounding.width:.0e} of each variable's scale"

@@ -1,0 +1,257 @@
+"""What the pool knows at the current point: a linear model of the means, and a BFGS metric."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from math import inf, nan, sqrt
+from typing import Any
+
+import numpy as np
+
+from .....arrays import Array, Mask
+from .....problem.statistics import Probability
+from ...assessment import Assessment
+from ...constants import LEAST_TAIL_SAMPLES, SECANT_WIDTH, STEADY_SAMPLES, WALL
+from ...lagrangian import Lagrangian
+from ...statistics import is_plain
+from ...steps.face import DENSE_VARIABLES
+from ...steps.linearization import Linearization
+from ...steps.quadratic import is_small
+from ..base import Knowledge, Prediction, level_covariance
+from ..smoothness import Rounding
+from .gradients import (
+    SMOOTHING_GROUPS,
+    ForwardDifferences,
+    GaussianSmoothing,
+    GradientSource,
+    OracleGradients,
+)
+from .pool import Pool, Spread
+from .readings import Reader
+from .secants import Diagonal, Secants
+
+
+@dataclass(frozen=True, kw_only=True)
+class PoolState:
+    """Lengths and curvatures are in the variables divided by `scale`. `typical` is that scale at the start.
+
+    Attributes:
+        rounding: How exact a value is, where gradients are differences.
+        means: Those at x, which are `worth` so many samples. Without `fun`, only their changes mean anything.
+        deviation: Of one sample's Lagrangian.
+        pool: The Jacobian at x, and `spread` the covariance of one sample's gradient.
+        samples: All that went into the pool, however much of them it has lost since.
+        on_face: Those of them that were differenced along the binding constraints alone.
+        unchecked: The steps on common samples since fresh ones were drawn; None once travel is over.
+        stride: The length of recent steps.
+        curvature: That which the last step met. The metric's may stem from far away.
+        span: The least length of a secant, for it to stand clear of its noise.
+        pair_noise: The power of the noise in one sample's change of gradient, over a unit of length.
+        least_pair_noise: About the least that has been.
+        pair_need: The samples that make such a change twice its standard error.
+        unexplained: The share of that noise that control variates left, when there last were pairs enough.
+        loss: The share of the pool's precision that the last step lost.
+        jumped: Whether values have changed over a step by far more than their differences account for.
+    """
+
+    typical: Array
+    scale: Array
+    rounding: Rounding = Rounding()  # noqa: RUF009
+    means: Array | None = None
+    worth: float = 0.0
+    deviation: float = nan
+    pool: Pool | None = None
+    spread: Spread | None = None
+    samples: int = 0
+    on_face: int = 0
+    unchecked: int | None = 0
+    secants: Secants | None = None
+    stride: float = 0.0
+    curvature: float = inf
+    span: float = 0.0
+    pair_noise: float = 0.0
+    least_pair_noise: float = inf
+    pair_need: float = 0.0
+    unexplained: float = 0.0
+    loss: float = 0.0
+    jumped: bool = False
+
+
+@dataclass(frozen=True)
+class Visit:
+    """A trial point: the `state` there, the means' `change` on the way, and errors of the Lagrangian's."""
+
+    x: Array
+    state: PoolState
+    change: Array
+    stderr: float
+    rounding: float
+
+
+class PoolModel:
+    def __init__(self, knowledge: Knowledge, at: Array | Linearization, state: PoolState) -> None:
+        self.knowledge, self.setting, self.state = knowledge, knowledge.setting, state
+        problem, statistics = self.setting.problem, knowledge.statistics
+        if isinstance(at, Linearization) and at.scale is state.scale:
+            self.here = at
+        else:
+            self.here = Linearization(problem, at.x if isinstance(at, Linearization) else at, state.scale)
+        self.is_linear = statistics is not None and not any(
+            statistics.on_tail[term.rows.start] or isinstance(term.modelled, Probability)
+            for term in statistics.terms
+            if term.rows.start in knowledge.chosen
+        )
+        """Whether each sample counts in the features by itself, and not by its rank."""
+        if statistics is None:
+            self.is_linear = not any(
+                hasattr(each, "level") or isinstance(each, Probability) for each in problem.statistics
+            )
+        self.least_size = 2 if self.is_linear else LEAST_TAIL_SAMPLES
+        self.source: GradientSource = OracleGradients(not self.is_linear, problem.oracle.joint)
+        if self.setting.options.estimator == "gaussian":
+            self.source, self.least_size = GaussianSmoothing(), 2 * SMOOTHING_GROUPS
+        elif not self.setting.uses_grad:
+            self.source = ForwardDifferences(self.setting.domain)
+        retried = knowledge.has_failed and self.setting.uses_grad and self.here.x.size <= DENSE_VARIABLES
+        self.reader = Reader(not is_plain(problem) or retried, self.setting.uses_grad and not self.is_linear)
+        self.with_values = self.setting.uses_grad and problem.oracle.fun is not None
+        """Whether values come from calls of their own."""
+        self.least_calls = 2 * self.least_size * (self.source.calls + self.with_values)
+        self._predictions: dict[Lagrangian, Prediction] = {}
+
+    @property
+    def ready(self) -> bool:
+        return self.state.pool is not None
+
+    @property
+    def worth(self) -> float:
+        return max(self.state.worth, 1.0)
+
+    def means(self, points: Array) -> Array:
+        assert self.state.means is not None
+        return np.asarray(self.state.means + (points - self.here.x) @ self.jacobian(self.here.x).T)
+
+    def jacobian(self, x: Array) -> Array:
+        assert self.state.pool is not None
+        return self.state.pool.jacobian
+
+    def box(self, radius: float) -> float:
+        return radius
+
+    def distance(self, x: Array) -> float:
+        return float(np.abs((x - self.here.x) / self.here.scale).max())
+
+    def is_open(self, points: Array) -> Mask:
+        return np.ones(len(points), bool)
+
+    @property
+    def widths(self) -> Array:
+        """The widths of differences."""
+        return np.asarray(
+            np.maximum(self.state.rounding.width * self.here.scale, 1e-12 * np.abs(self.here.x))
+        )
+
+    def rounding_error(self, lagrangian: Lagrangian) -> float:
+        """Return the error that rounding leaves in each scaled partial derivative."""
+        size = float(np.abs(lagrangian.weights) @ np.abs(lagrangian.means))
+        return self.source.gives_values * self.state.rounding.share * size / self.state.rounding.width
+
+    def secant_metric(self, lagrangian: Lagrangian, radius: float, factor: float = 1.0) -> Any:
+        """Return the BFGS metric. Before the first secant, it makes the step as long as the radius."""
+        dense = is_small(self.here.matrix)
+        if self.state.secants is not None:
+            return self.state.secants.metric(self.here.scale, dense, factor)
+        whole = np.abs(lagrangian.gradients[0] * self.here.scale).max()
+        slope = max(
+            np.abs(lagrangian.split.residual).max() * (lagrangian.outer_hessian is None), 1e-3 * whole
+        )
+        level = np.full(self.here.x.size, factor * slope / radius if slope > 0 else 1.0)
+        return np.diag(level) if dense else Diagonal(level)
+
+    def undamped_metric(self, lagrangian: Lagrangian, radius: float = 1.0, factor: float = 1.0) -> Any:
+        metric, outer = self.secant_metric(lagrangian, radius, factor), lagrangian.outer_hessian
+        if outer is None:
+            return metric
+        levels, axes = np.linalg.eigh(outer * np.outer(self.here.scale, self.here.scale))
+        return metric + factor * (axes * (np.abs(levels) + 1e-12 * np.abs(levels).max())) @ axes.T
+
+    def metric(self, lagrangian: Lagrangian, radius: float) -> Any:
+        """Return B, damped by (k + 2v) / k for k samples whose Hessians have the relative variance v.
+
+        Noise then grows with the distance from the solution, and full steps on few samples would diverge.
+        """
+        prediction = self.predict(lagrangian)
+        variance = min(self.state.pair_need / 2, 4 * (prediction.assessment.frame.face.dimension + 2))
+        return self.undamped_metric(lagrangian, radius, 1 + variance / max(prediction.samples, 1.0))
+
+    @cached_property
+    def _curvatures(self) -> Array:
+        """The diagonal of the BFGS metric, or 0 while no curvature has been measured."""
+        if self.state.secants is None:
+            return np.zeros(1)
+        return np.asarray(self.state.secants.metric(self.here.scale, is_small(self.here.matrix)).diagonal())
+
+    def is_wall(self, prediction: Prediction, curvature: float, length: float) -> bool:
+        """Tell whether a step has met far more curvature than is known, which says nothing of x."""
+        return curvature > WALL * max(float(self._curvatures.max()), prediction.assessment.error / length) > 0
+
+    def predict(self, lagrangian: Lagrangian) -> Prediction:
+        if lagrangian not in self._predictions:
+            self._predictions[lagrangian] = self._predicted(lagrangian)
+        return self._predictions[lagrangian]
+
+    def _predicted(self, lagrangian: Lagrangian) -> Prediction:
+        state, scale, differenced = self.state, self.here.scale, not self.setting.uses_grad
+        assert state.pool is not None and state.spread is not None  # noqa: PT018
+        assessment = of_slopes = Assessment(lagrangian, state.pool.covariance)
+        if (own := level_covariance(lagrangian, self.knowledge.store, self.worth)) is not None:
+            assessment = Assessment(
+                lagrangian,
+                state.pool.covariance + (own if state.pool.covariance.ndim == 2 else own.diagonal()),
+            )
+        frame, spread, level = assessment.frame, state.spread.covariance, float(self._curvatures.max())
+        # The metric may recall a wall far away, so it excuses no gradient that calls for a real step here.
+        excused, rounding = SECANT_WIDTH * state.curvature, self.rounding_error(lagrangian)
+        truncation = min(differenced * level * state.rounding.width, excused)
+        slope = float(np.linalg.norm(lagrangian.gradients[0] * scale))
+        if lagrangian.outer_hessian is not None:
+            level = max(level, float((lagrangian.outer_hessian.diagonal() * scale**2).max()))
+            excused = inf
+        floor = (
+            1e-10 * slope + min(1e-12 * level, excused) + (rounding + truncation) * sqrt(frame.face.dimension)
+        )
+        samples, signal_to_noise = float(state.samples), inf
+        if (noise := sqrt(frame.power(of_slopes.gradient.covariance))) > 0:
+            samples = min(samples, frame.power(spread) / noise**2)
+        if assessment.noise > 0:
+            signal_to_noise = assessment.signal / assessment.noise
+            # A covariance from few samples has directions that are quiet by chance.
+            if spread.ndim == 2 and (trust := 1 - (frame.face.dimension + 2) / max(samples, 1.0)) > 0.6:
+                signal_to_noise = max(signal_to_noise, trust * assessment.whitened(floor))
+        shares = self._curvatures / self._curvatures.max() if self._curvatures.any() else 1.0
+        has_values = self.with_values or self.source.gives_values
+        return Prediction(
+            assessment=assessment,
+            samples=samples,
+            signal_to_noise=signal_to_noise,
+            floor=floor,
+            systematic=(rounding + truncation * shares) / scale,
+            exact=max(assessment.signal, assessment.noise, sqrt(frame.power(spread)) / 10) <= floor,
+            flat=differenced and state.secants is None and slope + sqrt(frame.total(spread)) <= 10 * rounding,
+            fun=float(lagrangian.rows[0]) if has_values else nan,
+            fun_stderr=state.deviation / sqrt(self.worth),
+        )
+
+    def has_jumped(self, prediction: Prediction, length: float, rise: float, *gradients: Array) -> bool:
+        """Tell whether common samples' values changed over a step by far more than their slopes allow."""
+        slope = sum(float(np.linalg.norm(each * self.here.scale)) for each in gradients)
+        allowed = WALL * length * (slope + prediction.floor) + 1e-9 * abs(prediction.fun)
+        return self.state.jumped or (self.source.gives_values and abs(rise) > allowed > 0)
+
+    @property
+    def noisy_hessian(self) -> bool:
+        """Whether secants differ between samples by more than rounding."""
+        return self.state.pair_need > 1e-6
+
+    def steady_samples(self, budget: int) -> int:
+        """Return a batch size that shows the noise well enough to judge a step, if the budget allows."""
+        return max(self.least_size, min(STEADY_SAMPLES, budget // (100 * self.least_calls)))

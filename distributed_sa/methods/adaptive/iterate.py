@@ -1,0 +1,218 @@
+"""All that follows from a state: the estimator, the problem that it poses, and what samples add to that."""
+
+from copy import copy
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ...arrays import Array, Mask
+from .estimators.base import Estimator, Knowledge, Prediction
+from .estimators.pooled.estimator import Pooled
+from .estimators.pooled.model import PoolState
+from .estimators.regression.estimator import Regression
+from .lagrangian import Lagrangian, Surrogate
+from .levels import Carrier, Levels
+from .race import Standings
+from .setting import Setting
+from .state import AdaptiveState
+from .statistics import Statistics
+from .steps.lattice import pinned
+from .steps.linearization import Linearization
+from .subproblem import Subproblem
+
+
+class Iterate:
+    """Past `ready`, the properties need an estimator that has had answers."""
+
+    def __init__(self, setting: Setting, state: AdaptiveState) -> None:
+        self.setting, self.problem, self.state = setting, setting.problem, state
+
+    def changed(self, estimator: Estimator | None = None, **changes: Any) -> "Iterate":
+        """Return the iterate of a changed state, with the work that still holds for it."""
+        if estimator is not None:
+            changes |= {"estimator": estimator.state, "x": estimator.here.x}
+        other = Iterate(self.setting, replace(self.state, **changes))
+        if "statistics" in vars(self) and "layout" not in changes:
+            other.statistics = self.statistics
+        if estimator is not None:
+            other.estimator = estimator
+        elif "estimator" in vars(self) and not changes.keys() & {
+            "x",
+            "layout",
+            "store",
+            "chosen",
+            "failures",
+        }:
+            other.estimator = self.estimator
+        return other
+
+    def noting(self, **changes: Any) -> "Iterate":
+        """Return the iterate with changes to its state from which nothing here follows."""
+        other = copy(self)
+        other.state = replace(self.state, **changes)
+        return other
+
+    @cached_property
+    def statistics(self) -> Statistics:
+        assert self.state.layout is not None
+        return Statistics(self.problem, self.state.layout)
+
+    @property
+    def knowledge(self) -> Knowledge:
+        state, statistics = self.state, None if self.state.layout is None else self.statistics
+        return Knowledge(
+            self.setting,
+            statistics,
+            state.store,
+            state.chosen,
+            state.failures.count > 0,
+            state.failures.at_random,
+        )
+
+    @cached_property
+    def estimator(self) -> Estimator:
+        own = self.state.estimator
+        assert own is not None
+        if isinstance(own, PoolState):
+            return Pooled(self.knowledge, self.state.x, own)
+        return Regression(self.knowledge, self.state.x, own)
+
+    @property
+    def ready(self) -> bool:
+        return self.state.estimator is not None and self.estimator.ready
+
+    @cached_property
+    def means(self) -> Array:
+        return np.asarray(self.estimator.means(self.state.x[None])[0])
+
+    @cached_property
+    def in_play(self) -> Mask:
+        """The features that the objective and the rows in play depend on."""
+        return self.statistics.features_of(self.state.chosen, self.state.x, self.means)
+
+    def levels_at(self, points: Array) -> Levels:
+        state, estimator, statistics = self.state, self.estimator, self.statistics
+        in_means, in_x = statistics.derivatives(state.x, self.means, state.chosen, estimator.here.scale)
+        slopes = np.zeros(statistics.lower.size)
+        slopes[state.chosen] = np.linalg.norm(
+            (in_means @ estimator.jacobian(state.x) + in_x) * estimator.here.scale, axis=1
+        )
+        return Levels(
+            statistics,
+            points,
+            state.heats,
+            state.store.noise,
+            Carrier(estimator, estimator.here.scale, slopes),
+        )
+
+    @cached_property
+    def levels(self) -> Levels:
+        """Those of the point, and then of its rivals."""
+        race, x = self.state.race, self.state.x
+        return self.levels_at(x[None] if race is None else np.vstack([x, race.rivals]))
+
+    @property
+    def level_samples(self) -> float:
+        """The samples that the heats have drawn at the point."""
+        return float(self.levels.counts[0]) if self.state.heats else 0.0
+
+    @cached_property
+    def rows(self) -> Array:
+        """All rows at the point. The noisy ones are the heats', if there have been any."""
+        rows = self.statistics.rows(self.state.x, self.means)
+        if self.level_samples:
+            rows[1:] = self.levels.estimates[0][0, 1:]
+        return rows
+
+    @cached_property
+    def deviations(self) -> Array:
+        """About one sample's deviation in each row."""
+        return self.statistics.deviations(self.state.x, self.means, self.state.store.noise)
+
+    def _lagrangian(self, exact: Linearization) -> Lagrangian:
+        state, chosen = self.state, self.state.chosen
+        offsets = (self.rows - self.statistics.rows(state.x, self.means))[chosen]
+        margins = np.zeros(chosen.size) if state.margins is None else state.margins[chosen]
+        surrogate = Surrogate(
+            exact.problem,
+            self.statistics,
+            self.estimator,
+            exact.scale,
+            chosen,
+            np.nan_to_num(offsets),
+            margins,
+        )
+        return Lagrangian(surrogate, exact, np.isin(chosen, state.binding))
+
+    @cached_property
+    def free(self) -> Subproblem:
+        """The subproblem in all the variables."""
+        return Subproblem(self._lagrangian(self.estimator.here), self.estimator, self.state.radius)
+
+    @cached_property
+    def continuous(self) -> Subproblem:
+        """The subproblem with the integers held."""
+        if not self.problem.integers.any():
+            return self.free
+        here = self.estimator.here
+        exact = Linearization(pinned(self.problem, here.x), here.x, here.scale)
+        return Subproblem(self._lagrangian(exact), self.estimator, self.state.radius)
+
+    @property
+    def subproblem(self) -> Subproblem:
+        """The one that the search solves. Once the race has begun, that alone moves the integers."""
+        return self.free if self.state.race is None else self.continuous
+
+    @property
+    def noise(self) -> float:
+        """About one sample's deviation in the merit."""
+        return float(np.linalg.norm(self.subproblem.lagrangian.design_weights * self.state.store.noise))
+
+    @property
+    def is_noisy(self) -> bool:
+        """Whether samples have differed in anything that bears on the point."""
+        lagrangian = self.subproblem.lagrangian
+        own = self.statistics.features_of(self.state.chosen[:1], self.state.x, self.means)
+        return bool(self.state.store.noise[own | (lagrangian.design_weights != 0)].any())
+
+    def merit(self, x: Array, means: Array) -> float:
+        """Return the merit at a point that may miss the exact constraints, if the means there are these."""
+        subproblem = self.subproblem
+        merit, multipliers = (
+            subproblem.merit(subproblem.surrogate.rows(x, means)),
+            subproblem.lagrangian.exact_multipliers,
+        )
+        return merit + float(multipliers @ self.problem.constraints.values(x)) if multipliers.any() else merit
+
+    @cached_property
+    def standings(self) -> Standings:
+        prices = np.zeros(self.statistics.lower.size)
+        prices[0] = 1.0
+        if not self.problem.integers.all():
+            prices[self.state.chosen] = self.continuous.lagrangian.multipliers
+        return Standings(self.levels, prices, float(np.linalg.norm(prices * self.deviations)))
+
+    @cached_property
+    def obstacle(self) -> str | None:
+        """ "edge" if the oracle fails where the next step leads, "cliff" if its value jumps nearby."""
+        if self.estimator.predict(self.continuous.lagrangian).cliff:
+            return "cliff"
+        if self.state.race is not None:
+            return None
+        blocked = (
+            self.estimator.is_barred
+            and not self.estimator.is_open(self.free.relaxed(self.free.radius).x[None])[0]
+        )
+        return "edge" if blocked else None
+
+    @cached_property
+    def prediction(self) -> Prediction:
+        """That of the continuous variables. It is exact also where travel or the race has nothing left to do."""
+        prediction, travel = self.estimator.predict(self.continuous.lagrangian), self.state.travel
+        finished = travel is not None and travel.finished
+        if self.problem.integers.any():
+            finished = self.problem.integers.all() and self.state.race is not None and self.standings.decided
+            prediction = replace(prediction, exact=False)
+        return replace(prediction, exact=bool(prediction.exact or finished) and self.obstacle is None)

@@ -1,0 +1,119 @@
+"""When the search must stop using the same samples at every point.
+
+Far from the solution any few samples show the way, and using the same ones everywhere takes the noise out of
+differences. That is *travel*. Now and then the best point is evaluated on holdout samples too. Once the two
+sets disagree about the gain since the last check by as much as that gain, further steps would only fit the
+common samples' own error.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ...arrays import Array
+from ...sampling.sampler import Sampler
+from .constants import AT_REST, COLLAPSED, HOLDOUT_PERIOD, IDLE_CHECKS, RESTING_ROUNDS, SIGNIFICANT, X
+from .estimators.base import Samples
+
+Merit = Callable[[Array, Array], float]
+"""The merit of a point at which the features have these means."""
+
+
+@dataclass(frozen=True)
+class Check:
+    """A point, with the means there on the common and on the holdout samples."""
+
+    x: Array
+    common: Array
+    holdout: Array
+
+
+@dataclass(frozen=True)
+class Travel:
+    """`best` is the last probe that became the current point, and `means` are the common samples' there.
+
+    Attributes:
+        gain: What the merit has fallen by, on the common samples.
+        checked: The last check at which the two sets agreed, and `checked_at` the calls spent by the latest.
+        doubted: Whether they disagreed at the latest.
+        resting: Rounds in a row whose step was short beside the region.
+        idle: Checks in a row that found no gain.
+    """
+
+    common: Samples
+    holdout: Samples
+    best: Array
+    means: Array | None = None
+    gain: float = 0.0
+    checked: Check | None = None
+    checked_at: int = 0
+    doubted: bool = False
+    resting: int = 0
+    idle: float = 0
+
+    @classmethod
+    def begun(cls, x: Array, size: int, sampler: Sampler) -> "Travel":
+        return cls(Samples(sampler.fresh(size), size), Samples(sampler.fresh(size), size), x)
+
+    @property
+    def finished(self) -> bool:
+        """Whether no further step on the common samples would gain anything."""
+        return self.idle >= IDLE_CHECKS
+
+    @property
+    def at_rest(self) -> bool:
+        """Whether the point minimizes the common samples, as far as the region resolves."""
+        return self.resting >= RESTING_ROUNDS or self.finished
+
+    def is_due(self, spent: int, dimension: int) -> bool:
+        return (
+            self.checked is None
+            or spent >= self.checked_at + HOLDOUT_PERIOD * (dimension + 1) * self.common.size
+        )
+
+    def after_round(self, merits: Array, step: float) -> "Travel":
+        """Note the merits of a round's probes, and the length of its step."""
+        answered = merits[np.isfinite(merits)]
+        collapsed = answered.size and 0 < np.ptp(answered) <= COLLAPSED * self.gain
+        return replace(
+            self, resting=(self.resting + 1) * (step < AT_REST), idle=IDLE_CHECKS if collapsed else self.idle
+        )
+
+    def gains(self, check: Check, merit: Merit) -> tuple[float, float]:
+        """Return the fall of the merit since the last agreement, on the common and the holdout samples."""
+        if (before := self.checked) is None:
+            return np.inf, np.inf
+        return (
+            merit(before.x, before.common) - merit(check.x, check.common),
+            merit(before.x, before.holdout) - merit(check.x, check.holdout),
+        )
+
+    def after_check(self, check: Check, merit: Merit, spent: int, noise: float) -> "Travel | None":
+        """Take in a check. None: the common samples mislead. `noise` is their mean's deviation in the merit."""
+        own, other = self.gains(check, merit)
+        if self.checked is not None and abs(own - other) > abs(own + other) / 2 + 1e-12 * abs(
+            merit(check.x, check.holdout)
+        ):
+            # One disagreement may be a pause. The next check then covers both periods.
+            return (
+                None
+                if self.doubted or self.has_strayed(check, merit)
+                else replace(self, checked_at=spent, doubted=True)
+            )
+        # Samples that are known to jump check nothing by agreeing, and a jump matters more than such a gain.
+        if own < noise and merit(check.x, check.common) == merit(check.x, check.holdout) and X("BETWEEN", 1):
+            return None
+        idle = abs(own) <= COLLAPSED * self.gain
+        # The best point was chosen on the common samples, and so looks too good on them.
+        luck = max(merit(check.x, check.holdout) - merit(check.x, check.common), 0.0)
+        if idle and self.gain - luck < SIGNIFICANT * noise and noise and X("LUCK", 1):
+            return None
+        return replace(self, checked=check, checked_at=spent, doubted=False, idle=(self.idle + 1) * idle)
+
+    def has_strayed(self, check: Check, merit: Merit) -> bool:
+        """Tell whether the holdout samples have lost far more since the last check than all travel gained."""
+        if (before := self.checked) is None:
+            return False
+        known = max(self.gain, abs(merit(before.x, before.common) - merit(before.x, before.holdout)))
+        return -self.gains(check, merit)[1] > SIGNIFICANT * known > 0 and bool(X("STRAYED", 1))
