@@ -89,10 +89,12 @@ def _describe_statistic(statistic: Statistic) -> str:
 def probe_formulas(problem: Problem, shapes: Mapping[str, Shape]) -> list[list[float | None]]:
     """Return the values of each `OfMeans` at x0, for three made-up sets of means of these shapes."""
 
-    def value(statistic: OfMeans, turn: int) -> float | None:
+    def made_up(turn: int) -> dict[str, Array]:
         sizes = [math.prod(shape) for shape in shapes.values()]
         parts = np.split(_weights(sum(sizes), turn), np.cumsum(sizes)[:-1])
-        means = {name: part.reshape(shapes[name]) for name, part in zip(shapes, parts, strict=True)}
+        return {name: part.reshape(shapes[name]) for name, part in zip(shapes, parts, strict=True)}
+
+    def value(statistic: OfMeans, means: dict[str, Array]) -> float | None:
         try:
             found = value_of(statistic, problem.x0, means)
         except DistributedSAError:
@@ -100,7 +102,8 @@ def probe_formulas(problem: Problem, shapes: Mapping[str, Shape]) -> list[list[f
         return found if math.isfinite(found) else None
 
     formulas = [each for each in problem.statistics if isinstance(each, OfMeans)]
-    return [[value(statistic, turn) for turn in range(3)] for statistic in formulas]
+    probes = [made_up(turn) for turn in range(3)] if formulas else []
+    return [[value(statistic, means) for means in probes] for statistic in formulas]
 
 
 def probe_constraints(problem: Problem) -> list[list[float | None]]:

@@ -115,6 +115,9 @@ class _SampleMeans(Mapping[str, Array]):
             self._means[name] = np.asarray(self._values[name].mean(axis=0))
         return self._means[name]
 
+    def __contains__(self, name: object) -> bool:
+        return name in self._values
+
     def __iter__(self) -> Iterator[str]:
         return iter(self._values)
 

@@ -1,7 +1,8 @@
 """Calls of an `OfMeans`' function f(x, means), at a cost that follows the outputs that it reads."""
 
 import traceback
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -45,25 +46,37 @@ def _call(statistic: OfMeans, x: Array, given: "_CopiedOnLookup") -> float:
     return float(value.item())
 
 
-class _CopiedOnLookup(ByName):
-    """The dict that f gets and may write into. A mean is copied, and noted in `read`, when first asked for.
+def _on_the_whole(method: Any) -> Any:
+    """Return a method of dict that first looks up every mean."""
 
-    Python builds `dict(d)`, `**d`, `d.copy()` and `d | other` from lookups once `__iter__` is overridden.
+    def filling_first(self: "_CopiedOnLookup", *arguments: Any) -> Any:
+        self.fill()
+        return method(self, *arguments)
+
+    return filling_first
+
+
+class _CopiedOnLookup(ByName):
+    """The dict that f gets and may write into. A mean is copied in, and noted in `read`, when asked for.
+
+    Python builds `dict(d)` and `**d` from `keys` and lookups once `__iter__` is overridden.
     """
 
     def __init__(self, means: Mapping[str, Array]) -> None:
-        super().__init__("fun", dict.fromkeys(means, _UNREAD))
+        # Code in C, such as json's, calls no method of a dict that holds nothing.
+        super().__init__("fun", dict.fromkeys(islice(means, 1), _UNREAD))
         self.means = means
         self.read: set[str] = set()
+        self._is_filled = False
+
+    def __contains__(self, name: object) -> bool:
+        return super().__contains__(name) or (not self._is_filled and name in self.means)
 
     def __getitem__(self, name: str) -> Any:
-        if (mean := super().__getitem__(name)) is _UNREAD:
-            mean = self[name] = np.array(self.means[name])[()]
+        if name in self and super().get(name, _UNREAD) is _UNREAD:
+            self[name] = np.array(self.means[name])[()]
             self.read.add(name)
-        return mean
-
-    def _filled(self) -> dict[str, Any]:
-        return {name: self[name] for name in super().__iter__()}
+        return super().__getitem__(name)
 
     def get(self, name: str, default: Any = None) -> Any:
         if name not in self:
@@ -73,31 +86,20 @@ class _CopiedOnLookup(ByName):
     def setdefault(self, name: str, default: Any = None) -> Any:
         return super().setdefault(name, self.get(name, default))
 
-    def pop(self, name: str, *default: Any) -> Any:
-        self.get(name)
-        return super().pop(name, *default)
-
-    def popitem(self) -> tuple[str, Any]:
-        self._filled()
-        return super().popitem()
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self._filled())
-
-    def values(self) -> Any:
-        return self._filled().values()
-
-    def items(self) -> Any:
-        return self._filled().items()
-
-    def __eq__(self, other: object) -> bool:
-        return self._filled() == other
-
-    def __ne__(self, other: object) -> bool:
-        return self._filled() != other
-
-    def __repr__(self) -> str:
-        return repr(self._filled())
+    def fill(self) -> None:
+        """Become a plain dict of all the means, in their order, and then of what f has added."""
+        if not self._is_filled:
+            whole = {name: self[name] for name in [*self.means, *super().keys()]}
+            super().clear()
+            self.update(whole)
+            self._is_filled = True
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return dict, (self._filled(),)
+        return dict, (self.copy(),)
+
+    keys, values, items = map(_on_the_whole, (dict.keys, dict.values, dict.items))
+    __iter__, __reversed__, __len__ = map(_on_the_whole, (dict.__iter__, dict.__reversed__, dict.__len__))
+    __eq__, __ne__, __repr__ = map(_on_the_whole, (dict.__eq__, dict.__ne__, dict.__repr__))
+    copy, __or__, __ror__ = map(_on_the_whole, (dict.copy, dict.__or__, dict.__ror__))
+    pop, popitem = map(_on_the_whole, (dict.pop, dict.popitem))
+    clear, __delitem__ = map(_on_the_whole, (dict.clear, dict.__delitem__))

@@ -15,11 +15,16 @@ MEANS = {"a": np.array(2.0), "b": np.array(3.0), "c": np.array(5.0)}
     ("formula", "read"),
     [
         (lambda m: 1.0, ""),
-        (lambda m: len(m) + ("a" in m), ""),
+        (lambda m: 2 * ("b" in m) + ("other" in m), ""),
+        (lambda m: m["c"] + len(m), "abc"),
+        (lambda m: m["c"] * next(iter(m.values())), "abc"),
+        (lambda m: m.update(d=1) or sum(m.values()), "abc"),
+        (lambda m: m == {"a": 2, "b": 3, "c": 5}, "abc"),
         (lambda m: m["a"] / m["c"], "ac"),
         (lambda m: m["b"] if m["a"] > 0 else m["c"], "ab"),
         (lambda m: m.get("b") + m.get("other", 1), "b"),
-        (lambda m: m.pop("b") + m.pop("b", 7) + m.setdefault("c", 0), "bc"),
+        (lambda m: m.pop("b") + m.pop("b", 7) + m.get("b", 1), "abc"),
+        (lambda m: m.setdefault("c", 0) + m.setdefault("d", 1), "c"),
         (lambda m: m.update(b=10) or m["a"] + m["b"], "a"),
         (lambda m: eval("a * b", {}, m), "ab"),
         (lambda m: m.popitem()[1], "abc"),
@@ -57,3 +62,17 @@ def test_only_the_outputs_that_a_formula_reads_are_differenced():
     assert len(calls) < 10
     np.testing.assert_allclose(value, mean**2)
     np.testing.assert_allclose(influence[:, 0], 2 * mean * (values["a"] - mean), rtol=1e-6)
+
+
+def test_the_outputs_that_a_formula_leaves_alone_are_never_visited():
+    class Counted(dict):
+        visits = 0
+
+        def __iter__(self):
+            for name in super().__iter__():
+                self.visits += 1
+                yield name
+
+    values = Counted({f"c{at}": np.array([at, at + 2.0]) for at in range(1000)})
+    assert estimate(OfMeans(lambda x, means: means["c500"]), X, values)[0] == 501
+    assert values.visits < 10
