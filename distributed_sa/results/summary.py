@@ -153,12 +153,21 @@ def describe_target(target: float, digits: int = 6) -> str:
     return "target missing" if math.isnan(target) else f"target {target:.{digits}g}"
 
 
-def outputs(result: ResultData) -> list[NamedEstimate]:
-    """Return each entry of each output, the single numbers first. A fitted one has its target beside it."""
-    intervals, rows = result.confidence_intervals().outputs, []
+def output_entries(result: ResultData) -> int:
+    return sum(np.size(each.mean) for each in result.outputs.values())
+
+
+def noisy_rows(result: ResultData) -> int:
+    return sum(each.estimate.size for each in result.noisy_constraints)
+
+
+def outputs(result: ResultData, most: int) -> list[NamedEstimate]:
+    """Return `most` entries of the outputs, the single numbers first, each beside any target that it has."""
+    intervals = result.confidence_intervals().outputs
+    rows: list[NamedEstimate] = []
     for name, output in sorted(result.outputs.items(), key=lambda item: np.size(item[1].mean)):
         means, errors, ends = np.ravel(output.mean), np.ravel(output.stderr), intervals[name].reshape(-1, 2)
-        for at, mean in enumerate(means):
+        for at, mean in enumerate(means[: most - len(rows)]):
             target = describe_target(result.targets[name][at]) if name in result.targets else ""
             label = f"{name}[{at}]" if np.ndim(output.mean) else name
             exact = is_exact(mean, errors[at])
@@ -172,14 +181,16 @@ def violated(constraint: NoisyConstraintResult, intervals: Array) -> Mask:
     return np.asarray(~constraint.shown & (beyond > _ROUNDING * np.abs(constraint.estimate)))
 
 
-def noisy_constraints(result: ResultData) -> list[NamedEstimate]:
-    """Return each row of each noisy constraint, with its limit and whether it is shown to hold."""
-    rows = []
+def noisy_constraints(result: ResultData, most: int) -> list[NamedEstimate]:
+    """Return the first `most` noisy rows, each with its limit and whether it is shown to hold."""
+    rows: list[NamedEstimate] = []
     for each, ends in zip(
         result.noisy_constraints, result.confidence_intervals().noisy_constraints, strict=True
     ):
+        if len(rows) == most:
+            break
         fails, may_be_exact = violated(each, ends), _may_be_exact(result, each.statistic)
-        for row, value in enumerate(each.estimate):
+        for row, value in enumerate(each.estimate[: most - len(rows)]):
             remark = describe_limits(each.lower[row], each.upper[row])
             if fails[row]:
                 remark += ", violated"
@@ -347,8 +358,11 @@ def _rows(result: ResultData) -> list[list[str]]:
 
     value = objective(result)
     rows = ([] if value is None else [value.cells()]) + part(variables(result, _MOST_ROWS), result.x.size)
-    sections = [part(each[:_MOST_ROWS], len(each)) for each in (outputs(result), noisy_constraints(result))]
-    sections.append(part(multipliers(result, _MOST_ROWS), sum(np.size(group) for group in result.active)))
+    sections = [
+        part(outputs(result, _MOST_ROWS), output_entries(result)),
+        part(noisy_constraints(result, _MOST_ROWS), noisy_rows(result)),
+        part(multipliers(result, _MOST_ROWS), sum(np.size(group) for group in result.active)),
+    ]
     for heading, section in zip(_HEADINGS, sections, strict=True):
         rows += [[""] * 5, [heading, *[""] * 4], *section] if section else []
     errors = ["std. error", "95% interval"] if any(row[2] for row in rows) else ["", ""]

@@ -40,7 +40,7 @@ def limit_rows(result: Result) -> list[LimitRow]:
         for each, ends in zip(result.noisy_constraints, intervals, strict=True)
         for row, fails in enumerate(summary.violated(each, ends))
     ]
-    estimates = summary.noisy_constraints(result)[:MOST_ROWS]
+    estimates = summary.noisy_constraints(result, MOST_ROWS)
     return [
         LimitRow(
             estimate,
@@ -56,12 +56,14 @@ def limit_rows(result: Result) -> list[LimitRow]:
 def output_rows(result: Result) -> list[OutputRow]:
     """Return each entry of each output. A limit on its mean becomes its remark, unless it has a target."""
     limits: dict[str, tuple[float, float]] = {}
-    for name, output in result.outputs.items():
-        for each in result.noisy_constraints:
-            for row in range(each.estimate.size if each.statistic == f"Mean({name!r})" else 0):
-                label = f"{name}[{row}]" if np.ndim(output.mean) else name
-                lower, upper = limits.get(label, (-np.inf, np.inf))
-                limits[label] = max(lower, each.lower[row]), min(upper, each.upper[row])
+    names = {f"Mean({name!r})": name for name in result.outputs}
+    for each in result.noisy_constraints:
+        if (name := names.get(each.statistic)) is None:
+            continue
+        for row in range(min(each.estimate.size, MOST_ROWS)):
+            label = f"{name}[{row}]" if np.ndim(result.outputs[name].mean) else name
+            lower, upper = limits.get(label, (-np.inf, np.inf))
+            limits[label] = max(lower, each.lower[row]), min(upper, each.upper[row])
     return [
         OutputRow(estimate, None)
         if (ends := limits.get(estimate.name)) is None
@@ -69,7 +71,7 @@ def output_rows(result: Result) -> list[OutputRow]:
             replace(estimate, remark=estimate.remark or f"limit {describe_limits(*ends)}"),
             gauge(estimate, ends, keep_limits=True),
         )
-        for estimate in summary.outputs(result)[:MOST_ROWS]
+        for estimate in summary.outputs(result, MOST_ROWS)
     ]
 
 
