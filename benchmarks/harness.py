@@ -23,6 +23,7 @@ class Harness:
         problems: Sequence[str],
         parts: Sequence[str] = (),
         slow_peers: bool = False,
+        store: str | None = None,
     ) -> None:
         parser = argparse.ArgumentParser(description=description)
         parser.add_argument("--seeds", type=int, default=seeds, help=f"runs a problem (default {seeds})")
@@ -35,6 +36,8 @@ class Harness:
         parser.add_argument("--no-peers", action="store_true", help="run the default method alone")
         if slow_peers:
             parser.add_argument("--slow-peers", action="store_true", help="also run peers that take long")
+        if store:
+            parser.add_argument("--store", action="store_true", help=store)
         parser.add_argument("--processes", type=int, default=1, help="runs at a time (default 1)")
         parser.add_argument("--verbose", action="store_true", help="print a line for each run")
         flags = parser.parse_args()
@@ -42,6 +45,7 @@ class Harness:
         self.parts: Sequence[str] = getattr(flags, "parts", None) or parts
         self.peers: bool = not flags.no_peers
         self.slow_peers: bool = getattr(flags, "slow_peers", False)
+        self.store: bool = getattr(flags, "store", False)
         self._named: list[str] | None = flags.problems
         self._problems = problems
         self._processes: int = flags.processes

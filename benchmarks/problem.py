@@ -18,6 +18,7 @@ class Problem:
 
     `objective` is the true objective, and `holds` tells whether the noisy constraints truly hold. `optimum`
     and `solution` are None where they are not known. `measure` replaces the default of `error`.
+    Where there may be several local solutions, `nearest` gives the one that an exact solver finds from x.
     """
 
     name: str
@@ -27,6 +28,7 @@ class Problem:
     optimum: float | None = None
     solution: Array | None = None
     measure: Callable[[Array], float] | None = None
+    nearest: Callable[[Array], Array] | None = None
 
     @property
     def x0(self) -> Array:

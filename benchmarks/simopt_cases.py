@@ -7,7 +7,7 @@ from scipy.optimize import LinearConstraint
 
 from benchmarks.noise import Generator
 from benchmarks.problem import Problem
-from benchmarks.simopt_problems import SCORING_STREAM, SOLVING_STREAM, Simulator
+from benchmarks.simopt_problems import SCORING_REPLICATIONS, SCORING_STREAM, SOLVING_STREAM, Simulator
 from benchmarks.simopt_truth import MEANS
 from benchmarks.smooth import Array
 from distributed_sa import Mean
@@ -71,7 +71,7 @@ def _fresh_means(simulator: Simulator, x: Array, name: str) -> tuple[float, Arra
 
     Past three times the budget, where the error is small beside any solver's margin, the means decide.
     """
-    costs, excesses = simulator.replicate(x, SCORING_STREAM, 0, REPLICATIONS[name])
+    costs, excesses = simulator.replicate(x, SCORING_STREAM, 0, REPLICATIONS.get(name, SCORING_REPLICATIONS))
     while (count := len(excesses)) < 3 * simulator.budget:
         if (abs(excesses.mean(axis=0)) >= 3 * excesses.std(axis=0) / count**0.5).all():
             break

@@ -26,6 +26,7 @@ class Problem:
     least: float
     power: int = 2
     bounds: tuple[tuple[float, float], ...] | None = None
+    solution: Array | None = None
 
     def f(self, x: Array) -> float:
         with np.errstate(all="ignore"):
@@ -47,11 +48,14 @@ class Problem:
         # Every solver gets a number where the formulas overflow.
         return float(value) if value < 1e100 else 1e100
 
+    def nearest_solution(self, x: Array) -> Array:
+        """Where an exact local solver ends from x. The random problems have one minimum."""
+        if self.solution is not None:
+            return self.solution
+        return scipy.optimize.least_squares(self.residuals, x, x_scale="jac").x
+
     def nearest_minimum(self, x: Array) -> float:
-        """The value at which an exact local solver ends from x. The random problems have one minimum."""
-        if self.bounds is not None:
-            return self.least
-        return min(2 * scipy.optimize.least_squares(self.residuals, x, x_scale="jac").cost, self.f(x))
+        return min(self.f(self.nearest_solution(x)), self.f(x))
 
     def gap(self, x: Array) -> float:
         """The share of the start's gap that is left at x, within [1e-6, 1e3]."""
@@ -96,5 +100,11 @@ def random_problem(number: int, variables: int | None = None, most_condition: fl
     least = start / 100 * (number // len(KINDS) % 2)
     offsets = np.full(n, (least / n) ** (1 / power))
     return Problem(
-        f"{kind}-{number}", lambda x: np.append(terms(x), offsets), np.zeros(n), least, power, ((-5, 5),) * n
+        f"{kind}-{number}",
+        lambda x: np.append(terms(x), offsets),
+        np.zeros(n),
+        least,
+        power,
+        ((-5, 5),) * n,
+        solution,
     )

@@ -110,5 +110,12 @@ def noisy_inequalities(
     }
     solution, _ = rows.nearest_solution(smooth.x0)
     return Problem(
-        name, arguments, smooth.f, lambda x: rows.c(x).max() <= 0, float(smooth.f(solution)), solution, ratio
+        name,
+        arguments,
+        smooth.f,
+        lambda x: rows.c(x).max() <= 0,
+        float(smooth.f(solution)),
+        solution,
+        ratio,
+        lambda x: rows.nearest_solution(x)[0],
     )

@@ -9,8 +9,8 @@ from benchmarks.smooth import Array
 from distributed_sa import LeastSquares
 
 
-def least_squares(name: str, shared: bool = True) -> Problem:
-    """At 25(n + 1) calls. The error is the share of the start's gap that is left."""
+def least_squares(name: str, shared: bool = True, per_variable: int = 25) -> Problem:
+    """At `per_variable` times n + 1 calls. The error is the share of the start's gap that is left."""
     source = more_wild()[name]
 
     def fun(x: Array, rng: Generator) -> dict[str, Array]:
@@ -22,6 +22,8 @@ def least_squares(name: str, shared: bool = True) -> Problem:
         "fun": fun,
         "x0": source.x0,
         "objective": LeastSquares("residuals", np.zeros(source.residuals(source.x0).size)),
-        "budget": 25 * (source.x0.size + 1),
+        "budget": per_variable * (source.x0.size + 1),
     }
-    return Problem(name, arguments, source.f, optimum=source.least, measure=source.gap)
+    return Problem(
+        name, arguments, source.f, optimum=source.least, measure=source.gap, nearest=source.nearest_solution
+    )

@@ -1,0 +1,1 @@
+"""Small budgets under binding noisy limits."""

@@ -1,0 +1,1 @@
+"""Every kind of problem in one table, beside the stored figures of the release."""
