@@ -131,9 +131,8 @@ def _claim(problem: Problem, result: Result, solution: Array | None) -> Claim | 
     if problem.optimum is None:
         return None
     least = 0.0 if solution is None else problem.shortfall(solution)
-    violation = 0.0 if solution is None else problem.violation(solution)
     # An exact solver may gain this much by using the constraints' tolerance.
-    tolerance = (1e-9 + 10 * violation) * max(abs(problem.objective(result.x)), 1.0)
+    tolerance = 1e-8 * max(abs(problem.objective(result.x)), 1.0)
     left, gap = (problem.shortfall(x) - least for x in (result.x, problem.x0))
     return Claim.of(result, left - tolerance, gap)
 
