@@ -62,16 +62,14 @@ def rivals_after(iterate: Iterate, plan: Plan, probes: Calls | None) -> list[Riv
     judged = []
     for at, rival in enumerate(rivals):
         uphill = probes is not None and _is_uphill(iterate, probes, observed, rival.probe or 0)
-        if uphill or not is_open[at] or not np.isfinite(comparison.means[at] @ iterate.in_play):
+        if uphill or not is_open[at] or not np.isfinite(comparison.changes[at] @ iterate.in_play):
             judged.append(rival)
             continue
-        rows = subproblem.surrogate.rows(rival.point.x, comparison.means[at])
+        rises = lagrangian.rises(rival.point.x, comparison.changes[at])
         # The best of many noisy estimates is otherwise just the luckiest.
         caution = CAUTION * comparison.stderr[at] * (rival.step is None)
-        fall = np.nan_to_num(
-            subproblem.merit(lagrangian.rows) - subproblem.merit(rows) - caution, nan=-np.inf
-        )
-        gain = float(lagrangian.rows[0] - rows[0])
+        fall = np.nan_to_num(subproblem.fall(rises) - caution, nan=-np.inf)
+        gain = -float(rises[0])
         judged.append(
             replace(
                 rival,

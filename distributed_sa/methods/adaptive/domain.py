@@ -150,6 +150,10 @@ class Domain:
 
         Each of the `directions` is cut back by itself, so that a move slides along a limit that it meets.
         """
+        if not self._low.size:
+            return np.asarray(
+                x + np.clip(moves, SHARE_OF_ROOM * (self.lower - x), SHARE_OF_ROOM * (self.upper - x))
+            )
         directions = self.directions(x, widths, variables)
         forward, backward = (SHARE_OF_ROOM * room for room in self.room(x, directions))
         moves = directions @ np.clip(moves @ dual_basis(directions, widths), -backward, forward).T

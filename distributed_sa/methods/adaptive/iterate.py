@@ -92,20 +92,19 @@ class Iterate:
         """The features that the objective and the rows in play depend on."""
         return self.statistics.features_of(self.state.chosen, self.state.x, self.means)
 
-    def levels_at(self, points: Array) -> Levels:
-        state, estimator, statistics = self.state, self.estimator, self.statistics
-        in_means, in_x = statistics.derivatives(state.x, self.means, state.chosen, estimator.here.scale)
-        slopes = np.zeros(statistics.lower.size)
+    @cached_property
+    def slopes(self) -> Array:
+        """The length of each row's scaled gradient, or 0 if it is not in play."""
+        state, scale, slopes = self.state, self.estimator.here.scale, np.zeros(self.statistics.lower.size)
+        in_means, in_x = self.statistics.derivatives(state.x, self.means, state.chosen, scale)
         slopes[state.chosen] = np.linalg.norm(
-            (in_means @ estimator.jacobian(state.x) + in_x) * estimator.here.scale, axis=1
+            (in_means @ self.estimator.jacobian(state.x) + in_x) * scale, axis=1
         )
-        return Levels(
-            statistics,
-            points,
-            state.heats,
-            state.store.noise,
-            Carrier(estimator, estimator.here.scale, slopes),
-        )
+        return slopes
+
+    def levels_at(self, points: Array) -> Levels:
+        carrier = Carrier(self.estimator, self.estimator.here.scale, self.slopes)
+        return Levels(self.statistics, points, self.state.heats, self.state.store.noise, carrier)
 
     @cached_property
     def levels(self) -> Levels:
@@ -116,7 +115,7 @@ class Iterate:
     @property
     def level_samples(self) -> float:
         """The samples that the heats have drawn at the point."""
-        return float(self.levels.counts[0]) if self.state.heats else 0.0
+        return self.levels.worth if self.state.heats and self.levels.worth >= 1 else 0.0
 
     @cached_property
     def rows(self) -> Array:
@@ -170,7 +169,7 @@ class Iterate:
         """About one sample's deviation in the merit."""
         return float(np.linalg.norm(self.subproblem.lagrangian.design_weights * self.state.store.noise))
 
-    @property
+    @cached_property
     def is_noisy(self) -> bool:
         """Whether samples have differed in anything that bears on the point."""
         lagrangian = self.subproblem.lagrangian

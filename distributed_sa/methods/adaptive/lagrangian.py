@@ -85,7 +85,7 @@ class Lagrangian:
         self.means, self.jacobian = surrogate.model.means(self.x[None])[0], surrogate.model.jacobian(self.x)
         self.rows = surrogate.rows(self.x, self.means)
         self.in_means, in_x = self._derivatives(self.x, self.means)
-        self.gradients = self.in_means @ self.jacobian + in_x
+        self._in_x, self.gradients = in_x, self.in_means @ self.jacobian + in_x
         lower, upper = surrogate.limits
         self.violated: Mask = surrogate.excess(self.rows) != 0
         held, nearer_upper = binding | self.violated, upper - self.rows < self.rows - lower
@@ -98,6 +98,15 @@ class Lagrangian:
         """The weight of the objective and of each noisy row."""
         self.weights = self.multipliers @ self.in_means
         """The Lagrangian's derivative in each mean."""
+
+    def rises(self, x: Array, changes: Array) -> Array:
+        """Return how the rows differ at another point, where the means differ by `changes`.
+
+        Rounding would swamp a very small difference of two values, so that is taken to first order.
+        """
+        rises = self.surrogate.rows(x, self.means + changes) - self.rows
+        linear = self.in_means @ changes + self._in_x @ (x - self.x)
+        return np.where(np.abs(rises - linear) <= 1e-14 * np.abs(self.rows), linear, rises)
 
     def _derivatives(self, x: Array, means: Array) -> tuple[Array, Array]:
         return self.surrogate.statistics.derivatives(x, means, self.surrogate.chosen, self.scale)

@@ -113,6 +113,11 @@ class Levels:
             weights.sum(axis=0) ** 2 / ((weights**2 / self._sizes[0][:, None]).sum(axis=0) + 1e-300)
         )
 
+    @property
+    def worth(self) -> float:
+        """The fresh samples at the first point that would be as precise."""
+        return float(self._weights[:, 0].sum() if self._prior[1:].any() else self.counts[0])
+
     @cached_property
     def by_block(self) -> Array:
         """The rows, linearized in the means, with axes (block, point, row)."""

@@ -61,9 +61,20 @@ class Move:
 
 
 def advance(iterate: Iterate, allowance: Allowance, sampler: Sampler) -> Rounds[Move]:
+    remaining = sampler.remaining
+    move = yield from _round(iterate, allowance, sampler)
+    left = allowance.left - (remaining - sampler.remaining)
+    return (
+        replace(move, iterate=with_margins(move.iterate, replace(allowance, left=left)))
+        if move.iterate.ready
+        else move
+    )
+
+
+def _round(iterate: Iterate, allowance: Allowance, sampler: Sampler) -> Rounds[Move]:
     if not iterate.ready:
         return (yield from _search(iterate, allowance, sampler))
-    iterate, held = with_margins(iterate, allowance), levels_wanted(iterate, allowance.budget)
+    held = levels_wanted(iterate, allowance.budget)
     travel, prediction = iterate.state.travel, iterate.prediction
     if racing := _calls_to_race(iterate, allowance):
         return (yield from _race(iterate, replace(allowance, left=racing), sampler))
@@ -75,7 +86,9 @@ def advance(iterate: Iterate, allowance: Allowance, sampler: Sampler) -> Rounds[
     if travel is not None and travel.finished:
         return (yield from _confirm(iterate, allowance, sampler))
     if size := _samples_to_calibrate(iterate, allowance):
-        return Move((yield from _heat(iterate, iterate.state.x[None], size, sampler)), samples=size)
+        return Move(
+            (yield from _heat(iterate, iterate.state.x[None], size, sampler, kept=False)), samples=size
+        )
     return (yield from _search(iterate, replace(allowance, left=allowance.left - held), sampler))
 
 
@@ -83,7 +96,14 @@ def levels_wanted(iterate: Iterate, budget: int) -> int:
     """Return the calls that heats still need, to show that the noisy rows hold. The closing ones may do."""
     if iterate.state.chosen.size == 1:
         return 0
-    wanted = level_samples(iterate.statistics, iterate.state.chosen, iterate.rows, iterate.deviations, budget)
+    wanted = level_samples(
+        iterate.statistics,
+        iterate.state.chosen,
+        iterate.state.binding,
+        iterate.rows,
+        iterate.deviations,
+        budget,
+    )
     if not iterate.state.heats and wanted <= value_calls(iterate.problem, budget) // 2:
         return 0
     return max(wanted - int(iterate.level_samples), 0)
@@ -97,8 +117,10 @@ def with_margins(iterate: Iterate, allowance: Allowance | None, at: Array | None
     coming = 0 if allowance is None else min(levels_wanted(iterate, allowance.budget), allowance.left)
     if iterate.level_samples:
         levels = iterate.levels if at is None else iterate.levels_at(at[None])
-        count, errors = levels.counts[0] + coming, levels.estimates[1][0]
-        errors = errors * sqrt(levels.counts[0] / count)
+        count, errors = (
+            levels.counts[0] + coming,
+            levels.estimates[1][0] * sqrt(levels.worth / (levels.worth + coming + 1e-100)),
+        )
     else:
         count = max(
             coming, 0 if allowance is None else value_calls(iterate.problem, allowance.budget) // 2, 2
@@ -108,9 +130,7 @@ def with_margins(iterate: Iterate, allowance: Allowance | None, at: Array | None
         MARGIN_RESERVE * errors * factors(statistics, iterate.rows, errors, count * statistics.tail_shares)
     )
     # A row without noise should lie inside its limit, and not a rounding error outside.
-    lagrangian = iterate.continuous.lagrangian
-    margins[state.chosen] += 1e-7 * np.linalg.norm(lagrangian.gradients * lagrangian.scale, axis=1)
-    return iterate.changed(margins=limited(statistics, state.store, margins))
+    return iterate.changed(margins=limited(statistics, state.store, margins + 1e-7 * iterate.slopes))
 
 
 def _search(before: Iterate, allowance: Allowance, sampler: Sampler) -> Rounds[Move]:
@@ -278,12 +298,12 @@ def _travelled(
     return ended, None
 
 
-def _heat(iterate: Iterate, points: Array, size: int, sampler: Sampler) -> Rounds[Iterate]:
-    """Sample some points for their own sake."""
+def _heat(iterate: Iterate, points: Array, size: int, sampler: Sampler, kept: bool = True) -> Rounds[Iterate]:
+    """Sample some points for their own sake. If the heat is `kept`, it counts for their `Levels`."""
     batches: Sequence[Batch] = [Batch("fun", points, sampler.fresh(size), size, raw=True)]
     answers: list[Any] = yield batches
     iterate, (found,) = taken_in(iterate, None, batches, answers, retried=False)
-    if found is None or (iterate.statistics.lower.size == 1 and iterate.state.race is None):
+    if found is None or not kept or (iterate.statistics.lower.size == 1 and iterate.state.race is None):
         return iterate
     return iterate.changed(heats=(*iterate.state.heats, Heat.of(points, found[1])))
 
@@ -303,6 +323,7 @@ def _samples_to_calibrate(iterate: Iterate, allowance: Allowance) -> int:
     if (
         iterate.state.travel is not None
         or lagrangian.sensitivity is None
+        or iterate.statistics.is_mean[0]
         or prediction.signal_to_noise > SIGNIFICANT
     ):
         return 0
@@ -320,7 +341,7 @@ def _settle(before: Iterate, allowance: Allowance, sampler: Sampler) -> Rounds[M
         before = with_margins(
             before.changed(before.estimator.on_fresh_samples(False), travel=None), allowance
         )
-    left, step = allowance.left, before.continuous.onto_limits()
+    left, step = allowance.left, before.continuous.onto_limits(before.estimator.radii[1])
     size = max(left // 4, int(before.level_samples), allowance.asked, RACE_SAMPLES)
     size = min(left if 3 * size > 2 * left else size, allowance.most)
     iterate = yield from _heat(before, step.x[None], size, sampler)
@@ -390,16 +411,14 @@ def after_last_step(iterate: Iterate) -> Iterate:
         step = iterate.continuous.staying
         for _ in range(3):
             iterate = with_margins(iterate, None, step.x)
-            step = iterate.continuous.onto_limits()
+            step = iterate.continuous.onto_limits(estimator.radii[1])
         binding = iterate.state.chosen[step.binding | (iterate.continuous.lagrangian.multipliers != 0)]
         return iterate.changed(estimator.moved(step.point), binding=binding)
     subproblem = iterate.continuous
     step, lagrangian = subproblem.step, subproblem.lagrangian
     if not 0 < step.length <= LAST_STEP or not step.point.feasible:
         return iterate
-    means = estimator.compare(lagrangian, step.x[None]).means[0]
-    if np.isnan(means).any() or subproblem.merit(subproblem.surrogate.rows(step.x, means)) > subproblem.merit(
-        lagrangian.rows
-    ):
+    changes = estimator.compare(lagrangian, step.x[None]).changes[0]
+    if np.isnan(changes).any() or subproblem.fall(lagrangian.rises(step.x, changes)) < 0:
         return iterate
     return iterate.changed(estimator.moved(step.point))

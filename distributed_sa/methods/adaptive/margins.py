@@ -83,7 +83,7 @@ def limited(statistics: Statistics, store: Store, margins: Array) -> Array:
 
 
 def level_samples(
-    statistics: Statistics, chosen: Indices, rows: Array, deviations: Array, budget: int
+    statistics: Statistics, chosen: Indices, binding: Indices, rows: Array, deviations: Array, budget: int
 ) -> int:
     """Return the samples at the point that would show the chosen rows to hold, within `LEVEL_SHARE`.
 
@@ -92,6 +92,8 @@ def level_samples(
     slacks, most = statistics.slacks(rows)[chosen[1:]], LEVEL_SHARE * budget
     score = max(float(ndtri(statistics.problem.confidence)), 1.0)
     ratios = np.minimum(score * deviations[chosen[1:]] / (np.abs(slacks) + 1e-100), 1e50)
-    wanted = np.maximum(2 * ratios**2, (slacks < 0) * (deviations[chosen[1:]] > 0) * most / 2)
+    wanted = np.where(
+        ((slacks < 0) | np.isin(chosen[1:], binding)) & (deviations[chosen[1:]] > 0), most, 2 * ratios**2
+    )
     for_tails = (LEAST_EVENTS + 1) / statistics.tail_shares[chosen[1:]]
     return int(min(np.maximum(wanted, for_tails).max(initial=0.0), most))

@@ -147,7 +147,9 @@ class Store:
         seen, levels = deviations[at, features], np.nan_to_num(new.means[answered][at, features])
         kept = np.full(seen.size, NOISE_FALL[1] ** -sqrt(max(new.size - 1, 1)))
         if travelling:
-            kept = np.minimum(1 / NOISE_FALL[0], np.abs(levels) / (np.abs(self.levels) + TINY))
+            kept = np.minimum(
+                1 / NOISE_FALL[0], np.abs(levels) / (np.abs(levels) + np.abs(self.levels) + TINY)
+            )
         noise = np.maximum(seen, self.noise * np.where(seen > 0, kept, 1 / NOISE_FALL[2]))
         if here is not None and not travelling:
             elsewhere = np.abs(levels - here) > SIGNIFICANT * np.maximum(self.noise, seen / sqrt(new.size))

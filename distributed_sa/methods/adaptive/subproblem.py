@@ -122,14 +122,19 @@ class Subproblem:
             binding,
         )
 
-    def onto_limits(self) -> Step:
+    def onto_limits(self, radius: float) -> Step:
         """Return the step that only brings the binding noisy rows to their limits."""
         pull = -self.lagrangian.here.jacobian.T @ self.lagrangian.split.multipliers
-        step = self.relaxed(self.radius, gradient=pull)
+        step = self.relaxed(max(radius, self.radius), gradient=pull)
         return step if self.geometry.is_open(step.x[None])[0] else self.staying
 
     def merit(self, rows: Array) -> float:
         return float(rows[0]) + self._penalty(rows)
+
+    def fall(self, rises: Array) -> float:
+        """Return by how much the merit falls if the rows rise by so much."""
+        rows = self.lagrangian.rows
+        return self._penalty(rows) - self._penalty(rows + rises) - float(rises[0])
 
     def _penalty(self, rows: Array) -> float:
         if rows.size == 1:

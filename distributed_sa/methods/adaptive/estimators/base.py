@@ -117,13 +117,13 @@ class Plan:
 
 @dataclass(frozen=True)
 class Comparison:
-    """The means at some points, with NaN where they are not known, and errors of the Lagrangian's change.
+    """The means' `changes` out to some points, with NaN where not known, and errors of the Lagrangian's.
 
     `stderr` is the whole error. `check_stderr` is that of a check which rests on fewer samples than the step
     did, and `rounding` what that may hide.
     """
 
-    means: Array
+    changes: Array
     stderr: Array
     check_stderr: Array
     rounding: Array

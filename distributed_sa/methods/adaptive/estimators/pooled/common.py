@@ -181,7 +181,7 @@ def opened(model: PoolModel, plan: CommonPlan, answers: Sequence[Any], knowledge
         return replace(state, secants=None, samples=own.count)
     if close and close[0] is not None:
         apart, noise = (np.linalg.norm((each.gradient - own.gradient) * scale) for each in (close[0], other))
-        if apart > UNSHARED_NOISE * noise > 0:
+        if UNSHARED_NOISE * noise < apart < SIGNIFICANT**2 * noise:
             # Close points share no noise, so common samples are of no use, and a longer secant always better.
             state = replace(state, unchecked=None, least_pair_noise=0.0)
     means = 0 * means if own.means is None else own.means

@@ -75,11 +75,11 @@ class Pooled(PoolModel):
 
     def compare(self, lagrangian: Lagrangian, points: Array) -> Comparison:
         visits = [self._visits.get(x.tobytes()) for x in points]
-        means = [lagrangian.means + (np.nan if visit is None else visit.change) for visit in visits]
+        changes = [np.nan * lagrangian.means if visit is None else visit.change for visit in visits]
         stderr, rounding = np.transpose(
             [(0.0, 0.0) if each is None else (each.stderr, each.rounding) for each in visits]
         )
-        return Comparison(np.array(means), stderr, stderr, rounding)
+        return Comparison(np.array(changes), stderr, stderr, rounding)
 
     def moved(self, point: Linearization) -> "Pooled":
         """The scale follows the points once it is clearly off."""
@@ -106,7 +106,7 @@ class Pooled(PoolModel):
         if not 0 < dimension <= self.here.x.size <= COVARIANCE_VARIABLES:
             return 0
         # A Hessian that differs much between samples takes many of them, and more the larger it is.
-        cost, least = (dimension + 1) * self.source.calls, (2 if self.is_linear else 4) * self.least_size + 1
+        cost, least = (dimension + 1) * self.source.calls, (2 if self.is_linear else 5) * self.least_size + 1
         needed = max(least, ceil(dimension * min(need, 2.0)))
         wanted = max(needed, ceil(10 * max(need, dimension * min(need, 4.0))))
         wanted = max(wanted, 2 * (self.here.x.size + 1 + CONTROL_DOF) * self.noisy_hessian)

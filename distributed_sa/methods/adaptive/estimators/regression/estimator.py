@@ -278,7 +278,7 @@ class Regression:
         local, places, count = self.expansion(lagrangian), self._region.coordinates(points), len(points)
         weights = np.hstack([-np.ones((count, 1)), np.eye(count)])
         stderr = np.sqrt(np.abs(local.contrasts(np.vstack([local.u, places]), weights).variances))
-        return Comparison(self.means(points), stderr, 0 * stderr, 0 * stderr)
+        return Comparison(self.means(points) - lagrangian.means, stderr, 0 * stderr, 0 * stderr)
 
     def moved(self, point: Linearization) -> "Regression":
         return Regression(self.knowledge, point.x, self.state, self.fit)
@@ -355,11 +355,11 @@ class Regression:
         if self._region.variables is not None:
             return np.inf
         local = self.expansion(lagrangian)
-        curvature, gradient = local.curvature(), local.assessment.gradient
-        levels = np.abs((curvature.directions * curvature.images).sum(axis=0))
-        errors = np.sqrt(quadratic_forms(curvature.directions.T, gradient.covariance))
-        slopes = np.hypot(gradient.mean @ curvature.directions, errors)
-        return float((slopes**2 / (2 * np.maximum(levels, slopes / TRUST_RADIUS) + TINY)).sum())
+        along = local.subspaces(local.assessment.frame.face)[0]
+        levels, mixtures = np.linalg.eigh(along.T @ local.hessian @ along)
+        axes = (along @ mixtures).T
+        slopes = np.hypot(axes @ local.slopes, np.sqrt(quadratic_forms(axes, local.covariance)))
+        return float((slopes**2 / (2 * np.maximum(np.abs(levels), slopes / TRUST_RADIUS) + TINY)).sum())
 
     def describe(self) -> str:
         region = self._region

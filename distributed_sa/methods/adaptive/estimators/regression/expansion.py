@@ -38,7 +38,6 @@ class Expansion:
         ]
         self.slopes = lagrangian.gradients[0] @ self.region.directions
         """The objective's."""
-        self._lift = self.region.gradients(np.eye(self.u.size))
 
     @cached_property
     def _errors(self) -> tuple[Array, float]:
@@ -65,10 +64,10 @@ class Expansion:
 
     @cached_property
     def assessment(self) -> Assessment:
-        spread = self._lift @ self.covariance
-        few = len(self._lift) <= COVARIANCE_VARIABLES
+        spread = self.region.lift @ self.covariance
+        few = len(self.region.lift) <= COVARIANCE_VARIABLES
         return Assessment(
-            self.lagrangian, spread @ self._lift.T if few else (spread * self._lift).sum(axis=1)
+            self.lagrangian, spread @ self.region.lift.T if few else (spread * self.region.lift).sum(axis=1)
         )
 
     @cached_property
@@ -158,8 +157,8 @@ class Expansion:
         size = max(np.abs(self.hessian).max(), np.abs(self.slopes).max() / radius) or 1.0
         shift = least_shift(levels, (along @ axes).T @ self.slopes, radius, 1e-8 * size)
         levels = np.concatenate([levels + shift, np.abs(others) + shift + 1e-3 * size])
-        support = np.flatnonzero(self._lift.any(axis=1))
-        root = (here.scale[:, None] * self._lift)[support] @ np.hstack([along @ axes, across @ normals])
+        support = np.flatnonzero(self.region.lift.any(axis=1))
+        root = (here.scale[:, None] * self.region.lift)[support] @ np.hstack([along @ axes, across @ normals])
         block = (root * levels) @ root.T
         level = float(block.diagonal().max())
         if support.size > self.u.size:
@@ -186,7 +185,7 @@ class Expansion:
         whole = self._whole_hessian(self.u) + self.known_hessian
         return Curvature(
             self.region.directions @ along,
-            self.region.gradients(whole @ along - along * excess / (along**2).sum(axis=0)),
+            self.region.lift @ (whole @ along - along * excess / (along**2).sum(axis=0)),
             lambda mixtures: self.curvature_errors(along @ mixtures),
             drift=lambda: self._drift(along) if along.size else 0.0,
         )

@@ -80,7 +80,11 @@ class Fit:
         distances = np.maximum((self.places**2).sum(axis=1), NEAR**2) / counts
         ranked = np.lexsort((-np.arange(distances.size), distances))
         ranked = ranked[~self.barred[ranked]]
-        self.surfaces = []
+        self.surfaces, self._means, self._jacobians = (
+            list[Surface](),
+            dict[bytes, Array](),
+            dict[bytes, Array](),
+        )
         for channel in channels:
             known = np.isfinite(store.means[self._rows[ranked], channel.features[0]])
             if (near := np.sort(ranked[known][: self.window])).size:
@@ -91,16 +95,20 @@ class Fit:
 
     def means(self, points: Array) -> Array:
         """Return the means at the points. A feature that is not in play keeps its value nearby."""
-        means, places = np.tile(self._constants, (len(points), 1)), self.region.coordinates(points)
-        for surface in self.surfaces:
-            means[:, surface.channel.features] = surface.means(places)
-        return means
+        if (key := points.tobytes()) not in self._means:
+            means, places = np.tile(self._constants, (len(points), 1)), self.region.coordinates(points)
+            for surface in self.surfaces:
+                means[:, surface.channel.features] = surface.means(places)
+            self._means[key] = means
+        return self._means[key]
 
     def jacobian(self, x: Array) -> Array:
-        jacobian, u = np.zeros((self._constants.size, x.size)), self.region.coordinates(x)
-        for surface in self.surfaces:
-            jacobian[surface.channel.features] = self.region.gradients(surface.slopes(u)).T
-        return jacobian
+        if (key := x.tobytes()) not in self._jacobians:
+            jacobian, u = np.zeros((self._constants.size, x.size)), self.region.coordinates(x)
+            for surface in self.surfaces:
+                jacobian[surface.channel.features] = (self.region.lift @ surface.slopes(u)).T
+            self._jacobians[key] = jacobian
+        return self._jacobians[key]
 
     def worth(self, u: Array) -> float:
         """Return the number of samples at u that would give the objective's means as precisely."""

@@ -6,6 +6,7 @@ than from a ranking, so it needs far fewer calls.
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -54,12 +55,12 @@ class Region:
     def dimension(self) -> int:
         return len(self.axes)
 
-    @property
+    @cached_property
     def directions(self) -> Array:
         """The move for a unit of each coordinate, as columns."""
         return np.asarray(self.basis @ self.axes)
 
-    @property
+    @cached_property
     def extents(self) -> Array:
         """How far the region reaches in each variable."""
         return np.asarray(np.linalg.norm(self.directions, axis=1))
@@ -72,13 +73,14 @@ class Region:
         factor = max(float(np.median(sizes[seen] / extents[seen])), 1.0)
         return np.where(seen, np.minimum(factor * extents, np.maximum(sizes, extents)), sizes)
 
+    @cached_property
+    def lift(self) -> Array:
+        """The matrix that takes slopes along the coordinates to a gradient."""
+        return np.asarray(self.dual @ np.linalg.inv(self.axes).T)
+
     def coordinates(self, points: Array) -> Array:
         """Return u for a point, or for each row."""
-        return np.asarray(np.linalg.solve(self.axes, ((points - self.center) @ self.dual).T).T)
-
-    def gradients(self, slopes: Array) -> Array:
-        """Return the gradient that has these slopes along the coordinates, or one for each column."""
-        return np.asarray(self.dual @ np.linalg.solve(self.axes.T, slopes))
+        return np.asarray((points - self.center) @ self.lift)
 
     def resized(self, factor: float, most: Array) -> "Region":
         """`most` limits the reach along each column of the basis."""
