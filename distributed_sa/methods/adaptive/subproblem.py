@@ -15,7 +15,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from ...arrays import Array, Mask
-from .constants import MODEL_RIVALS, PENALTY
+from .constants import INNER_STEPS, MODEL_RIVALS, PENALTY, SHRINK, X
 from .lagrangian import Lagrangian
 from .steps.lattice import best_whole, settled
 from .steps.linearization import Linearization
@@ -80,12 +80,33 @@ class Subproblem:
         """The step, shortened while it leads where the oracle has failed or jumped."""
         radius = self.radius
         while radius > self.radius / 100:
-            step = self.relaxed(radius)
+            step = self._descended(radius) if self.lagrangian.outer_hessian is not None or X("INNER", 0) else self.relaxed(radius)
             step = self._whole(step) if self._moves_integers else step
             if self.geometry.is_open(step.x[None])[0]:
                 return step
             radius = min(radius, step.length) / 2
         return self.staying
+
+    def _descended(self, radius: float) -> Step:
+        """Minimize the modelled merit within the radius by several steps, which cost no calls.
+
+        A function of the means can be far from quadratic where the means themselves are.
+        """
+        best, at, share = replace(self.staying, radius=radius), self, 1.0
+        for _ in range(INNER_STEPS):
+            step = at.relaxed(share * (radius - best.length))
+            fall = self.fall(self.lagrangian.rises(step.x, self.surrogate.model.means(step.x[None])[0] - self.lagrangian.means))
+            gained = fall - best.predicted
+            if not step.length or step.predicted <= 0.01 * best.predicted:
+                break
+            if gained < SHRINK * step.predicted or step.length > 1.1 * radius:
+                share /= 3
+                continue
+            best = replace(step, radius=radius, predicted=fall)
+            if best.length > 0.8 * radius or gained > 0.9 * step.predicted and share == 1:
+                break
+            at = Subproblem(Lagrangian(self.surrogate, step.point, step.binding), self.geometry, radius)
+        return best
 
     @property
     def staying(self) -> Step:

@@ -286,7 +286,8 @@ def _with_means(
     assert means is not None
     if change is not None:
         in_play = plan.ahead.weights != 0
-        errors = CARRYING_ERROR * np.abs(change[in_play]) / (model.knowledge.store.noise[in_play] + 1e-100)
+        noise = model.knowledge.store.noise[in_play] if model.reader.raw else np.nan_to_num(state.deviation)
+        errors = CARRYING_ERROR * np.abs(change[in_play]) / (noise + 1e-100)
         means, worth = (
             means + change,
             worth / (1 + worth * float(np.minimum(errors, 1e50).max(initial=0.0)) ** 2),

@@ -203,7 +203,7 @@ class Regression:
         else:
             local, step = self.expansion(subproblem.lagrangian), subproblem.step
             ahead = Expansion(self.fit, Lagrangian(subproblem.surrogate, step.point, step.binding))
-            probes, steps = designer.around(local, ahead), [step]
+            probes, steps = designer.around(local, ahead, X("FAILSHRINK", 0) and subproblem.radius < TRUST_RADIUS / 2), [step]
         first = sampler.fresh(probes.size) if common is None else common.first
         batches = [Batch("fun", probes.points, first, probes.size, raw=True)]
         if repeated and probes.size == 1:

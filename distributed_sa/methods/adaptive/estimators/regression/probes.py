@@ -91,7 +91,7 @@ class Designer:
         offsets = np.vstack([np.zeros(dimension), axes, -axes.sum(axis=0) / sqrt(dimension), further])
         return Probes(self._confined(region, self.here.x, offsets[:count]), size, region)
 
-    def around(self, local: Expansion, ahead: Expansion) -> Probes:
+    def around(self, local: Expansion, ahead: Expansion, failed: bool) -> Probes:
         """Return the trial point, other lengths of its step in a large round, and the most telling probes."""
         region, fit, allowance, refining = self.region, local.fit, self.allowance, self.common is None
         dimension, target, lead = region.dimension, ahead.lagrangian.x, fit.surfaces[ahead.lead]
@@ -133,7 +133,7 @@ class Designer:
             stretch = (
                 _stretch_in_noise(ahead, shape, stretch, allowance.spent / allowance.budget) ** NOISY_RESIZE
             )
-        if lead.misfits or open_ground.mean() < 0.5:
+        if lead.misfits or (failed and not refining) or open_ground.mean() < 0.5:
             stretch = PROBE_RADII[0]
         return Probes(chosen, size, self._adapted(local, ahead, shape, stretch, count, size), axis)
 
