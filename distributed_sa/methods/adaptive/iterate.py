@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ...arrays import Array, Mask
+from .constants import X
 from .estimators.base import Estimator, Knowledge, Prediction
 from .estimators.pooled.estimator import Pooled
 from .estimators.pooled.model import PoolState
@@ -103,7 +104,9 @@ class Iterate:
         return slopes
 
     def levels_at(self, points: Array) -> Levels:
-        carrier = Carrier(self.estimator, self.estimator.here.scale, self.slopes)
+        carrier = Carrier(
+            self.estimator, self.estimator.here.scale, self.estimator.carrying_error * self.slopes
+        )
         return Levels(self.statistics, points, self.state.heats, self.state.store.noise, carrier)
 
     @cached_property
@@ -134,6 +137,24 @@ class Iterate:
         state, chosen = self.state, self.state.chosen
         offsets = (self.rows - self.statistics.rows(state.x, self.means))[chosen]
         margins = np.zeros(chosen.size) if state.margins is None else state.margins[chosen]
+        if (
+            state.binding.size > 1
+            and state.travel is None
+            and not self.level_samples
+            and not self.problem.integers.all()
+        ):
+            # A binding row within its error of its margin is left there, or steps would chase that error.
+            gaps = self.rows[chosen] - [
+                self.statistics.lower[chosen] + margins,
+                self.statistics.upper[chosen] - margins,
+            ]
+            errors = (
+                X("SNAP", 1)
+                * np.isin(chosen, state.binding[1:])
+                * self.deviations[chosen]
+                / np.sqrt(self.estimator.worth)
+            )
+            offsets -= np.clip(np.where(np.abs(gaps[0]) < np.abs(gaps[1]), *gaps), -errors, errors)
         surrogate = Surrogate(
             exact.problem,
             self.statistics,

@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from ...arrays import Array, Mask
-from .constants import CARRYING_ERROR, ERROR_DRAWS, HEAT_NUMBERS, NOISE_PRIOR, RACE_SAMPLES
+from .constants import ERROR_DRAWS, HEAT_NUMBERS, NOISE_PRIOR, RACE_SAMPLES
 from .lagrangian import Model
 from .statistics import Statistics, in_blocks
 
@@ -36,11 +36,11 @@ class Heat:
 
 @dataclass(frozen=True)
 class Carrier:
-    """A model, and the length of each row's gradient in the variables divided by `scale`."""
+    """A model, and the error in each row's gradient, in the variables divided by `scale`."""
 
     model: Model
     scale: Array
-    slopes: Array
+    slope_errors: Array
 
 
 class Levels:
@@ -65,7 +65,7 @@ class Levels:
         self._shifts = np.zeros(self._blocks.shape)
         self._distances, self._sizes = np.zeros((total, len(points))), np.zeros((2, total))
         self.failed: Mask = np.zeros(len(points), bool)
-        self._slopes = np.zeros(statistics.lower.size) if carrier is None else carrier.slopes
+        self._slope_errors = np.zeros(statistics.lower.size) if carrier is None else carrier.slope_errors
         start = 0
         for heat in heats:
             own = slice(start, start := start + len(heat.blocks))
@@ -101,8 +101,8 @@ class Levels:
     @cached_property
     def _weights(self) -> Array:
         """The samples that each block is worth at each point, less what carrying it there has cost."""
-        steepest = float(np.minimum(self._slopes / (self._prior + 1e-100), 1e50)[1:].max(initial=0.0))
-        carried = self._sizes[1][:, None] * (CARRYING_ERROR * steepest * self._distances) ** 2
+        steepest = float(np.minimum(self._slope_errors / (self._prior + 1e-100), 1e50)[1:].max(initial=0.0))
+        carried = self._sizes[1][:, None] * (steepest * self._distances) ** 2
         return np.asarray(np.isfinite(self._blocks[..., 0]) * self._sizes[0][:, None] / (1 + carried))
 
     @cached_property
@@ -171,7 +171,7 @@ class Levels:
         variances = (own * variances + NOISE_PRIOR * self._prior**2 / counts) / (own + NOISE_PRIOR)
         variances = np.maximum(variances, self._event_variances / counts)
         distances = (self._weights * self._distances).sum(axis=0) / (self._weights.sum(axis=0) + 1e-300)
-        return rows, np.sqrt(variances + np.outer(CARRYING_ERROR * distances, self._slopes) ** 2)
+        return rows, np.sqrt(variances + np.outer(distances, self._slope_errors) ** 2)
 
     @property
     def _event_variances(self) -> Array:

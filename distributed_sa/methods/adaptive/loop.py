@@ -125,7 +125,7 @@ def with_margins(iterate: Iterate, allowance: Allowance | None, at: Array | None
         count = max(
             coming, 0 if allowance is None else value_calls(iterate.problem, allowance.budget) // 2, 2
         )
-        errors = (state.travel is None) * iterate.deviations / sqrt(count)
+        errors = iterate.deviations / sqrt(count)
     margins = (
         MARGIN_RESERVE * errors * factors(statistics, iterate.rows, errors, count * statistics.tail_shares)
     )

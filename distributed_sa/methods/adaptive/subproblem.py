@@ -80,7 +80,11 @@ class Subproblem:
         """The step, shortened while it leads where the oracle has failed or jumped."""
         radius = self.radius
         while radius > self.radius / 100:
-            step = self._descended(radius) if self.lagrangian.outer_hessian is not None or X("INNER", 0) else self.relaxed(radius)
+            step = (
+                self._descended(radius)
+                if self.lagrangian.outer_hessian is not None or X("INNER", 0)
+                else self.relaxed(radius)
+            )
             step = self._whole(step) if self._moves_integers else step
             if self.geometry.is_open(step.x[None])[0]:
                 return step
@@ -95,7 +99,11 @@ class Subproblem:
         best, at, share = replace(self.staying, radius=radius), self, 1.0
         for _ in range(INNER_STEPS):
             step = at.relaxed(share * (radius - best.length))
-            fall = self.fall(self.lagrangian.rises(step.x, self.surrogate.model.means(step.x[None])[0] - self.lagrangian.means))
+            fall = self.fall(
+                self.lagrangian.rises(
+                    step.x, self.surrogate.model.means(step.x[None])[0] - self.lagrangian.means
+                )
+            )
             gained = fall - best.predicted
             if not step.length or step.predicted <= 0.01 * best.predicted:
                 break

@@ -188,6 +188,10 @@ class Estimator(Model, Geometry, Protocol):
         """The number of samples at the point that would give the means as precisely."""
 
     @property
+    def carrying_error(self) -> float:
+        """The share by which its change of a row over a short move may be wrong."""
+
+    @property
     def collapsed(self) -> bool:
         """Whether its probes can come no closer."""
 

@@ -23,7 +23,6 @@ from .....sampling.sampler import Sampler
 from ...allocation import Allowance
 from ...assessment import Assessment
 from ...constants import (
-    CARRYING_ERROR,
     CLOSING_SHARE,
     CONTROL_DOF,
     COVARIANCE_VARIABLES,
@@ -216,7 +215,7 @@ def after_round(
 
     if not step.length:
         return _with_means(
-            model, plan, replace(counted, pool=pooled(prior), spread=spread, loss=0.0), readings, None
+            model, plan, replace(counted, pool=pooled(prior), spread=spread, loss=0.0), readings, 1
         ), []
 
     pairs, control = readings[0], None
@@ -241,8 +240,10 @@ def after_round(
     learnt = replace(learnt, loss=frame.power(turn.covariance) / max(frame.power(carried.covariance), TINY))
     back = replace(learnt, pool=prior.blended(seen - turn, frame), curvature=state.curvature)
     there = replace(learnt, pool=pooled(carried), spread=spread, stride=max(step.length, state.stride / 2))
-    there = _with_means(model, plan, there, readings, change)
-    if plan.closing and before.signal_to_noise < SIGNIFICANT and X("CLOSING", 1):
+    error = stderr**2 + quadratic_forms((step.x - model.here.x)[None], prior.covariance)[0]
+    worth = state.worth / (1 + state.worth * error / state.deviation**2) if state.deviation > 1e-100 else 0.0
+    there = _with_means(model, plan, replace(there, means=state.means + change, worth=worth), readings, 2)
+    if plan.closing and before.signal_to_noise < SIGNIFICANT and X("CLOSING", 0):
         # No calls are left to make up for the precision that a move costs.
         errors = [
             Assessment(
@@ -279,24 +280,15 @@ def _pool_of(reading: Reading, entries: slice) -> Pool:
 
 
 def _with_means(
-    model: PoolModel, plan: FreshPlan, state: PoolState, readings: list[Reading], change: Array | None
+    model: PoolModel, plan: FreshPlan, state: PoolState, readings: list[Reading], ends: int
 ) -> PoolState:
-    """Carry the means over the step, and average in the round's values."""
-    means, worth = state.means, state.worth
-    assert means is not None
-    if change is not None:
-        in_play = plan.ahead.weights != 0
-        noise = model.knowledge.store.noise[in_play] if model.reader.raw else np.nan_to_num(state.deviation)
-        errors = CARRYING_ERROR * np.abs(change[in_play]) / (noise + 1e-100)
-        means, worth = (
-            means + change,
-            worth / (1 + worth * float(np.minimum(errors, 1e50).max(initial=0.0)) ** 2),
-        )
+    """Average the round's values into the means. The pairs had so many `ends`."""
     if not (model.with_values or model.source.gives_values):
-        return replace(state, means=means)
-    n, ends = model.here.x.size, 1 + (change is not None)
-    places = [(readings[-1], 0)] if model.with_values else [(readings[0], n * ends), (readings[-1], n)]
-    for reading, at in places[: 1 + (plan.fresh > 0 and not plan.on_face)]:
+        return state
+    means, worth, n = state.means, state.worth, model.here.x.size
+    assert means is not None
+    places = [(readings[-1], 0)] if model.with_values else list(zip(readings, (n * ends, n), strict=False))
+    for reading, at in places:
         worth += reading.count
         means = means + reading.count / worth * (reading.means[:, at] - means)
     return replace(state, means=means, worth=worth, deviation=float(reading.stderr[at]) * sqrt(reading.count))

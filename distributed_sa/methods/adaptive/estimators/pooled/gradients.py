@@ -64,9 +64,10 @@ class ForwardDifferences:
         return Query((Batch("fun", probes, first, size, contrasts, _with_covariance(points, combinations)),))
 
     def along(self, x: Array, directions: Array, widths: Array, first: int, size: int) -> Query:
-        """Ask for the gradient at x along some directions alone."""
+        """Ask for the gradient at x along some directions alone, and for the value."""
         probes, weights = self._stencil(x, sparse.csc_array(directions), widths)
-        return Query((Batch("fun", probes, first, size, weights, covariance=True),))
+        contrasts = sparse.csr_array(sparse.vstack([weights, sparse.eye_array(1, len(probes))]))
+        return Query((Batch("fun", probes, first, size, contrasts, covariance=True),))
 
     def fits(self, x: Array, directions: Array) -> bool:
         """Tell whether each direction has room on one side of x."""

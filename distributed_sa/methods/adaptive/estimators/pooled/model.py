@@ -10,7 +10,7 @@ import numpy as np
 from .....arrays import Array, Mask
 from .....problem.statistics import Probability
 from ...assessment import Assessment
-from ...constants import LEAST_TAIL_SAMPLES, SECANT_WIDTH, STEADY_SAMPLES, WALL
+from ...constants import CARRYING_ERROR, LEAST_TAIL_SAMPLES, SECANT_WIDTH, SIGNIFICANT, STEADY_SAMPLES, WALL
 from ...lagrangian import Lagrangian
 from ...statistics import is_plain
 from ...steps.face import DENSE_VARIABLES
@@ -125,6 +125,10 @@ class PoolModel:
     @property
     def worth(self) -> float:
         return max(self.state.worth, 1.0)
+
+    @property
+    def carrying_error(self) -> float:
+        return min(CARRYING_ERROR, SIGNIFICANT / sqrt(max(self.state.samples, 1)))
 
     def means(self, points: Array) -> Array:
         assert self.state.means is not None

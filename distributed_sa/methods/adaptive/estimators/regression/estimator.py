@@ -16,6 +16,7 @@ from ...allocation import Allowance
 from ...constants import (
     BLOCK_VARIABLES,
     BLOCK_VISITS,
+    CARRYING_ERROR,
     IDLE_SHARE,
     KERNEL_PRIOR,
     LEAST_UNITS,
@@ -98,7 +99,7 @@ class _Plan(Plan):
 
 class Regression:
     radii = (X("RMIN", TRUST_RADIUS), TRUST_RADIUS, TRUST_RADIUS)
-    trusts_travel = None
+    trusts_travel, carrying_error = None, CARRYING_ERROR
 
     def __init__(
         self, knowledge: Knowledge, x: Array, state: RegressionState, fit: Fit | None = None
@@ -203,7 +204,10 @@ class Regression:
         else:
             local, step = self.expansion(subproblem.lagrangian), subproblem.step
             ahead = Expansion(self.fit, Lagrangian(subproblem.surrogate, step.point, step.binding))
-            probes, steps = designer.around(local, ahead, X("FAILSHRINK", 0) and subproblem.radius < TRUST_RADIUS / 2), [step]
+            probes, steps = (
+                designer.around(local, ahead, X("FAILSHRINK", 0) and subproblem.radius < TRUST_RADIUS / 2),
+                [step],
+            )
         first = sampler.fresh(probes.size) if common is None else common.first
         batches = [Batch("fun", probes.points, first, probes.size, raw=True)]
         if repeated and probes.size == 1:

@@ -57,7 +57,8 @@ def channels_for(
 class Fit:
     """`usable` marks the store's rows that may be fitted, and `newest` is the group of the last round.
 
-    With `grouped` false, all of those rows have the same samples, and the fit is of their own mean.
+    With `grouped` false, all of those rows have the same samples, and the fit is of their own mean. A
+    tail's excess then comes from the holdout samples too.
     """
 
     def __init__(
@@ -86,11 +87,15 @@ class Fit:
             dict[bytes, Array](),
         )
         for channel in channels:
-            known = np.isfinite(store.means[self._rows[ranked], channel.features[0]])
-            if (near := np.sort(ranked[known][: self.window])).size:
-                groups = store.groups[self._rows[near]] if grouped else None
-                design = Design(self.places[near], counts[near], groups, channel.order)
-                self.surfaces.append(Surface(channel, store, self._rows[near], design))
+            rows = self._rows[ranked] if grouped or channel.order else np.flatnonzero(~store.failed)[::-1]
+            if (
+                rows := np.sort(rows[np.isfinite(store.means[rows, channel.features[0]])][: self.window])
+            ).size:
+                groups = store.groups[rows] if grouped or not channel.order else None
+                design = Design(
+                    region.coordinates(store.points[rows]), store.counts[rows], groups, channel.order
+                )
+                self.surfaces.append(Surface(channel, store, rows, design))
         self._constants = np.nan_to_num(store.means[self._rows[ranked[0]]])
 
     def means(self, points: Array) -> Array:

@@ -80,7 +80,7 @@ class Surface:
         center = values[np.argmin((design.points**2).sum(axis=1))]
         distances = np.linalg.norm(values - center, axis=1)
         usual = X("LSQ", 1.0) * np.quantile(distances, LINK_QUANTILE) + TINY
-        trust = (1 + np.minimum(distances / usual, 1e30) ** 2) ** -X("LSP", 1.0)
+        trust = (1 + np.minimum(distances / usual, 1e30) ** 2) ** -X("LSP", 2.0)
         self.link = straight_link(values, center)
         self.z = self.link.forward(values)
         self.process = GaussianProcess(replace(design, trust=trust), self.channel.kernel)
