@@ -342,7 +342,7 @@ multiplier turns into a probability's."""
 RELAXED_UNITS = 0.6
 """The regression searches among integers while its region reaches this many units. Rounding would leave the
 probes of a narrower one at a single value."""
-RACE_SHARES = 0.7, 0.85
+RACE_SHARES = X("RACE0", 0.55), X("RACE1", 0.75)
 """Of the budget: where the race begins at the latest, and where it ends if some variables are continuous."""
 RACE_ROUNDS, RACE_SAMPLES, RACE_POINTS, MODEL_RIVALS = 24, 4, 100, 4
 """A race's first round takes one of this many parts of its calls, and this many samples at least. It

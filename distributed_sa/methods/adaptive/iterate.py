@@ -103,17 +103,13 @@ class Iterate:
         )
         return slopes
 
-    def levels_at(self, points: Array) -> Levels:
-        carrier = Carrier(
-            self.estimator, self.estimator.here.scale, self.estimator.carrying_error * self.slopes
-        )
-        return Levels(self.statistics, points, self.state.heats, self.state.store.noise, carrier)
-
     @cached_property
     def levels(self) -> Levels:
         """Those of the point, and then of its rivals."""
-        race, x = self.state.race, self.state.x
-        return self.levels_at(x[None] if race is None else np.vstack([x, race.rivals]))
+        state, estimator = self.state, self.estimator
+        points = state.x[None] if state.race is None else np.vstack([state.x, state.race.rivals])
+        carrier = Carrier(estimator, estimator.here.scale, estimator.carrying_error * self.slopes)
+        return Levels(self.statistics, points, state.heats, state.store.noise, carrier)
 
     @property
     def level_samples(self) -> float:

@@ -109,14 +109,14 @@ def levels_wanted(iterate: Iterate, budget: int) -> int:
     return max(wanted - int(iterate.level_samples), 0)
 
 
-def with_margins(iterate: Iterate, allowance: Allowance | None, at: Array | None = None) -> Iterate:
+def with_margins(iterate: Iterate, allowance: Allowance | None) -> Iterate:
     """Set the margins that the rows will need once the heats to come are in. Without an allowance, none are."""
     state, statistics = iterate.state, iterate.statistics
     if state.chosen.size == 1:
         return iterate
     coming = 0 if allowance is None else min(levels_wanted(iterate, allowance.budget), allowance.left)
     if iterate.level_samples:
-        levels = iterate.levels if at is None else iterate.levels_at(at[None])
+        levels = iterate.levels
         count, errors = (
             levels.counts[0] + coming,
             levels.estimates[1][0] * sqrt(levels.worth / (levels.worth + coming + 1e-100)),
@@ -407,13 +407,12 @@ def after_last_step(iterate: Iterate) -> Iterate:
     if iterate.problem.integers.all() or iterate.prediction.flat or iterate.obstacle is not None:
         return iterate
     if iterate.level_samples and iterate.state.chosen.size > 1:
-        # The margins depend on the move, whose own error they must cover.
-        step = iterate.continuous.staying
+        # A move changes what each heat is worth, and adds an error that the margins must cover.
         for _ in range(3):
-            iterate = with_margins(iterate, None, step.x)
-            step = iterate.continuous.onto_limits(estimator.radii[1])
-        binding = iterate.state.chosen[step.binding | (iterate.continuous.lagrangian.multipliers != 0)]
-        return iterate.changed(estimator.moved(step.point), binding=binding)
+            step = with_margins(iterate, None).continuous.onto_limits(estimator.radii[1])
+            binding = np.union1d(iterate.state.binding, iterate.state.chosen[step.binding])
+            iterate = iterate.changed(iterate.estimator.moved(step.point), binding=binding)
+        return with_margins(iterate, None)
     subproblem = iterate.continuous
     step, lagrangian = subproblem.step, subproblem.lagrangian
     if not 0 < step.length <= LAST_STEP or not step.point.feasible:

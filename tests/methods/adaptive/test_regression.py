@@ -18,7 +18,7 @@ quick = settings(max_examples=15, deadline=None, derandomize=True)
 def fitted(points, values, groups=None, steps=12):
     process = GaussianProcess(Design(points, np.ones(len(points)), groups), np.array(KERNEL_PRIOR))
     for _ in range(steps):
-        process = process.improved(values, may_be_rough=False)
+        process = process.improved(values)
     return process
 
 
@@ -70,7 +70,7 @@ def test_the_noise_that_samples_share_is_told_from_the_rest(shared):
 def test_the_link_is_that_of_the_mean_and_not_the_mean_of_the_link():
     rng = np.random.default_rng(0)
     values = rng.exponential(size=(400, 1))
-    link = Link(floor=0.0, offset=1.0, notch=0.0)
+    link = Link(floor=np.zeros(1), offset=np.ones(1), notch=0.0)
     process = fitted(0.1 * rng.standard_normal((400, 1)), link.forward(values), np.arange(400))
     level = link.back(fit_mean(process, link.forward(values)).fitted).mean()
     assert level == pytest.approx(values.mean(), abs=0.01)

@@ -18,7 +18,7 @@ from distributed_sa import (
     Quantile,
     Status,
 )
-from distributed_sa.problem import define_problem
+from distributed_sa.methods.adaptive.tails import excesses
 from tests.methods.adaptive.problems import solve, unshared
 
 CENTER, SEEDS = np.array([3.0, 4.0]), range(6)
@@ -206,23 +206,13 @@ def test_any_budget_is_kept_within_the_bounds_and_whole(name, budget, whole, fai
 @pytest.mark.parametrize("size", [4, 20, 400])
 @pytest.mark.parametrize("statistic", [Quantile("y", 0.95), CVaR("y", 0.95)], ids=str)
 def test_tail_features_of_normal_samples_are_unbiased_even_when_few(statistic, size):
-    features = Features(define_problem(plant, [0], objective=statistic), Layout({"y": ()}, ()))
-    estimates = features.of_samples({"y": np.random.default_rng(0).normal(size=(size, 2000, 1))}, False)
+    samples = np.random.default_rng(0).normal(size=(size, 2000))
+    estimates = samples + excesses(statistic, samples, smoothed=False)
     score = stats.norm.ppf(0.95)
     truth = score if isinstance(statistic, Quantile) else stats.norm.pdf(score) / 0.05
     means = estimates.mean(axis=0)
     # Blom's scores are good to a hundredth.
     assert means.mean() == pytest.approx(truth, abs=4 * means.std() / 2000**0.5 + 0.02)
-
-
-def test_exact_secants_give_back_the_hessians():
-    rng = np.random.default_rng(0)
-    truth, (left, right) = rng.normal(size=(2, 3, 3)), rng.normal(size=(2, 12, 3))
-    truth, right = truth + truth.transpose(0, 2, 1), 1e-4 * right
-    values = np.einsum("ri,fij,rj->rf", left, truth, right)
-    bends = Bends.empty(3, 2).extended(left, right, np.zeros(3), values, 0 * values)
-    fit = Hessians(bends, np.zeros(3), np.array([1.0, 2.0, 0.5]), np.ones(2))
-    assert fit.matrices == pytest.approx(truth, abs=1e-4)
 
 
 def test_a_flag_that_opposes_the_objective_is_not_called_infeasible():

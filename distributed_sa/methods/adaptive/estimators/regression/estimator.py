@@ -19,7 +19,6 @@ from ...constants import (
     CARRYING_ERROR,
     IDLE_SHARE,
     KERNEL_PRIOR,
-    LEAST_UNITS,
     MOST_POINTS,
     NEAR_RADII,
     RISING,
@@ -38,7 +37,7 @@ from ...store import Calls
 from ..base import Comparison, Knowledge, Measurement, Plan, Prediction, Request, Samples, Unsupported
 from .expansion import Expansion
 from .fit import Fit, channels_for
-from .probes import Designer, Probes
+from .probes import Designer, Probes, least_chords
 from .region import Region
 from .surface import Channel
 
@@ -79,15 +78,8 @@ def first_state(
     basis = setting.domain.whole_directions(x, typical, variables)
     region = Region.around(x, basis, typical, variables, setting.options.initial_radius)
     return RegressionState(
-        typical=typical, region=_on_lattice(setting, region), until=until, next_block=first
+        typical=typical, region=region.reaching(least_chords(setting.problem, region)), until=until, next_block=first
     )
-
-
-def _on_lattice(setting: Setting, region: Region) -> Region:
-    """Keep the next whole values within the region."""
-    if not setting.problem.integers.any():
-        return region
-    return region.reaching(LEAST_UNITS * (abs(region.basis).T @ (1.0 * setting.problem.integers) > 0))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -176,7 +168,8 @@ class Regression:
 
     @property
     def at_resolution(self) -> bool:
-        return bool((self._region.extents[self.setting.problem.integers] < X("RES", 2.5) * LEAST_UNITS).all())
+        least = least_chords(self.setting.problem, self._region)
+        return bool((self._region.chords < X("RES", 2.0) * least).any())
 
     @property
     def is_barred(self) -> bool:
@@ -245,7 +238,6 @@ class Regression:
                 and self._fails_nearby(plan.local, calls)
             ):
                 state = replace(state, region=region.narrowed(plan.probes.axis))
-            state = replace(state, region=_on_lattice(self.setting, state.region))
         means = self.means(self.here.x[None])[0] if self.ready else np.nan_to_num(store.means[answered[-1]])
         learnt = (
             {int(each.channel.features[0]): each.learnt for each in self.fit.surfaces} if self.ready else {}
@@ -299,7 +291,8 @@ class Regression:
         at_kink = scattered and SIGNIFICANT * (np.fmax.reduce(last) - np.fmin.reduce(last)) < noise
         region = state.region
         if restart or at_kink:
-            region = _on_lattice(self.setting, region.reset(self.setting.options.initial_radius))
+            region = region.reset(self.setting.options.initial_radius)
+            region = region.reaching(least_chords(self.setting.problem, region))
         channels = tuple(
             replace(each, kernel=np.append(max(each.kernel[0], KERNEL_PRIOR[0]), each.kernel[1:]))
             for each in state.channels

@@ -7,12 +7,14 @@ import numpy as np
 from numpy.random import Generator
 
 from .....arrays import Array
+from .....problem import Problem
 from ...allocation import Allowance
 from ...constants import (
     ACROSS_WEIGHT,
     CANDIDATES,
     CLEAR_RISE,
     LEAST_LENGTH,
+    LEAST_UNITS,
     MOST_GROWTH,
     MOST_POINTS,
     NEAR_RADII,
@@ -77,7 +79,7 @@ class Designer:
         region, dimension = self.region, self.region.dimension
         wider = region.resized(2.0, self._most_reach(*PLATEAU_REACH, share=1.0))
         if not (wider.extents > 1.01 * region.extents).any():
-            wider = region.reset(self.setting.options.initial_radius)
+            wider = region.reset(self.setting.options.initial_radius).reaching(least_chords(self.here.problem, region))
         turned = np.linalg.qr(self.rng.standard_normal((dimension, dimension)))[0]
         least = min(PLATEAU_POINTS * (dimension + 1), max(self.allowance.budget // 40, 2))
         return self._simplex(wider, turned, least)
@@ -124,7 +126,7 @@ class Designer:
         if refining and size >= NEAR_SAMPLES and count > 2 and X("NEAR", 1):
             axis = int(self.rng.integers(dimension))
             near = self._confined(region, target, self._near_offset(target, axis)[None])[0]
-            chosen[-1], axis = (near, axis) if (near != target).any() else (chosen[-1], None)
+            chosen[-1], axis = (near, axis) if ((near != target) > self.setting.problem.integers).any() else (chosen[-1], None)
 
         # The region follows the distance of the first picks.
         telling = radii[picks[first:][: 2 * dimension + 2] - len(fixed)]
@@ -153,7 +155,10 @@ class Designer:
         adapted = self.region.adapted(self.here.x, shape, stretch, count, news)
         if lead.process.length < LEAST_LENGTH and not lead.flat and X("STRETCH", 1):
             adapted = adapted.deformed(lead.stretches())
-        return adapted.resized(1.0, self._most_reach(*(TRAVEL_REACH if moving else NOISY_REACH), share=0.5))
+        # The shape is kept as far as the limits allow, or the other variables would shrink for ever.
+        least = least_chords(self.here.problem, adapted)
+        factor = max(float((least / adapted.chords).max()) ** X("ISO", 1), 1.0)
+        return adapted.resized(factor, self._most_reach(*(TRAVEL_REACH if moving else NOISY_REACH), share=0.5)).reaching(least)
 
     def _near_offset(self, x: Array, axis: int) -> Array:
         """Return a short move along one column of the region's basis, to a side that has room."""
@@ -210,6 +215,12 @@ class Designer:
         room = share * np.maximum(np.add(*self.setting.domain.room(x, region.basis)), region.lengths)
         far = np.maximum(limit * self.typical.max(), travelled * np.abs(x - self.setting.problem.x0))
         return np.asarray(np.minimum(room, abs(region.dual).T @ np.maximum(far, region.extents)))
+
+
+def least_chords(problem: Problem, region: Region) -> Array:
+    """Return the reach along each column of the basis that keeps the next whole values within the region."""
+    moving = problem.integers & (problem.lower < problem.upper)
+    return np.asarray(LEAST_UNITS * (abs(region.basis).T @ (1.0 * moving) > 0)) if moving.any() else np.zeros(region.dimension)
 
 
 def _first_of_each(points: Array) -> Array:

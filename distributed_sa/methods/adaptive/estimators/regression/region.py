@@ -89,10 +89,14 @@ class Region:
 
     def reaching(self, least: Array) -> "Region":
         """Return the region widened to hold `least` times each column of the basis."""
-        lacking = np.maximum(least**2 - 1 / (np.linalg.inv(self.axes) ** 2).sum(axis=0), 0.0)
-        if not lacking.any():
+        if not (lacking := np.maximum(least**2 - self.chords**2, 0.0)).any():
             return self
         return replace(self, axes=np.linalg.qr(np.vstack([self.axes.T, np.diag(np.sqrt(lacking))]), "r").T)
+
+    @property
+    def chords(self) -> Array:
+        """How many times each column of the basis fits between the center and the edge."""
+        return np.asarray(1 / np.linalg.norm(np.linalg.inv(self.axes), axis=0))
 
     def narrowed(self, column: int) -> "Region":
         """Return the region with less reach along one column of the basis."""
