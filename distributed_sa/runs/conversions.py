@@ -1,6 +1,7 @@
 """A method's stored state as today's class, through a conversion where its format is an older one."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from ..errors import RunFolderError
@@ -11,13 +12,15 @@ Conversion = Callable[[dict[str, Any], Any], Any]
 """`convert(stored, method)` returns today's state from `Archive.read_plain` of the stored one."""
 
 
-def _adaptive_from_1(stored: dict[str, Any], method: Any) -> Any:
-    from ..methods.adaptive.conversion import from_format_1
+def _adaptive(version: int, stored: dict[str, Any], method: Any) -> Any:
+    from ..methods.adaptive.conversion import from_format_1, from_format_2
 
-    return from_format_1(stored, method)
+    return (from_format_1 if version == 1 else from_format_2)(stored, method)
 
 
-CONVERSIONS: dict[tuple[str, int], Conversion] = {("adaptive", 1): _adaptive_from_1}
+CONVERSIONS: dict[tuple[str, int], Conversion] = {
+    ("adaptive", each): partial(_adaptive, each) for each in (1, 2)
+}
 """By the method's name and the stored format. Each leads straight to today's state; they are not chained."""
 
 

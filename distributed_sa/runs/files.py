@@ -10,7 +10,7 @@ from typing import Any, BinaryIO
 
 from ..errors import RunFolderError
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 RUNS = "runs"
 """The folder, beside a job file, of its runs."""

@@ -34,19 +34,31 @@ PRECISION = {
 """The norm of x_stderr at the end of each run, when the release of format 1 resumes it."""
 
 
-def point_and_gradient(state):
-    """Return the point of today's adaptive state, its pooled gradient and that gradient's covariance."""
-    return state.x, state.model.gradient.mean, state.model.gradient.covariance
-
-
 def assert_differences_hold_the_pool(state, stored):
-    """A regression's rows are central differences that give the pooled gradient, on as many samples."""
-    archive, pooled = state.model.archive, stored["gradient"]
-    moves = (state.model.region.basis @ archive.offsets.T).T
-    (ahead, behind), (up, down) = np.split(moves[1:], 2), np.split(archive.values[1:, 0], 2)
+    """The store's rows are central differences that give the pooled gradient, on as many samples."""
+    store, pooled = state.store, stored["gradient"]
+    (ahead, behind), (up, down) = np.split(store.points[1:], 2), np.split(store.objective[1:], 2)
     np.testing.assert_allclose(np.linalg.solve(ahead - behind, up - down), pooled["mean"], atol=1e-9)
-    variances = np.diag(stored["spread"]["covariance"]) / archive.counts[0]
-    assert np.median(variances / np.diag(pooled["covariance"])) == pytest.approx(1, abs=1 / archive.counts[0])
+    variances = np.diag(stored["spread"]["covariance"]) / store.counts[0]
+    assert np.median(variances / np.diag(pooled["covariance"])) == pytest.approx(1, abs=1 / store.counts[0])
+
+
+def assert_keeps_what_it_had_learnt(state, stored):
+    """Compare a converted state with a stored one of format 1, or with the model in one of format 2."""
+    if "archive" in stored:
+        np.testing.assert_array_equal(state.store.objective, stored["archive"]["values"][:, 0])
+        np.testing.assert_array_equal(state.store.counts, stored["archive"]["counts"])
+        offsets = (state.store.points - stored["region"]["center"]) @ stored["region"]["dual"]
+        np.testing.assert_allclose(offsets, stored["archive"]["offsets"], atol=1e-9)
+    elif "bends" in stored:
+        (ahead, behind), (up, down) = np.split(state.store.points[1:], 2), np.split(state.store.means[1:], 2)
+        np.testing.assert_allclose(state.store.means[0], stored["levels"]["means"])
+        np.testing.assert_allclose(np.linalg.solve(ahead - behind, up - down).T, stored["slopes"]["means"])
+    elif state.store.calls:
+        assert_differences_hold_the_pool(state, stored)
+    else:
+        np.testing.assert_array_equal(state.estimator.pool.jacobian[0], stored["gradient"]["mean"])
+        np.testing.assert_array_equal(state.estimator.pool.covariance, stored["gradient"]["covariance"])
 
 
 def copy(tmp_path, version, name):
@@ -124,14 +136,11 @@ def test_a_run_goes_on_from_the_state_that_was_stored(tmp_path, monkeypatch, ver
     if (method, version) not in CONVERSIONS:
         write_archive(tmp_path / "again.zip", {"state": state})
         assert_holds(Archive(tmp_path / "again.zip").read_plain("state"), stored)
-    if (method, version) == ("adaptive", 1) and hasattr(state.model, "archive"):
-        np.testing.assert_array_equal(state.x, last_point)
-        assert_differences_hold_the_pool(state, stored)
-    elif (method, version) == ("adaptive", 1):
-        pooled = stored["gradient"]
-        expected = (last_point, pooled["mean"], pooled["covariance"])
-        for found, value in zip(point_and_gradient(state), expected, strict=True):
-            np.testing.assert_allclose(found, value, rtol=1e-9, atol=1e-12 * np.abs(value).max())
+    else:
+        np.testing.assert_array_equal(state.x, stored["x"])
+        if version == 1:
+            np.testing.assert_array_equal(state.x, last_point)
+        assert_keeps_what_it_had_learnt(state, stored.get("model", stored))
 
 
 @pytest.mark.parametrize("name", PRECISION)

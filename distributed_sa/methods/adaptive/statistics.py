@@ -223,6 +223,10 @@ class Statistics:
         marks[self.leading[chosen & self.on_tail] + 1] = True
         return marks
 
+    def places_of(self, name: str) -> Indices:
+        """Return the features that are an output's own entries."""
+        return np.arange(self._places[name].start, self._places[name].stop)
+
     def slacks(self, rows: Array) -> Array:
         """Return the distance from each row to its nearer limit, which is negative beyond it."""
         return np.asarray(np.minimum(rows - self.lower, self.upper - rows))
@@ -244,10 +248,10 @@ class Statistics:
         return float(residuals @ _weighed(term.modelled, residuals))
 
     def _arguments(self, term: Term, x: Array, means: Array) -> Indices:
-        places = [term.features]
-        if isinstance(term.modelled, OfMeans):
-            places = [self._places[name] for name in sorted(names_read(term.modelled, x, self._named(means)))]
-        return np.array([at for place in places for at in range(place.start, place.stop)], np.intp)
+        if not isinstance(term.modelled, OfMeans):
+            return np.arange(term.features.start, term.features.stop)
+        names = sorted(names_read(term.modelled, x, self._named(means)))
+        return np.concatenate([np.zeros(0, np.intp), *map(self.places_of, names)])
 
     def _in_means(self, term: Term, x: Array, means: Array) -> Array:
         slopes = np.zeros(self.size)

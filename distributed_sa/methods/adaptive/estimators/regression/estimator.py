@@ -78,7 +78,10 @@ def first_state(
     basis = setting.domain.whole_directions(x, typical, variables)
     region = Region.around(x, basis, typical, variables, setting.options.initial_radius)
     return RegressionState(
-        typical=typical, region=region.reaching(least_chords(setting.problem, region)), until=until, next_block=first
+        typical=typical,
+        region=region.reaching(least_chords(setting.problem, region)),
+        until=until,
+        next_block=first,
     )
 
 

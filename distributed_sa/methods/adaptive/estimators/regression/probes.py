@@ -79,7 +79,9 @@ class Designer:
         region, dimension = self.region, self.region.dimension
         wider = region.resized(2.0, self._most_reach(*PLATEAU_REACH, share=1.0))
         if not (wider.extents > 1.01 * region.extents).any():
-            wider = region.reset(self.setting.options.initial_radius).reaching(least_chords(self.here.problem, region))
+            wider = region.reset(self.setting.options.initial_radius).reaching(
+                least_chords(self.here.problem, region)
+            )
         turned = np.linalg.qr(self.rng.standard_normal((dimension, dimension)))[0]
         least = min(PLATEAU_POINTS * (dimension + 1), max(self.allowance.budget // 40, 2))
         return self._simplex(wider, turned, least)
@@ -126,7 +128,11 @@ class Designer:
         if refining and size >= NEAR_SAMPLES and count > 2 and X("NEAR", 1):
             axis = int(self.rng.integers(dimension))
             near = self._confined(region, target, self._near_offset(target, axis)[None])[0]
-            chosen[-1], axis = (near, axis) if ((near != target) > self.setting.problem.integers).any() else (chosen[-1], None)
+            chosen[-1], axis = (
+                (near, axis)
+                if ((near != target) > self.setting.problem.integers).any()
+                else (chosen[-1], None)
+            )
 
         # The region follows the distance of the first picks.
         telling = radii[picks[first:][: 2 * dimension + 2] - len(fixed)]
@@ -158,7 +164,9 @@ class Designer:
         # The shape is kept as far as the limits allow, or the other variables would shrink for ever.
         least = least_chords(self.here.problem, adapted)
         factor = max(float((least / adapted.chords).max()) ** X("ISO", 1), 1.0)
-        return adapted.resized(factor, self._most_reach(*(TRAVEL_REACH if moving else NOISY_REACH), share=0.5)).reaching(least)
+        return adapted.resized(
+            factor, self._most_reach(*(TRAVEL_REACH if moving else NOISY_REACH), share=0.5)
+        ).reaching(least)
 
     def _near_offset(self, x: Array, axis: int) -> Array:
         """Return a short move along one column of the region's basis, to a side that has room."""
@@ -220,7 +228,11 @@ class Designer:
 def least_chords(problem: Problem, region: Region) -> Array:
     """Return the reach along each column of the basis that keeps the next whole values within the region."""
     moving = problem.integers & (problem.lower < problem.upper)
-    return np.asarray(LEAST_UNITS * (abs(region.basis).T @ (1.0 * moving) > 0)) if moving.any() else np.zeros(region.dimension)
+    return (
+        np.asarray(LEAST_UNITS * (abs(region.basis).T @ (1.0 * moving) > 0))
+        if moving.any()
+        else np.zeros(region.dimension)
+    )
 
 
 def _first_of_each(points: Array) -> Array:
