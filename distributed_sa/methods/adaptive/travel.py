@@ -102,7 +102,7 @@ class Travel:
                 else replace(self, checked_at=spent, doubted=True)
             )
         # Samples that are known to jump check nothing by agreeing, and a jump matters more than such a gain.
-        if own < noise and merit(check.x, check.common) == merit(check.x, check.holdout) and X("BETWEEN", 1):
+        if max(own, 0.0) < noise and merit(check.x, check.common) == merit(check.x, check.holdout) and X("BETWEEN", 1):
             return None
         idle = abs(own) <= COLLAPSED * self.gain
         # The best point was chosen on the common samples, and so looks too good on them.

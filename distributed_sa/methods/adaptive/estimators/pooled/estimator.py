@@ -10,7 +10,7 @@ import numpy as np
 from .....arrays import Array
 from .....sampling.sampler import Sampler
 from ...allocation import Allowance
-from ...constants import CONTROL_DOF, COVARIANCE_VARIABLES, CURVATURE_SHARE, LONGEST_RADIUS
+from ...constants import CONTROL_DOF, COVARIANCE_VARIABLES, CURVATURE_SHARE, LONG_STEP, LONGEST_RADIUS, X
 from ...lagrangian import Lagrangian
 from ...scaling import scale_at
 from ...steps.linearization import Linearization
@@ -58,9 +58,9 @@ class Pooled(PoolModel):
 
     def updated(self, knowledge: Knowledge, plan: Plan | None, answers: Sequence[Any]) -> "Pooled":
         if isinstance(plan, carrying.FreshPlan):
-            return Pooled(knowledge, self.here, *carrying.after_round(self, plan, answers, knowledge))
+            return self._after(plan, knowledge, *carrying.after_round(self, plan, answers, knowledge))
         if isinstance(plan, common.CommonPlan) and self.ready:
-            return Pooled(knowledge, self.here, *common.after_round(self, plan, answers, knowledge))
+            return self._after(plan, knowledge, *common.after_round(self, plan, answers, knowledge))
         if knowledge.statistics is None:
             return Pooled(knowledge, self.here, self.state)
         if isinstance(plan, common.CommonPlan):
@@ -72,6 +72,16 @@ class Pooled(PoolModel):
         return Pooled(
             knowledge, self.here, replace(state, means=state.means + calls.size / worth * gap, worth=worth)
         )
+
+    def _after(self, plan: Plan, knowledge: Knowledge, state: PoolState, visits: list[Visit]) -> "Pooled":
+        """Where travel ends in steps that have shrunk to nothing, its secants are those of a sample's kink."""
+
+        def cleared(state: PoolState) -> PoolState:
+            ended = self.trusts_travel and state.unchecked is None and X("DROP", 1)
+            return replace(state, secants=None) if ended and plan.steps[0].radius < LONG_STEP else state
+
+        visits = [replace(visit, state=cleared(visit.state)) for visit in visits]
+        return Pooled(knowledge, self.here, cleared(state), visits)
 
     def compare(self, lagrangian: Lagrangian, points: Array) -> Comparison:
         visits = [self._visits.get(x.tobytes()) for x in points]
