@@ -12,6 +12,7 @@ from math import ceil, sqrt
 from typing import Any
 
 import numpy as np
+from scipy.special import ndtri
 
 from ...arrays import Array
 from ...sampling.batch import Batch
@@ -25,6 +26,7 @@ from .constants import (
     FAILED_ROUNDS,
     IDLE_CHECKS,
     LAST_STEP,
+    LEVEL_SHARE,
     MARGIN_RESERVE,
     PLATEAU_ROUNDS,
     RACE_SAMPLES,
@@ -79,9 +81,8 @@ def _round(iterate: Iterate, allowance: Allowance, sampler: Sampler) -> Rounds[M
     if racing := _calls_to_race(iterate, allowance):
         return (yield from _race(iterate, replace(allowance, left=racing), sampler))
     confirmed = prediction.exact and allowance.confirming <= 0
-    if held and (
-        confirmed or allowance.left - held < max(iterate.estimator.least_calls, allowance.least / 2)
-    ):
+    last = allowance.left - held < max(iterate.estimator.least_calls, allowance.least / 2)
+    if held and (confirmed or last or _margins_cost_more(iterate, allowance)):
         return (yield from _settle(iterate, allowance, sampler))
     if travel is not None and travel.finished:
         return (yield from _confirm(iterate, allowance, sampler))
@@ -90,6 +91,23 @@ def _round(iterate: Iterate, allowance: Allowance, sampler: Sampler) -> Rounds[M
             (yield from _heat(iterate, iterate.state.x[None], size, sampler, kept=False)), samples=size
         )
     return (yield from _search(iterate, replace(allowance, left=allowance.left - held), sampler))
+
+
+def _margins_cost_more(iterate: Iterate, allowance: Allowance) -> bool:
+    """Tell whether a further call is worth more in a heat than in the search.
+
+    The margins' price falls as the root of the heats' calls, and the gain left as the first power of the
+    search's.
+    """
+    state, lagrangian = iterate.state, iterate.continuous.lagrangian
+    if state.margins is None or state.travel is not None or not X("EARLY", 1):
+        return False
+    if state.heats or allowance.spent < X("LEAST_SEARCH", 0.25) * allowance.budget:
+        return bool(state.heats) and state.race is None
+    price = np.abs(lagrangian.multipliers[1:]) @ iterate.deviations[state.chosen[1:]]
+    price *= ndtri(iterate.problem.confidence) / sqrt(allowance.left)
+    gain = iterate.estimator.likely_gain(lagrangian) * X("GAINF", 2)
+    return bool(price / (2 * allowance.left) > gain / allowance.spent) and not iterate.problem.integers.any()
 
 
 def levels_wanted(iterate: Iterate, budget: int) -> int:
@@ -106,6 +124,8 @@ def levels_wanted(iterate: Iterate, budget: int) -> int:
     )
     if not iterate.state.heats and wanted <= value_calls(iterate.problem, budget) // 2:
         return 0
+    if iterate.state.heats and wanted >= int(LEVEL_SHARE * budget) and not iterate.problem.integers.any():
+        return budget
     return max(wanted - int(iterate.level_samples), 0)
 
 

@@ -29,6 +29,7 @@ from ...constants import (
     STRETCH_PRIOR,
     TINY,
     TREND_VARIANCE,
+    X,
 )
 
 _JITTER = 1e-13
@@ -66,7 +67,7 @@ class GaussianProcess:
         usual = float(np.exp(np.log(design.counts).mean()))
         shares = usual * (design.groups is not None)
         self.unshared, self._level, self._variation = usual * unshared, shares * level, shares * variation
-        self._constant = TREND_VARIANCE * (1 + self._level / usual)
+        self._constant = TREND_VARIANCE * (1 + X("CONST", 10) * (self._level + self._variation) / usual)
         self._slope, self._bowl = (TREND_VARIANCE if design.order >= at else self._quadratic for at in (1, 2))
         self._products, self._squares = _geometry(design.points, design.points)
         self._correlation, self._decay, _ = _matern(self._squares / self.length**2)
