@@ -320,11 +320,11 @@ UNSEEN_CURVATURE = 0.1
 """A Hessian that noise hides is supposed to have this share of the variance that could just be detected."""
 EQUILIBRATION = 30.0
 """The most by which the prior's scale of a variable follows its curvature, which may be zero."""
-CARRYING_ERROR = 0.3
+CARRYING_ERROR = 0.1
 """The share by which the model's change over a move is supposed to be wrong."""
 UNCHECKED_STEP = 0.1
 """A step this short, or within the widths, is taken without a check."""
-LEVEL_SHARE = X("LEVEL", 0.35)
+LEVEL_SHARE = 0.3
 """Of the budget, for the last rounds at the point alone. Its error falls as the root of their calls, and the
 slopes' cost as the first power of theirs, so the split hardly matters near the middle."""
 NEAR_LIMIT, MARGIN_RESERVE = 4.0, X("RESERVE", 1.1)
@@ -363,3 +363,4 @@ MOST_ROWS, RECENT_ROWS = 200, 8
 IDLE_CHECKS, PLATEAU_ROUNDS = X("IDLE", 10), 24
 DENSE_STATISTICS = 200
 INNER_STEPS = int(X("INNERN", 6))
+CONSTANT_KERNEL = (1.4, -6.0, 0.0, -6.0)

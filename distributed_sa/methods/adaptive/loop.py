@@ -106,7 +106,7 @@ def _margins_cost_more(iterate: Iterate, allowance: Allowance) -> bool:
         return bool(state.heats) and state.race is None
     price = np.abs(lagrangian.multipliers[1:]) @ iterate.deviations[state.chosen[1:]]
     price *= ndtri(iterate.problem.confidence) / sqrt(allowance.left)
-    gain = iterate.estimator.likely_gain(lagrangian) * X("GAINF", 2)
+    gain = iterate.estimator.likely_gain(lagrangian)
     return bool(price / (2 * allowance.left) > gain / allowance.spent) and not iterate.problem.integers.any()
 
 

@@ -8,7 +8,6 @@ from scipy.spatial.distance import cdist
 
 from .....arrays import Array, Indices, Mask
 from ...constants import (
-    KERNEL_PRIOR,
     LEAST_SAMPLES,
     MOST_CHANNELS,
     NEAR,
@@ -18,7 +17,7 @@ from ...constants import (
 )
 from ...statistics import Statistics
 from ...store import Store
-from .gaussian_process import Design
+from .gaussian_process import Design, kernel_prior
 from .region import Region
 from .surface import Channel, Surface
 
@@ -44,11 +43,11 @@ def channels_for(
         if not features.size:
             continue
         if features.size > MOST_CHANNELS or (order == 2 and statistics.is_calibration and features.size > 1):
-            channels.append(Channel(features, min(order, 1), 1.0, np.array(KERNEL_PRIOR)))
+            channels.append(Channel(features, min(order, 1), 1.0, kernel_prior(order)))
         else:
             order = min(order, 1) if order == 2 and statistics.is_calibration else order
             channels += [
-                Channel(features[[at]], order, float(sides[each]), np.array(KERNEL_PRIOR))
+                Channel(features[[at]], order, float(sides[each]), kernel_prior(order))
                 for at, each in enumerate(features)
             ]
     return channels

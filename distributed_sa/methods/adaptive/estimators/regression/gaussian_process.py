@@ -20,6 +20,7 @@ from scipy.linalg import cho_solve, lapack, solve_triangular
 
 from .....arrays import Array
 from ...constants import (
+    CONSTANT_KERNEL,
     KERNEL_LIMITS,
     KERNEL_PRIOR,
     KERNEL_PRIOR_SPREAD,
@@ -49,6 +50,11 @@ class Design:
     groups: Array | None
     order: int = 2
     trust: Array | float = 1.0
+
+
+def kernel_prior(order: int) -> Array:
+    """Return the prior mean of `GaussianProcess.parameters` on a design of this order."""
+    return np.array(KERNEL_PRIOR if order or not X("EXC", 1) else CONSTANT_KERNEL + KERNEL_PRIOR[4:])
 
 
 class GaussianProcess:
@@ -118,7 +124,7 @@ class GaussianProcess:
         forms = (images * weights).sum(axis=1)
         traces = np.array([np.vdot(inverse, derivative) for derivative in derivatives])
         precision = np.asarray(KERNEL_PRIOR_SPREAD) ** -2.0
-        slope = (forms.sum(axis=1) - outputs * traces) / 2 - (self.parameters - KERNEL_PRIOR) * precision
+        slope = (forms.sum(axis=1) - outputs * traces) / 2 - (self.parameters - kernel_prior(self.design.order)) * precision
         information = np.einsum("irp,jrp->ij", images, inverse @ images) - forms @ forms.T / rows
         step = np.linalg.solve(information / 2 + np.diag(precision + _DAMPING), slope)
         step /= max(1.0, np.abs(step / KERNEL_STEP).max())
