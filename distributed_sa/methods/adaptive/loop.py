@@ -25,8 +25,9 @@ from .constants import (
     CHECKED_BUDGET,
     FAILED_ROUNDS,
     IDLE_CHECKS,
-    LAST_STEP,
+    LEAST_SAMPLES,
     LEVEL_SHARE,
+    LONG_STEP,
     MARGIN_RESERVE,
     PLATEAU_ROUNDS,
     RACE_SAMPLES,
@@ -87,9 +88,9 @@ def _round(iterate: Iterate, allowance: Allowance, sampler: Sampler) -> Rounds[M
     if travel is not None and travel.finished:
         return (yield from _confirm(iterate, allowance, sampler))
     if size := _samples_to_calibrate(iterate, allowance):
-        return Move(
-            (yield from _heat(iterate, iterate.state.x[None], size, sampler, kept=False)), samples=size
-        )
+        heated = yield from _heat(iterate, iterate.state.x[None], size, sampler, kept=False)
+        moved = after_last_step(heated) if heated.ready else heated
+        return Move(moved, float(heated.rows[0] - moved.rows[0]) if heated.ready else 0.0, size)
     return (yield from _search(iterate, replace(allowance, left=allowance.left - held), sampler))
 
 
@@ -206,7 +207,8 @@ def _moved(before: Iterate, iterate: Iterate, plan: Plan, probes: Calls | None) 
         if iterate.state.chosen.size == 1:
             # On the common samples the gain is known, and a fit may be far off.
             gain = fall
-    travel = None if moved.trusts_travel is False else travel
+    if travel is not None and moved.trusts_travel is False:
+        travel, radius = None, max(radius, LONG_STEP)
     resting = (iterate.state.resting + 1) * np.array_equal(
         *(x[iterate.problem.integers] for x in (moved.here.x, before.state.x))
     )
@@ -345,12 +347,15 @@ def _samples_to_calibrate(iterate: Iterate, allowance: Allowance) -> int:
         or lagrangian.sensitivity is None
         or iterate.statistics.is_mean[0]
         or prediction.signal_to_noise > SIGNIFICANT
+        or prediction.samples < LEAST_SAMPLES
     ):
         return 0
     covariance, frame = level_covariance(lagrangian, iterate.state.store, worth), prediction.assessment.frame
     assert covariance is not None
     # The means' error falls with the samples at the point, and all of the error with all of the calls.
-    if frame.power(covariance) / worth <= X("CAL", 2.0) * prediction.assessment.noise**2 / allowance.spent:
+    of_means = frame.power(covariance)
+    of_slopes = prediction.assessment.noise**2 - of_means
+    if of_means * (allowance.spent - worth) <= of_slopes * worth:
         return 0
     return min(max(ceil(worth / 2), allowance.least, 2), allowance.left, allowance.most)
 
@@ -435,9 +440,9 @@ def after_last_step(iterate: Iterate) -> Iterate:
         return with_margins(iterate, None)
     subproblem = iterate.continuous
     step, lagrangian = subproblem.step, subproblem.lagrangian
-    if not 0 < step.length <= LAST_STEP or not step.point.feasible:
+    if not 0 < step.length <= estimator.unchecked_reach(lagrangian) or not step.point.feasible:
         return iterate
-    changes = estimator.compare(lagrangian, step.x[None]).changes[0]
-    if np.isnan(changes).any() or subproblem.fall(lagrangian.rises(step.x, changes)) < 0:
+    changes = estimator.means(step.x[None])[0] - lagrangian.means
+    if subproblem.fall(lagrangian.rises(step.x, changes)) < 0:
         return iterate
     return iterate.changed(estimator.moved(step.point))

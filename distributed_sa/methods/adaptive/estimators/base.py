@@ -219,6 +219,9 @@ class Estimator(Model, Geometry, Protocol):
     def compare(self, lagrangian: Lagrangian, points: Array) -> Comparison:
         """Compare the last plan's points, or others near them, with the current one."""
 
+    def unchecked_reach(self, lagrangian: Lagrangian) -> float:
+        """Return the length up to which a step needs no calls to check it."""
+
     def moved(self, point: Linearization) -> "Estimator": ...
 
     def on_fresh_samples(self, restart: bool) -> "Estimator":

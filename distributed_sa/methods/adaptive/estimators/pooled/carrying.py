@@ -140,7 +140,10 @@ def fresh_round(
 
 def _wanted(model: PoolModel, prediction: Prediction, allowance: Allowance) -> int:
     """Return the samples to add: what the last move lost, and more once the gradient is lost in noise."""
-    state, ratio, pooled = model.state, prediction.signal_to_noise, prediction.samples
+    state, ratio, assessment = model.state, prediction.signal_to_noise, prediction.assessment
+    assert state.pool is not None
+    # The rest of the noise is that of the means, which heats lower more cheaply.
+    pooled = prediction.samples * assessment.frame.power(state.pool.covariance) / (assessment.noise**2 + TINY)
     size = pooled * state.loss * (2 / max(ratio, 2.0)) ** 2
     if prediction.exact:
         return allowance.confirming

@@ -33,7 +33,7 @@ from ...estimates import Frame, variances
 from ...lagrangian import Lagrangian
 from ...scaling import raise_idle, shrunk_to, typical_scale
 from ...subproblem import Step, Subproblem
-from ..base import Knowledge, Plan, Samples
+from ..base import Knowledge, Plan, Samples, level_covariance
 from .model import PoolModel, PoolState, Visit
 from .pool import Pool, Spread
 from .readings import Query
@@ -260,14 +260,11 @@ def after_round(
                 step.point,
                 step.binding,
             )
-            there = _after_check(
-                there,
-                Assessment(ahead, spread.covariance / own.count).frame,
-                ahead.gradients[0],
-                own,
-                other,
-                weights,
-            )
+            frame = Assessment(ahead, spread.covariance / own.count).frame
+            of_means = level_covariance(ahead, knowledge.store, own.count)
+            if of_means is not None and frame.square(ahead.gradients[0]) < frame.power(of_means):
+                there = replace(there, unchecked=None)
+            there = _after_check(there, frame, ahead.gradients[0], own, other, weights)
         if not step.length:
             return there, []
         visits.append(Visit(step.x, there, change, 0.0, prediction.floor * step.length))

@@ -10,7 +10,7 @@ import numpy as np
 from .....arrays import Array
 from .....sampling.sampler import Sampler
 from ...allocation import Allowance
-from ...constants import CONTROL_DOF, COVARIANCE_VARIABLES, CURVATURE_SHARE, LONG_STEP, LONGEST_RADIUS, X
+from ...constants import CONTROL_DOF, COVARIANCE_VARIABLES, CURVATURE_SHARE, LAST_STEP, LONG_STEP, LONGEST_RADIUS, X
 from ...lagrangian import Lagrangian
 from ...scaling import scale_at
 from ...steps.linearization import Linearization
@@ -90,6 +90,10 @@ class Pooled(PoolModel):
             [(0.0, 0.0) if each is None else (each.stderr, each.rounding) for each in visits]
         )
         return Comparison(np.array(changes), stderr, stderr, rounding)
+
+    def unchecked_reach(self, lagrangian: Lagrangian) -> float:
+        """The means are linear here, so only a function of them has a minimum that the model can find."""
+        return LAST_STEP * (lagrangian.sensitivity is not None) * self.carrying_error
 
     def moved(self, point: Linearization) -> "Pooled":
         """The scale follows the points once it is clearly off."""

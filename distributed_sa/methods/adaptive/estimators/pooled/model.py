@@ -225,7 +225,7 @@ class PoolModel:
         )
         samples, signal_to_noise = float(state.samples), inf
         if (noise := sqrt(frame.power(of_slopes.gradient.covariance))) > 0:
-            samples = min(samples, frame.power(spread) / noise**2)
+            samples = min(samples, frame.power(spread) / noise**2 * (assessment.noise / noise) ** 2)
         if assessment.noise > 0:
             signal_to_noise = assessment.signal / assessment.noise
             # A covariance from few samples has directions that are quiet by chance.

@@ -19,6 +19,7 @@ from ...constants import (
     CARRYING_ERROR,
     IDLE_SHARE,
     KERNEL_PRIOR,
+    LAST_STEP,
     MOST_POINTS,
     NEAR_RADII,
     RISING,
@@ -278,6 +279,9 @@ class Regression:
         weights = np.hstack([-np.ones((count, 1)), np.eye(count)])
         stderr = np.sqrt(np.abs(local.contrasts(np.vstack([local.u, places]), weights).variances))
         return Comparison(self.means(points) - lagrangian.means, stderr, 0 * stderr, 0 * stderr)
+
+    def unchecked_reach(self, lagrangian: Lagrangian) -> float:
+        return LAST_STEP
 
     def moved(self, point: Linearization) -> "Regression":
         return Regression(self.knowledge, point.x, self.state, self.fit)
