@@ -50,7 +50,8 @@ def rivals_after(iterate: Iterate, plan: Plan, probes: Calls | None) -> list[Riv
         fitted, observed = (
             _merits(iterate, probes, means) for means in (estimator.means(probes.points), probes.means)
         )
-        if (best := int(fitted.argmin())) and fitted[best] < np.inf:
+        drifts = subproblem.lagrangian.sensitivity is not None and iterate.state.travel is None and X("DRIFT", 1)
+        if (best := int(fitted.argmin())) and fitted[best] < np.inf and not drifts:
             point = settled(iterate.problem, probes.points[best], estimator.here.scale)
             rivals += [Rival(point, None, best)] * (point.defined and point.feasible)
     elif probes is not None:

@@ -25,7 +25,6 @@ from .constants import (
     CHECKED_BUDGET,
     FAILED_ROUNDS,
     IDLE_CHECKS,
-    LEAST_SAMPLES,
     LEVEL_SHARE,
     LONG_STEP,
     MARGIN_RESERVE,
@@ -88,9 +87,9 @@ def _round(iterate: Iterate, allowance: Allowance, sampler: Sampler) -> Rounds[M
     if travel is not None and travel.finished:
         return (yield from _confirm(iterate, allowance, sampler))
     if size := _samples_to_calibrate(iterate, allowance):
-        heated = yield from _heat(iterate, iterate.state.x[None], size, sampler, kept=False)
-        moved = after_last_step(heated) if heated.ready else heated
-        return Move(moved, float(heated.rows[0] - moved.rows[0]) if heated.ready else 0.0, size)
+        iterate = yield from _heat(iterate, iterate.state.x[None], size, sampler, kept=False)
+        return Move(iterate.noting(calibrated=True), samples=size)
+    iterate = iterate.noting(calibrated=False)
     return (yield from _search(iterate, replace(allowance, left=allowance.left - held), sampler))
 
 
@@ -347,7 +346,7 @@ def _samples_to_calibrate(iterate: Iterate, allowance: Allowance) -> int:
         or lagrangian.sensitivity is None
         or iterate.statistics.is_mean[0]
         or prediction.signal_to_noise > SIGNIFICANT
-        or prediction.samples < LEAST_SAMPLES
+        or iterate.state.calibrated
     ):
         return 0
     covariance, frame = level_covariance(lagrangian, iterate.state.store, worth), prediction.assessment.frame
@@ -357,7 +356,7 @@ def _samples_to_calibrate(iterate: Iterate, allowance: Allowance) -> int:
     of_slopes = prediction.assessment.noise**2 - of_means
     if of_means * (allowance.spent - worth) <= of_slopes * worth:
         return 0
-    return min(max(ceil(worth / 2), allowance.least, 2), allowance.left, allowance.most)
+    return min(max(ceil(worth / 2), int(X("HEATX", 3)) * allowance.least), allowance.left, allowance.most)
 
 
 def _settle(before: Iterate, allowance: Allowance, sampler: Sampler) -> Rounds[Move]:

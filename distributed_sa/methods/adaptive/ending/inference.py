@@ -78,6 +78,10 @@ class PrincipalAxes:
             squares[:, chosen].sum(axis=1) / (total + TINY) * (total > (1e-12 * self._here.scale) ** 2)
         )
 
+    def spanned(self, chosen: Mask) -> Array:
+        """Return the share of a move of each variable alone that the chosen axes span."""
+        return np.asarray((np.linalg.qr(self.axes[:, chosen] / self._here.scale[:, None])[0] ** 2).sum(axis=1))
+
     def gain_bound(self, wide: WideRises | None, rng: Generator) -> float:
         """Return the upper quantile of the gain left, over draws of the slopes and curvatures.
 

@@ -128,7 +128,7 @@ def undetermined(
     if wide is not None:
         moved = np.abs(wide.rises.mean) > RISING * np.sqrt(wide.rises.variances)
         flat[flat] = ~np.logical_or(*np.split(moved, 2))
-    idle = (axes.shares(flat) > 1 - UNDETERMINED_SHARE) & looked_far
+    idle = (axes.spanned(flat) > 1 - UNDETERMINED_SHARE) & looked_far
     names = setting.problem.names or [f"x[{index}]" for index in range(idle.size)]
 
     def listed(chosen: Mask) -> str:

@@ -244,7 +244,12 @@ def after_round(
     back = replace(learnt, pool=prior.blended(seen - turn, frame), curvature=state.curvature)
     there = replace(learnt, pool=pooled(carried), spread=spread, stride=max(step.length, state.stride / 2))
     error = stderr**2 + quadratic_forms((step.x - model.here.x)[None], prior.covariance)[0]
-    worth = state.worth / (1 + state.worth * error / state.deviation**2) if state.deviation > 1e-100 else 0.0
+    in_samples = error / state.deviation**2 if state.deviation > 1e-100 else np.inf
+    if plan.ahead.sensitivity is not None:
+        # The Lagrangian's weights vanish at a perfect fit, so each mean's own change is judged.
+        noise = knowledge.store.noise
+        in_samples = model.carrying_error**2 * float(change @ change) / (float(noise @ noise) + 1e-200)
+    worth = 1 / (1 / max(state.worth, TINY) + in_samples)
     there = _with_means(model, plan, replace(there, means=state.means + change, worth=worth), readings, 2)
     if plan.closing and before.signal_to_noise < SIGNIFICANT and X("CLOSING", 0):
         # No calls are left to make up for the precision that a move costs.

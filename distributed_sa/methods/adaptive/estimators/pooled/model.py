@@ -10,7 +10,7 @@ import numpy as np
 from .....arrays import Array, Mask
 from .....problem.statistics import Probability
 from ...assessment import Assessment
-from ...constants import CARRYING_ERROR, LEAST_TAIL_SAMPLES, SECANT_WIDTH, SIGNIFICANT, STEADY_SAMPLES, WALL
+from ...constants import CARRYING_ERROR, LEAST_TAIL_SAMPLES, SECANT_WIDTH, SIGNIFICANT, STEADY_SAMPLES, TINY, WALL
 from ...lagrangian import Lagrangian
 from ...statistics import is_plain
 from ...steps.face import DENSE_VARIABLES
@@ -176,7 +176,10 @@ class PoolModel:
         if outer is None:
             return metric
         levels, axes = np.linalg.eigh(outer * np.outer(self.here.scale, self.here.scale))
-        return metric + factor * (axes * (np.abs(levels) + 1e-12 * np.abs(levels).max())) @ axes.T
+        # A ridge keeps x from drifting where the means' errors would leave it uncertain by over a scale.
+        errors = level_covariance(lagrangian, self.knowledge.store, self.worth).diagonal() @ self.here.scale**2
+        ridge = errors / (np.abs(levels).sum() + TINY) + 1e-12 * np.abs(levels).max()
+        return metric + factor * (axes * (np.abs(levels) + ridge)) @ axes.T
 
     def metric(self, lagrangian: Lagrangian, radius: float) -> Any:
         """Return B, damped by (k + 2v) / k for k samples whose Hessians have the relative variance v.

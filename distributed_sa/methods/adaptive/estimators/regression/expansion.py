@@ -11,7 +11,7 @@ from scipy.linalg import null_space
 from .....arrays import Array
 from ...assessment import Assessment
 from ...constants import COVARIANCE_VARIABLES, RESIZE_LIMIT, RISING, TINY, X
-from ...estimates import Estimate
+from ...estimates import Estimate, quadratic_forms
 from ...lagrangian import Lagrangian
 from ...steps.face import Face
 from ...steps.quadratic import is_small
@@ -45,13 +45,15 @@ class Expansion:
         covariance = np.sum([each for each, _ in found], axis=0)
         shares = np.array([each.trace() for each, _ in found]) / (covariance.trace() + TINY)
         dof = 1 / (shares**2 @ [1 / each for _, each in found] + TINY)
-        if (
-            self.fit.grouped
-            and self.lagrangian.sensitivity is not None
-            and (own := level_covariance(self.lagrangian, self.fit.store, self.fit.worth(self.u))) is not None
-        ):
-            covariance = covariance + self.region.directions.T @ own @ self.region.directions
-        return covariance, float(dof)
+        return covariance + self._level_covariance, float(dof)
+
+    @cached_property
+    def _level_covariance(self) -> Array:
+        """What the means' own errors add to the slopes' covariance."""
+        if not self.fit.grouped or self.lagrangian.sensitivity is None:
+            return np.zeros((self.u.size, self.u.size))
+        covariance = level_covariance(self.lagrangian, self.fit.store, self.fit.worth(self.u))
+        return np.asarray(self.region.directions.T @ covariance @ self.region.directions)
 
     @property
     def covariance(self) -> Array:
@@ -83,7 +85,7 @@ class Expansion:
         for surface in self.fit.surfaces:
             features = surface.channel.features
             own = Combination(surface, lagrangian.design_weights[features], self.u).variance
-            found.append(own + turns[features] @ (surface.rates(self.u) ** 2 * surface.posterior.variances))
+            found.append(own + turns[features] @ surface.variances(self.u))
         return np.array(found)
 
     @cached_property
@@ -154,6 +156,7 @@ class Expansion:
         if self.fit.grouped:
             # A curvature that noise has made small must not call for a long step.
             levels = np.hypot(levels, self.curvature_errors(along @ axes))
+            levels = np.hypot(levels, X("LM", 0.3) * sqrt(self._level_covariance.diagonal().mean()))
         size = max(np.abs(self.hessian).max(), np.abs(self.slopes).max() / radius) or 1.0
         shift = least_shift(levels, (along @ axes).T @ self.slopes, radius, 1e-8 * size)
         levels = np.concatenate([levels + shift, np.abs(others) + shift + 1e-3 * size])
@@ -186,7 +189,7 @@ class Expansion:
         return Curvature(
             self.region.directions @ along,
             self.region.lift @ (whole @ along - along * excess / (along**2).sum(axis=0)),
-            lambda mixtures: self.curvature_errors(along @ mixtures),
+            lambda mixtures: np.hypot(self.curvature_errors(along @ mixtures), self._outer_errors(along @ mixtures)),
             drift=lambda: self._drift(along) if along.size else 0.0,
         )
 
@@ -208,6 +211,16 @@ class Expansion:
     def curvature_errors(self, axes: Array) -> Array:
         """Return the standard error of the curvature over one radius, along each column."""
         return np.asarray(np.sqrt(np.abs(self._second_differences(axes).variances)))
+
+    def _outer_errors(self, axes: Array) -> Array:
+        """Return the error of Gauss and Newton's curvature along each column, from that of the slopes."""
+        variances = np.zeros(axes.shape[1])
+        if (sensitivity := self.lagrangian.sensitivity) is not None:
+            turns = 2 * (self.region.directions @ axes).T @ sensitivity
+            for surface in self.fit.surfaces:
+                of_slopes = quadratic_forms(axes.T, surface.process.slope_covariance(self.u))
+                variances += of_slopes * (turns[:, surface.channel.features] ** 2 @ surface.variances(self.u))
+        return np.sqrt(variances)
 
     def _second_differences(self, axes: Array) -> Estimate:
         one = np.eye(axes.shape[1])

@@ -81,8 +81,9 @@ class GaussianProcess:
         self.signal += self._matern * self._correlation
         groups = np.arange(design.counts.size) if design.groups is None else design.groups
         self._pairs = np.nonzero(groups[:, None] == groups)
-        roots = np.sqrt(design.counts * np.minimum(design.trust, 1.0))
-        self._pair_counts = roots[self._pairs[0]] * roots[self._pairs[1]]
+        self._pair_counts = design.counts[self._pairs[0]]
+        roots = np.sqrt(np.minimum(design.trust, np.ones(design.counts.size)))
+        self._pair_variation = self._variation / (roots[self._pairs[0]] * roots[self._pairs[1]])
         self._shared = _matern(self._squares[self._pairs] / self._reach**2)
         whole = self.signal + self.noise
         diagonal, jitter = whole.diagonal().copy(), _JITTER
@@ -117,7 +118,7 @@ class GaussianProcess:
             *np.zeros((3, rows, rows)),
         ]
         reach = self._shared[1] * self._squares[self._pairs] / self._reach**2
-        on_pairs = (self._level, self._variation * self._shared[0], self._variation * reach)
+        on_pairs = (self._level, self._pair_variation * self._shared[0], self._pair_variation * reach)
         for derivative, entries in zip(derivatives[4:], on_pairs, strict=True):
             derivative[self._pairs] = entries / self._pair_counts
         images = np.array([derivative @ weights for derivative in derivatives])
@@ -193,7 +194,7 @@ class GaussianProcess:
     def noise(self) -> Array:
         """The covariance of d + e among the rows."""
         noise = np.diag(self.unshared / (self.design.counts * self.design.trust))
-        noise[self._pairs] += (self._level + self._variation * self._shared[0]) / self._pair_counts
+        noise[self._pairs] += (self._level + self._pair_variation * self._shared[0]) / self._pair_counts
         return noise
 
     def shared_noise(self, points: Array) -> Array:

@@ -109,6 +109,10 @@ class Surface:
         """Return dy/dz for each feature."""
         return self.link.slope(self.posterior.means(u[None])[0])
 
+    def variances(self, u: Array) -> Array:
+        """Return the factor on the process's covariances for each feature, in its own units."""
+        return np.asarray(self.rates(u) ** 2 * self.posterior.variances)
+
     def slopes(self, u: Array) -> Array:
         """Return the features' slopes, a column each."""
         return np.asarray(self.posterior.slopes(u) * self.rates(u) * (not self.flat))
