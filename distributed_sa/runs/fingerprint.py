@@ -22,7 +22,7 @@ from ..errors import DistributedSAError
 from ..problem import Oracle, Problem
 from ..problem.outputs import DEFAULT_CONFIDENCE
 from ..problem.statistics import LeastSquares, OfMeans, Statistic
-from ..sampling.influence import value_of
+from ..sampling.of_means import value_of
 from ..sampling.outputs import Shape
 
 UNSTATED: dict[str, Any] = {

@@ -12,8 +12,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..problem.statistics import CVaR, LeastSquares, Mean, OfMeans, Probability, Quantile, Statistic
-from .of_means import names_read as names_read
-from .of_means import value_of as value_of
+from .of_means import names_read, value_of
 
 _RELATIVE_WIDTH = 1e-5
 

@@ -25,7 +25,7 @@ from distributed_sa.cli.job.file import read_job
 from distributed_sa.problem.definition import define_problem
 from distributed_sa.runs.fingerprint import describe_problem, digest
 from distributed_sa.runs.report import write_report
-from distributed_sa.sampling.influence import value_of
+from distributed_sa.sampling.of_means import value_of
 
 RUN = {"budget": 400, "seed": 1, "workers": 0}
 MASKED = np.ma.masked_equal([2, -9999, 2], -9999)

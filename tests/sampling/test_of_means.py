@@ -5,7 +5,8 @@ import numpy as np
 import pytest
 
 from distributed_sa import OfMeans
-from distributed_sa.sampling.influence import estimate, names_read, value_of
+from distributed_sa.sampling.influence import estimate
+from distributed_sa.sampling.of_means import names_read, value_of
 
 X = np.zeros(1)
 MEANS = {"a": np.array(2.0), "b": np.array(3.0), "c": np.array(5.0)}

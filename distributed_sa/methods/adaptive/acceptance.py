@@ -5,18 +5,18 @@ a round's probes are points like any other, the best of them competes with the t
 """
 
 from dataclasses import dataclass, replace
-from math import sqrt
 
 import numpy as np
 
 from ...arrays import Array
-from .constants import BENEFIT_OF_DOUBT, CAUTION, EXPAND, RADIUS_IN_NOISE, SHRINK, SIGNIFICANT, UPHILL, X
+from .constants import BENEFIT_OF_DOUBT, CAUTION, EXPAND, LONG_STEP, RADIUS_IN_NOISE, SHRINK, SIGNIFICANT
 from .estimators.base import Plan, Prediction
-from .iterate import Iterate
+from .iterate import Iterate, Move
 from .steps.lattice import settled
 from .steps.linearization import Linearization
 from .store import Calls
 from .subproblem import Step
+from .travel import Travel
 
 
 @dataclass(frozen=True)
@@ -29,7 +29,7 @@ class Rival:
 
     point: Linearization
     step: Step | None
-    probe: int | None = None
+    probe: int = 0
     fall: float = -np.inf
     gain: float = 0.0
     stderr: float = 0.0
@@ -41,88 +41,91 @@ class Rival:
         return self.fall + price + errors * self.stderr + self.rounding > ratio * predicted
 
 
-def rivals_after(iterate: Iterate, plan: Plan, probes: Calls | None) -> list[Rival]:
-    """Return the round's trial points and its best probe, as the updated estimator compares them."""
-    subproblem, estimator = iterate.subproblem, iterate.estimator
-    rivals = [Rival(step.point, step, 0 if plan.has_probes else None) for step in plan.steps if step.length]
-    observed = np.zeros(0)
-    if probes is not None and not estimator.is_flat(subproblem.lagrangian):
-        fitted, observed = (
-            _merits(iterate, probes, means) for means in (estimator.means(probes.points), probes.means)
-        )
-        drifts = subproblem.lagrangian.sensitivity is not None and iterate.state.travel is None and X("DRIFT", 1)
-        if (best := int(fitted.argmin())) and fitted[best] < np.inf and not drifts:
-            point = settled(iterate.problem, probes.points[best], estimator.here.scale)
-            rivals += [Rival(point, None, best)] * (point.defined and point.feasible)
-    elif probes is not None:
+def moved(before: Iterate, iterate: Iterate, plan: Plan, probes: Calls | None) -> Move:
+    """Return the move that a search round supports. Only `iterate` has taken in its answers."""
+    state, old = iterate.state, iterate.estimator
+    rivals = _judged(iterate, _rivals(iterate, plan, probes), probes)
+    radius, best = _next_radius(before, rivals, plan), _winner(iterate, rivals)
+    new, travel, gain = old.moved(old.here if best is None else best.point), state.travel, 0.0
+    if best is not None:
+        gain = best.gain
+        if length := old.distance(best.point.x):
+            # The scale may have followed the point. The reach along the move stays as it was.
+            radius *= min(new.distance(state.x) / length, 1.0)
+        if travel is not None and probes is not None and not np.isnan(probes.objective[best.probe]):
+            travel, fall = _at_probe(iterate, travel, probes, best.probe)
+            # On the common samples the gain is known, and a fit may be far off.
+            gain = fall if state.chosen.size == 1 else gain
+    if travel is not None and new.trusts_travel is False:
+        travel, radius = None, max(radius, LONG_STEP)
+    rests = np.array_equal(new.here.x[iterate.problem.integers], state.x[iterate.problem.integers])
+    radius = float(np.clip(radius, new.radii.least, new.radii.most))
+    after = iterate.changed(new, radius=radius, travel=travel, resting=state.resting + 1 if rests else 0)
+    return Move(after, gain, plan.size)
+
+
+def _at_probe(iterate: Iterate, travel: Travel, probes: Calls, at: int) -> tuple[Travel, float]:
+    assert travel.means is not None
+    x, means = probes.points[at], probes.means[at]
+    fall = iterate.merit(travel.best, travel.means) - iterate.merit(x, means)
+    return replace(travel, best=x, means=means, gain=travel.gain + fall), fall
+
+
+def _rivals(iterate: Iterate, plan: Plan, probes: Calls | None) -> list[Rival]:
+    """Return the round's trial points, and the probe that the updated estimator likes best."""
+    lagrangian, estimator = iterate.subproblem.lagrangian, iterate.estimator
+    rivals = [Rival(step.point, step) for step in plan.steps if step.length]
+    if probes is None:
+        return rivals
+    if estimator.is_flat(lagrangian):
         return []
+    if lagrangian.sensitivity is not None and iterate.state.travel is None:
+        # A probe that fits the noise in the means would drag x along all that they leave undetermined.
+        return rivals
+    fitted = list(map(iterate.merit, probes.points, estimator.means(probes.points)))
+    merits = np.where(np.isnan(probes.objective + fitted), np.inf, fitted)
+    if (best := int(merits.argmin())) and merits[best] < np.inf:
+        point = settled(iterate.problem, probes.points[best], estimator.here.scale)
+        if point.defined and point.feasible:
+            rivals.append(Rival(point, None, best))
+    return rivals
+
+
+def _judged(iterate: Iterate, rivals: list[Rival], probes: Calls | None) -> list[Rival]:
+    """Fill in the falls, except where the oracle has failed."""
     if not rivals:
         return []
-    points, lagrangian = np.array([rival.point.x for rival in rivals]), subproblem.lagrangian
-    comparison, is_open = estimator.compare(lagrangian, points), estimator.is_open(points)
-    judged = []
-    for at, rival in enumerate(rivals):
-        uphill = probes is not None and _is_uphill(iterate, probes, observed, rival.probe or 0)
-        if uphill or not is_open[at] or not np.isfinite(comparison.changes[at] @ iterate.in_play):
+    subproblem, estimator, judged = iterate.subproblem, iterate.estimator, []
+    points = np.array([rival.point.x for rival in rivals])
+    for rival, found, is_open in zip(
+        rivals, estimator.compare(subproblem.lagrangian, points), estimator.is_open(points), strict=True
+    ):
+        failed = probes is not None and np.isnan(probes.objective[rival.probe])
+        if (failed and not iterate.state.failures.at_random) or not is_open or np.isnan(found.change).any():
             judged.append(rival)
             continue
-        rises = lagrangian.rises(rival.point.x, comparison.changes[at])
+        rises = subproblem.lagrangian.rises(rival.point.x, found.change)
         # The best of many noisy estimates is otherwise just the luckiest.
-        caution = CAUTION * comparison.stderr[at] * (rival.step is None)
-        fall = np.nan_to_num(subproblem.fall(rises) - caution, nan=-np.inf)
-        gain = -float(rises[0])
+        caution = CAUTION * found.stderr if rival.step is None else 0.0
+        fall, gain = np.nan_to_num(subproblem.fall(rises) - caution, nan=-np.inf), -float(rises[0])
         judged.append(
-            replace(
-                rival,
-                fall=fall,
-                gain=gain,
-                stderr=comparison.check_stderr[at],
-                rounding=comparison.rounding[at],
-            )
+            replace(rival, fall=fall, gain=gain, stderr=found.check_stderr, rounding=found.rounding)
         )
     return judged
 
 
-def _merits(iterate: Iterate, probes: Calls, means: Array) -> Array:
-    answered = ~np.isnan(probes.objective)
-    merits = [
-        iterate.merit(*each) if fine else np.inf
-        for *each, fine in zip(probes.points, means, answered, strict=True)
-    ]
-    return np.nan_to_num(merits, nan=np.inf, posinf=np.inf)
-
-
-def _is_uphill(iterate: Iterate, probes: Calls, merits: Array, at: int) -> bool:
-    """Tell whether its samples show a probe to be far above the best, whatever a fit smooths over."""
-    travel, error = iterate.state.travel, iterate.noise / sqrt(probes.size)
-    if merits[at] == np.inf:
-        return not iterate.state.failures.at_random
-    if (
-        not iterate.estimator.here.feasible
-        or not X("UPHILL", 1)
-        or iterate.subproblem.lagrangian.sensitivity is not None
-    ):
-        return False
-    if travel is None or travel.means is None:
-        best, error = merits.min(), SIGNIFICANT * error
-    else:
-        best = iterate.merit(travel.best, travel.means)
-    return bool(merits[at] - best > UPHILL * error + 1e-9 * abs(best))
-
-
-def winner(iterate: Iterate, rivals: list[Rival]) -> Rival | None:
-    """Return the rival to move to. Any will do if the current point is infeasible, or the oracle fails there."""
+def _winner(iterate: Iterate, rivals: list[Rival]) -> Rival | None:
+    """Return the rival to move to. Any will do if x is infeasible, or the oracle fails there."""
     best, estimator = max(rivals, key=lambda rival: rival.fall, default=None), iterate.estimator
     if best is None or best.fall == -np.inf:
         return None
-    untenable = (
-        not (estimator.here.feasible or estimator.trusts_travel is not None)
-        or not estimator.is_open(iterate.state.x[None])[0]
-    )
+    # The ratio test of a checked step already allows for the price of restoring feasibility.
+    infeasible = not estimator.here.feasible and estimator.trusts_travel is None
+    untenable = infeasible or not estimator.is_open(iterate.state.x[None])[0]
     return best if untenable or best.reaches(0.0, BENEFIT_OF_DOUBT) else None
 
 
-def next_radius(before: Iterate, rivals: list[Rival], plan: Plan) -> float:
+def _next_radius(before: Iterate, rivals: list[Rival], plan: Plan) -> float:
     """Shrink the radius where the model clearly failed, and widen it where the model held."""
     trial = max((each for each in rivals if each.step is not None), key=lambda each: each.fall, default=None)
     if trial is None or trial.step is None:

@@ -21,14 +21,10 @@ from .constants import (
     DIFFERENCED_VARIABLES,
     FEW_VARIABLES,
     JITTER,
-    MOST_LOSS,
-    NOISY_PAIRS,
     POOLED_GRADIENTS,
     REGRESSION_VARIABLES,
-    RETEST_GROWTH,
     SMALL_SHARE,
     TRUST_RADIUS,
-    X,
 )
 from .estimators.base import Estimator
 from .estimators.pooled.estimator import Pooled
@@ -43,7 +39,7 @@ from .estimators.smoothness import (
     Rounding,
     Smoothness,
     classified,
-    test_line,
+    line_near,
 )
 from .intake import with_layout
 from .iterate import Iterate
@@ -62,7 +58,8 @@ def refuse_unfit(estimator: str, problem: Problem) -> None:
         kind = "integer variables" if whole else "noisy constraints or an objective other than a mean"
         if problem.x0.size > DENSE_STATISTICS:
             raise InputError(
-                f"A problem with {kind} may have at most {DENSE_STATISTICS} variables; got {problem.x0.size:,}."
+                f"A problem with {kind} may have at most {DENSE_STATISTICS} variables; "
+                f"got {problem.x0.size:,}."
             )
         if estimator == "gaussian" or (whole and estimator == "narrow"):
             raise InputError(f"estimator={estimator!r} doesn't apply with {kind}. Use 'auto' or 'wide'.")
@@ -90,19 +87,15 @@ def with_estimator(iterate: Iterate, allowance: Allowance, sampler: Sampler) -> 
         if allowance.spent < own.until or allowance.left <= 2 * own.region.dimension:
             return iterate
         state = first_state(setting, iterate.state.x, own.typical, allowance, own.next_block)
-        state = replace(state, since=sampler.fresh(0))
-        return _begun(
-            iterate, Regression(iterate.knowledge, iterate.state.x, state), False, allowance, sampler
-        )
-    chosen_for_good = (
-        setting.uses_grad or setting.options.estimator != "auto" or setting.problem.integers.any()
-    )
-    if chosen_for_good or not iterate.ready:
+        block = Regression(iterate.knowledge, iterate.state.x, replace(state, since=sampler.fresh(0)))
+        return _begun(iterate, block, False, allowance, sampler)
+    open_choice = not setting.uses_grad and setting.options.estimator == "auto"
+    if not (open_choice and iterate.ready) or setting.problem.integers.any():
         return iterate
     if isinstance(iterate.estimator, Regression):
         return (yield from _after_regression(iterate, iterate.estimator, allowance, sampler))
     assert isinstance(iterate.estimator, Pooled)
-    return (yield from _after_differences(iterate, iterate.estimator, allowance, sampler))
+    return _after_differences(iterate, iterate.estimator, allowance, sampler)
 
 
 def _first(iterate: Iterate, allowance: Allowance, sampler: Sampler) -> Rounds[Iterate]:
@@ -116,21 +109,16 @@ def _first(iterate: Iterate, allowance: Allowance, sampler: Sampler) -> Rounds[I
         iterate = yield from _tested(iterate, scale, _test_samples(allowance), sampler)
         if (found := iterate.state.smoothness) is not None:
             own = iterate.statistics.features_of(iterate.state.chosen, x, np.ones(iterate.statistics.size))
-            pooled, rounding = (
-                pooled or found.kind(own & ~iterate.statistics.excess) == SMOOTH,
-                found.rounding(own),
-            )
+            pooled = pooled or found.kind(own & ~iterate.statistics.excess) == SMOOTH
+            rounding = found.rounding(own)
     if not pooled:
         state = first_state(setting, x, shrunk_to(problem, x, search_scale(problem)), allowance)
         return _begun(iterate, Regression(iterate.knowledge, x, state), True, allowance, sampler)
     # The start may be a maximum, or tie variables in a kink.
     jittered = setting.domain.clip(x + setting.domain.line(x, JITTER * scale, sampler.generator()))
     point = settled(problem, jittered, scale)
-    pool = Pooled(
-        iterate.knowledge,
-        point.x if point.feasible else x,
-        PoolState(typical=typical, scale=scale, rounding=rounding),
-    )
+    fresh = PoolState(typical=typical, scale=scale, rounding=rounding)
+    pool = Pooled(iterate.knowledge, point.x if point.feasible else x, fresh)
     return _begun(iterate, pool, True, allowance, sampler)
 
 
@@ -138,7 +126,7 @@ def _begun(
     iterate: Iterate, estimator: Estimator, travelling: bool, allowance: Allowance, sampler: Sampler
 ) -> Iterate:
     travel = Travel.begun(estimator.here.x, estimator.travel_size(allowance), sampler) if travelling else None
-    return iterate.changed(estimator, radius=estimator.radii[1], travel=travel, confirmed=0)
+    return iterate.changed(estimator, radius=estimator.radii.first, travel=travel, confirmed=0)
 
 
 def _after_regression(
@@ -149,7 +137,7 @@ def _after_regression(
     affordable = allowance.left >= POOLED_GRADIENTS * (regression.state.region.dimension + 1)
     if state.smoothness is not None or not affordable or not _has_arrived(iterate, regression, allowance):
         return iterate
-    lagrangian, features = iterate.free.lagrangian, iterate.in_play & ~iterate.statistics.excess
+    lagrangian, features = iterate.free.lagrangian, iterate.in_play
     # Of three samples that either fail or don't, two always agree.
     tested = yield from _tested(iterate, scale, max(_test_samples(allowance), 3), sampler)
     if (found := tested.state.smoothness) is None or found.kind(features) != SMOOTH:
@@ -172,42 +160,22 @@ def _has_arrived(iterate: Iterate, regression: Regression, allowance: Allowance)
         return False
     if state.travel is not None or regression.surrounds_minimum(lagrangian):
         return True
-    return (
-        allowance.left >= AMPLE_GRADIENTS * (dimension + 1)
-        and allowance.spent >= SMALL_SHARE * allowance.budget
-    )
+    ample = allowance.left >= AMPLE_GRADIENTS * (dimension + 1)
+    return ample and allowance.spent >= SMALL_SHARE * allowance.budget
 
 
-def _after_differences(
-    iterate: Iterate, pool: Pooled, allowance: Allowance, sampler: Sampler
-) -> Rounds[Iterate]:
-    """Go back to the regression once differences prove invalid, or of little use."""
-    state, features, size = (
-        iterate.state,
-        iterate.in_play & ~iterate.statistics.excess,
-        _test_samples(allowance),
-    )
-    dimension, stuck = iterate.setting.domain.movable.size, state.radius < NO_MOVE
-    rough = stuck or iterate.prediction.flat or state.failures.at_random
-    if dimension <= REGRESSION_VARIABLES:
-        # Where carrying loses much of the pool at each step, the regression makes more of the calls.
-        lossy = (
-            pool.state.loss > MOST_LOSS
-            and pool.state.pair_need > NOISY_PAIRS * (dimension + 2)
-            and X("LOSSY", 1)
-        )
+def _after_differences(iterate: Iterate, pool: Pooled, allowance: Allowance, sampler: Sampler) -> Iterate:
+    """Go back to the regression once differences prove invalid."""
+    state, found = iterate.state, iterate.state.smoothness
+    smooth, stuck = found is None or found.kind(iterate.in_play) == SMOOTH, state.radius < NO_MOVE
+    failing = stuck or iterate.prediction.flat or state.failures.at_random
+    if iterate.setting.domain.movable.size <= REGRESSION_VARIABLES:
         early = allowance.spent <= allowance.budget / 2
-        rough = rough or pool.state.jumped or (early and (lossy or _misses_a_variable(iterate, pool)))
-    # A few samples can miss a kink, so the test is repeated with more as the run grows.
-    last = max(0 if state.smoothness is None else state.smoothness.calls, size * LINE_POINTS)
-    due = RETEST_GROWTH * last <= allowance.spent <= allowance.budget / 2 and X("RETEST", 1)
-    if due and not rough and size * LINE_POINTS <= allowance.left * SMALL_SHARE:
-        iterate = yield from _tested(iterate, pool.here.scale, size, sampler)
-    found = iterate.state.smoothness
-    if not rough and (found is None or found.kind(features) == SMOOTH):
+        failing = failing or pool.state.jumped or (early and _misses_a_variable(iterate, pool))
+    if smooth and not failing:
         return iterate
-    if found is None or found.kind(features) == SMOOTH:
-        iterate = iterate.changed(smoothness=Smoothness.all_of(KINKED, features.size, allowance.spent))
+    if smooth:
+        iterate = iterate.changed(smoothness=Smoothness.all_of(KINKED, iterate.statistics.size))
     begun = first_state(iterate.setting, state.x, pool.here.scale, allowance)
     return _begun(iterate, Regression(iterate.knowledge, state.x, begun), stuck, allowance, sampler)
 
@@ -217,35 +185,31 @@ def _misses_a_variable(iterate: Iterate, pool: Pooled) -> bool:
     assessment = iterate.prediction.assessment
     gradient, constrained = assessment.gradient, abs(assessment.here.matrix).sum(axis=0) > 0
     without_effect = (gradient.mean == 0) & (gradient.variances == 0) & ~constrained
-    return bool(
-        without_effect[iterate.setting.domain.movable].any()
-        and (gradient.variances.any() or pool.state.deviation > 0)
-    )
+    noisy = gradient.variances.any() or pool.state.deviation > 0
+    return bool(noisy and without_effect[iterate.setting.domain.movable].any())
 
 
 def _test_samples(allowance: Allowance) -> int:
     wanted = max(3, min(allowance.budget // 500, 12), allowance.spent // 1000, allowance.asked // LINE_POINTS)
-    return max(
-        2, min(wanted, int(SMALL_SHARE * allowance.left) // LINE_POINTS, allowance.most // LINE_POINTS)
-    )
+    most = min(int(SMALL_SHARE * allowance.left), allowance.most) // LINE_POINTS
+    return max(2, min(wanted, most))
 
 
 def _tested(iterate: Iterate, scale: Array, size: int, sampler: Sampler) -> Rounds[Iterate]:
     """Evaluate `size` samples along a random line near the point, and note which features are smooth."""
     setting, problem, x = iterate.setting, iterate.problem, iterate.state.x
-    batch = Batch(
-        "fun", test_line(setting.domain, x, scale, sampler.generator()), sampler.fresh(size), size, raw=True
-    )
+    points = line_near(setting.domain, x, scale, sampler.generator())
+    batch = Batch("fun", points, sampler.fresh(size), size, raw=True)
     (draws,) = yield [batch]
-    iterate, calls = with_layout(iterate, [draws]), sampler.budget - sampler.remaining
+    iterate = with_layout(iterate, [draws])
     if iterate.state.layout is None:
         return iterate
     statistics = iterate.statistics
     if (setting.input_spacing(x) > 1e-10 * scale).any():
         # Evenly spaced points can keep time with a rounded input, and hide it.
-        return iterate.changed(smoothness=Smoothness.all_of(ROUNDED, statistics.size, calls))
+        return iterate.changed(smoothness=Smoothness.all_of(ROUNDED, statistics.size))
     # A linear output is common where something else curves or binds. Among many variables a kink would show.
     linear = iterate.state.chosen.size > 1 or statistics.terms[0].features.stop - statistics.leading[0] > 1
     linear = linear or not problem.constraints.linear.all() or x.size > FEW_VARIABLES
     features = statistics.features(draws, batch.first, smoothed=False)
-    return iterate.changed(smoothness=classified(features, linear, iterate.state.store.noise > 0, calls))
+    return iterate.changed(smoothness=classified(features, linear, iterate.state.store.noise > 0))

@@ -3,13 +3,6 @@
 Lengths are in scaled variables, or in radii of the search region where that is said.
 """
 
-import os
-
-
-def X(name, default):
-    return float(os.environ.get("X_" + name, default))
-
-
 TINY = 1e-300
 """Keeps a quotient finite. It has no other effect."""
 
@@ -44,6 +37,56 @@ COVARIANCE_RIDGE = 1e-3
 """A covariance from samples has directions that are quiet by chance. None counts as quieter than this."""
 FAR = 1e10
 """A run that travels this many scales is diverging."""
+
+# Travel
+TRAVEL_CALLS, TRAVEL_SAMPLES = 600, 32
+"""A noisy oracle travels on one common sample for each of this many times n + 1 calls in the budget, and on
+this many at most. One sample can lead into a valley that the mean doesn't have."""
+HOLDOUT_PERIOD = 2
+"""Times n + 1 calls between two checks on a second sample, each of which costs one call."""
+AT_REST, RESTING_ROUNDS = 0.03, 3
+"""Steps this short, in radii, in this many rounds have found the common sample's minimum."""
+IDLE_CHECKS, COLLAPSED = 10, 1e-7
+"""Travel on an exact oracle ends after this many checks without gain, or once a round's values differ by this
+share of the gain so far."""
+PLATEAU_POINTS, PLATEAU_ROUNDS = 3, 24
+"""Times n + 1 probes in a round on a plateau; and the rounds, enough to try every size twice, before an exact
+oracle is called constant."""
+
+# Steps
+SHRINK, EXPAND = 0.25, 0.5
+"""The usual limits on the ratio of the actual to the predicted fall."""
+BENEFIT_OF_DOUBT = 1.5
+"""Standard errors by which a step must fail to be refused. Most steps are good, and a refusal wastes a
+round."""
+CAUTION = 0.5
+"""Standard errors by which a probe must look better to become the current point. The best of many noisy
+estimates is otherwise just the luckiest."""
+LONGEST_RADIUS, RADIUS_IN_NOISE = 30.0, 0.5
+"""The trust radius at most; and where the gradient is lost in noise, which must not carry the point away."""
+LAST_STEP = 0.7
+"""In radii. A step this short stays among the probes, and needs no call to check it."""
+PENALTY = 3.0
+"""The merit's curvature across a noisy row, as a multiple of the metric's."""
+INNER_STEPS = 6
+"""Steps on the model of a function of the means, within one trust region."""
+
+# The store
+STORED_ROWS, STORED_NUMBERS = 2000, 2**23
+"""The most points and numbers kept, since every checkpoint holds them."""
+MOST_NUMBERS, HEAT_NUMBERS = 2**22, 2**16
+"""In the raw answers of one round; and kept of one heat, beyond which its samples are averaged in blocks."""
+ERROR_DRAWS = 24
+"""Kept for each point, in place of its round's whole covariance. Some ten rounds count in a fit, so a
+variance from them is good to a tenth."""
+NOISE_RANGE = 3.0
+"""A probe whose noise is this many times the best point's says little about the noise there."""
+NOISE_FALL = 3.0, 1.3, 1.05
+"""The most that the measured noise falls at one measurement: in travel, after it, and where all samples were
+equal, as those of a discrete output often are."""
+MOST_LOST, RETRIED_POINTS, FAILED_ROUNDS = 0.2, 4, 3
+"""The largest share of the calls that can count as lost at random; the failed points that are tried again to
+tell; and the rounds without any answer after which a run stops."""
 
 # The search region
 SHARE_OF_ROOM = 0.6
@@ -93,19 +136,14 @@ LEAST_LENGTH = 1.7
 TRAVEL_REACH, NOISY_REACH, PLATEAU_REACH = (4.0, 1.0), (1.0, 0.0), (1000.0, 1.0)
 """The most that the region reaches, in largest scales and in distances travelled. It is least where the
 point rests in noise, which would hide that the fit is wrong."""
-PLATEAU_POINTS, PLATEAU_SWEEPS = 3, 2
-"""Times n + 1 probes at each size on a plateau; and how often all sizes are tried before an exact oracle is
-called constant."""
 BLOCK_VARIABLES, BLOCK_VISITS = 100, 3
 """The regression takes this many variables at a time, and the budget visits each block about this often."""
 
 # The regression
-WINDOW, WINDOW_PER_VARIABLE, ARCHIVE = 240, 6, 2000
-"""Rows in one fit, in all and for each variable if that is more; and rows kept to choose them from. A fit
-costs the cube of its rows."""
-ERROR_DRAWS = 24
-"""Kept for each row, in place of its round's whole covariance. Some ten rounds count in a fit, so a variance
-from them is good to a tenth."""
+WINDOW, WINDOW_PER_VARIABLE = 240, 6
+"""Rows in one fit, in all and for each variable if that is more. A fit costs the cube of its rows."""
+MOST_CHANNELS, KERNEL_OUTPUTS = 4, 12
+"""Up to this many features each get a kernel of their own. More share one, which is learnt from so many."""
 NEAR = 2.0
 """In radii. Rows within this are equally useful, so the newest are fitted first."""
 MOST_POINTS = 128
@@ -116,8 +154,8 @@ KERNEL_PRIOR = (1.4, 2.0, -4.0, -2.0, 0.0, 0.0, 1.0)
 KERNEL_PRIOR_SPREAD = (1.0, 3.0, 5.0, 2.0, 5.0, 5.0, 1.2)
 """Means and deviations of the logarithms of `GaussianProcess.parameters`. A function is supposed smooth over
 some four radii; almost nothing is supposed of the noise."""
-QUADRATIC_KERNEL = (3.0, -4.0)
-"""The first two of those for a converted run, whose stored fit was a quadratic with no Matérn part."""
+CONSTANT_KERNEL = (1.4, -6.0, 0.0, -6.0)
+"""The first of those means for a feature that is supposed constant, so that all its scatter is noise."""
 KERNEL_STEP = (0.75, 1.5, 1.5, 1.5, 1.5, 1.5, 0.75)
 KERNEL_LIMITS = ((-1.0, *[-20.0] * 5, -1.0), (4.0, *[25.0] * 5, 4.0))
 """The most that the parameters change in one fit, and the range in which a Cholesky factor stays true."""
@@ -127,47 +165,18 @@ and of the shared noise. Tied values of a 0/1 output would otherwise drive it to
 LEAST_SIGNAL = 4.0
 """The variances of the Matérn process and of the quadratic lie at most this logarithm below the noise's. That
 is about what one fit can detect."""
-ROUGH_SCATTER, ROUGH_LENGTH = 1.5, 0.3
-"""Scatter of this many times the measured noise may be the function's own. A Matérn process with this
-logarithm of its length is then tried as its explanation."""
 WINDOW_SHARE = 0.5
 """Once noise dominates, rows rest on enough samples for one fit to hold this share of all calls."""
 LINK_QUANTILE, LINK_LIMITS, LINK_PRIOR = 0.4, (-3.0, 6.0), 0.05
-"""The link's offset is exp(notch) times this quantile of the values' heights, which walls don't reach. The
-notch's range runs from a logarithm to a line, with a weak pull to the middle."""
+"""The link's offset is exp(shape) times this quantile of the values' heights, which walls don't reach. The
+shape's range runs from a logarithm to a line, with a weak pull to the middle."""
 LINK_NOISE, LINK_RESIDUAL, LINK_SCORING_STEPS = 0.15, 3.0, 3
 """The most noise, and the largest residual, in the link's units for which so many scoring steps converge."""
 MISFIT_TO_NOISE, HEIGHT_TO_MISFIT = 4.0, 2.0
 """Scatter of this many times the measured noise is misfit. The region then shrinks, and a row is trusted to
 within its height above the best over this number."""
-NOISE_SLACK = 1.7, 6.0
-"""A fit may fall short of the measured noise by the first of these plus the second over its degrees of
-freedom, and exceed it by the square of that, as noise is skewed."""
-NOISE_RANGE = 3.0
-"""A probe whose noise is this many times the best point's says little about the noise there."""
-NOISE_FALL = 3.0, 1.3, 1.05
-"""The most that the measured noise falls at one measurement: in travel, after it, and where all samples were
-equal, as those of a discrete output often are."""
-AT_REST, RESTING_ROUNDS = 0.03, 3
-"""Steps this short, in radii, in this many rounds have found the common sample's minimum."""
-TRAVEL_CALLS, TRAVEL_SAMPLES = 600, 32
-"""A noisy oracle travels on one common sample for each of this many times n + 1 calls in the budget, and on
-this many at most. One sample can lead into a valley that the mean doesn't have."""
-HOLDOUT_PERIOD = 2
-"""Times n + 1 calls between two checks on a second sample, each of which costs one call."""
-STALLED_CHECKS, COLLAPSED = 4, 1e-7
-"""Travel on an exact oracle ends after this many checks without gain, or once a round's values differ by this
-share of the gain so far."""
-UPHILL = 2.0
-"""No move goes to a point whose value is higher by this many times the noise, or on fresh samples by
-`SIGNIFICANT` times that."""
-CAUTION = 0.5
-"""Standard errors by which a point must look better to become the current one. The best of many noisy
-estimates is otherwise just the luckiest."""
-LAST_STEP = 0.7
-"""In radii. A step this short stays among the probes, and needs no call to check it."""
 
-# The choice of model
+# The choice of estimator
 REGRESSION_VARIABLES = 20
 """Up to here every run from values begins with the regression. Beyond, differences fit a model sooner."""
 DIFFERENCED_VARIABLES = 2000
@@ -177,11 +186,8 @@ POOLED_GRADIENTS = 100
 they must spend on carrying the pool outweighs their efficiency."""
 AMPLE_GRADIENTS = 1000
 """With this many, they take over even if the regression has not yet surrounded a minimum."""
-MOST_LOSS, NOISY_PAIRS = 0.2, 10
-"""The regression takes over again if a step loses this share of the pool, and a secant needs this many times
-n + 2 samples."""
-LINE_LENGTH, RETEST_GROWTH = 0.2, 6
-"""The line on which smoothness is tested; and how much the calls grow before a test with more samples."""
+LINE_LENGTH = 0.2
+"""Of the line on which smoothness is tested."""
 ROUGH_TO_NOISE, ROUGH_TO_SLOPE, ROUGH_TO_CURVATURE = 3e-3, 1e-4, 0.03
 """Along that line, fifth differences that vary between samples by less than these shares of the first's
 noise, of the first or of the second leave a narrow difference unbiased."""
@@ -192,16 +198,9 @@ UNSHARED_NOISE, ROUNDED_DIGITS = 0.2, 1e-5
 """Close points that differ by this share of the noise share none of it; by this share of the value, are
 rounded."""
 
-# Quasi-Newton steps
+# Pooled gradients
 JITTER = 1e-4
 """The first gradient is taken this far from the start, which may be a maximum, or tie variables in a kink."""
-ACCEPT, SHRINK, EXPAND = 0.05, 0.25, 0.5
-"""The usual limits on the ratio of the actual to the predicted fall."""
-BENEFIT_OF_DOUBT = 1.5
-"""Standard errors by which a step must fail to be refused. Most steps are good, and a refusal wastes a
-round."""
-LONGEST_RADIUS, RADIUS_IN_NOISE = 30.0, 0.5
-"""The trust radius at most; and where the gradient is lost in noise, which must not carry the point away."""
 LONG_STEP = 0.02
 """Over a shorter step the trapezoid rule on gradients is more accurate than a difference of values."""
 WALL = 50.0
@@ -219,9 +218,6 @@ PAIR_SHARE = 0.01
 CONTROL_GAIN, CONTROL_DOF = 3.0, 3
 """Control variates are used where they divide the variance by this much, which chance seldom does; and so
 many pairs beyond their number are drawn for them."""
-NOISY_HESSIAN, NOISY_HESSIAN_STEPS = 30, 16
-"""While the pool has fewer than this many times the samples that resolve a secant, the budget is spread over
-this many steps at least, since the metric needs them."""
 CLOSING_SHARE = 0.04
 """Of the budget, for a few last short steps that settle on the pool."""
 SPAN_EXCESS = 4.0
@@ -280,54 +276,23 @@ NEGLIGIBLE_GAIN = 1e-4
 """With this share of the gain made left, a point succeeds even though its gradient shows through the
 noise."""
 
-# Statistics of named outputs, and integers
-SQP_VARIABLES = 200
-"""Each feature has a dense Hessian."""
-MOST_NUMBERS = 2**22
-"""In the answers of one round, all of which come back to the driver."""
-BLOCKS = 32
-"""Samples are averaged into this many blocks, and an error is carried as this many draws. A variance from
-them is good to a quarter."""
+# Noisy rows, tails and calibrations
+DENSE_STATISTICS = 200
+"""The most variables of any problem but a plain mean. Each feature has a dense gradient."""
+MOST_ROWS, RECENT_ROWS = 200, 8
+"""The most noisy rows in play; and times n + 1, the latest points that show a row to lie far inside."""
 LEAST_TAIL_SAMPLES, LEAST_EVENTS = 4, 3.0
 """Samples at a point that say anything of a quantile; and those expected in a tail before a row on it counts
 as shown (the rule of three)."""
-NARROW_WIDTH = 1e-7
-"""Of a difference on a smooth sample: about the square root of the rounding error."""
-CLEAR_DIFFERENCE = 4.0
-"""A noisy calibration travels on differences that are this many times the noise in the means."""
-TRAVEL_STEPS, TRAVEL_SHARE = 400, 0.4
-"""Travel takes so many samples that the budget would buy this many gradients, and under noisy constraints it
-ends once this share of the budget is spent."""
-FIRST_STENCILS, STENCIL_GROWTH = 100, 1.6
-"""The first stencil on fresh samples costs one of this many parts of the budget. The samples grow by this
-factor after each step that was no clear gain."""
-CROSSING_SHARE, GRADIENT_SECANTS = 0.015, 4
-"""Of the budget, for a round's mixed second differences; and the directions in which a round differences
-`grad`."""
-RESOLUTION, WIDTH_CHANGE, LEAST_WIDTH = 1.5, 2.0, 0.03
-"""Second differences on m samples should be this times m^0.18 standard errors, which balances the slopes'
-bias and noise for jumps and for unshared noise. A width changes by that factor a round, down to this
-least."""
-MOST_BEND = 0.5
-"""Widths shrink once a noisy row's squared second difference is this share of its first's."""
-BOUND_SCALE = 3.0, 8.0
-"""Beside a bound a scale is at most this many times the distance to it, and shrinks by this factor at
-most."""
-HESSIAN_PRIOR, HESSIAN_DRIFT, HESSIAN_ROWS = (1.0, 2.0, 1.0), 0.5, 500
-"""The prior variances of all entries, of the diagonal and of the trace; the share by which a Hessian is
-supposed to change over one scale; and the observations kept, whose cube a fit costs."""
-UNSEEN_CURVATURE = 0.1
-"""A Hessian that noise hides is supposed to have this share of the variance that could just be detected."""
-EQUILIBRATION = 30.0
-"""The most by which the prior's scale of a variable follows its curvature, which may be zero."""
+NOISE_PRIOR = 3.0
+"""The store's noise counts as this many samples in a heat's variance."""
 CARRYING_ERROR = 0.1
-"""The share by which the model's change over a move is supposed to be wrong."""
-UNCHECKED_STEP = 0.1
-"""A step this short, or within the widths, is taken without a check."""
+"""The share by which a model's change of a row over a short move is supposed to be wrong."""
 LEVEL_SHARE = 0.3
-"""Of the budget, for the last rounds at the point alone. Its error falls as the root of their calls, and the
-slopes' cost as the first power of theirs, so the split hardly matters near the middle."""
-NEAR_LIMIT, MARGIN_RESERVE = 4.0, X("RESERVE", 1.1)
+"""Of the budget: the least for the heats if a noisy row binds, and the least for the search before them."""
+HEAT_TO_SEARCH = 3
+"""A calibration's heats have this many times the calls of the search rounds between them."""
+NEAR_LIMIT, MARGIN_RESERVE = 4.0, 1.1
 """Standard errors within which a row may bind; and a factor on the margins, so that the last step's own error
 leaves them enough."""
 MARGIN_SHARE = 0.25
@@ -339,28 +304,14 @@ one."""
 DENSITY_ERROR = 0.35
 """This times k^(-1/4), for k samples in the tail, is the relative error of the density by which a quantile's
 multiplier turns into a probability's."""
-RELAXED_UNITS = 0.6
-"""The regression searches among integers while its region reaches this many units. Rounding would leave the
-probes of a narrower one at a single value."""
-RACE_SHARES = X("RACE0", 0.55), X("RACE1", 0.75)
+
+# Integers
+LEAST_UNITS = 0.8
+"""The region reaches this far in each integer. Rounding would leave narrower probes at a single value."""
+RACE_SHARES = 0.55, 0.75
 """Of the budget: where the race begins at the latest, and where it ends if some variables are continuous."""
 RACE_ROUNDS, RACE_SAMPLES, RACE_POINTS, MODEL_RIVALS = 24, 4, 100, 4
 """A race's first round takes one of this many parts of its calls, and this many samples at least. It
 remembers this many points, and the model names this many more rivals than there are integers."""
-RACE_PRIOR = 3.0
-"""The pool's variances count as this many samples of a rival's own."""
 LATTICE_NODES = 300
 """Quadratic programs in one search for whole points. The first leaves are mostly the best."""
-
-STORED_ROWS, STORED_NUMBERS = 2000, 2**23
-MOST_LOST, RETRIED_POINTS, FAILED_ROUNDS = 0.2, 4, 3
-PENALTY = X("PENALTY", 3.0)
-KERNEL_OUTPUTS, MOST_CHANNELS = 12, 4
-LEAST_UNITS = X("UNITS", 0.8)
-HEAT_NUMBERS = 2**16
-NOISE_PRIOR = 3.0
-MOST_ROWS, RECENT_ROWS = 200, 8
-IDLE_CHECKS, PLATEAU_ROUNDS = X("IDLE", 10), 24
-DENSE_STATISTICS = 200
-INNER_STEPS = int(X("INNERN", 6))
-CONSTANT_KERNEL = (1.4, -6.0, 0.0, -6.0)

@@ -19,7 +19,6 @@ from .constants import (
     COVARIANCE_VARIABLES,
     DIFFERENCED_VARIABLES,
     KERNEL_PRIOR,
-    QUADRATIC_KERNEL,
     TINY,
     TRUST_RADIUS,
 )
@@ -44,9 +43,10 @@ from .store import Calls, Store
 from .travel import Travel
 
 Stored = dict[str, Any]
+_QUADRATIC_KERNEL = (3.0, -4.0)
+"""The Matérn length and variance for a stored fit that was a quadratic alone."""
 _POOL_FIELDS = (
     "samples",
-    "on_face",
     "stride",
     "span",
     "pair_noise",
@@ -65,7 +65,6 @@ def from_format_1(stored: Stored, method: AdaptiveMethod) -> AdaptiveState:
         "kind": KINDS[kind],
         "rounding": found["grain"],
         "width": found["width"],
-        "calls": found["calls"],
     }
     smoothness = _smoothness(tested) if not setting.uses_grad and found["calls"] else None
     state = replace(
@@ -130,7 +129,7 @@ def from_format_2(stored: Stored, method: AdaptiveMethod) -> AdaptiveState:
 
 def _smoothness(stored: Stored) -> Smoothness:
     kinds = np.array([KINDS.index(stored["kind"])])
-    return Smoothness(kinds, np.array([stored["rounding"]]), np.array([stored["width"]]), stored["calls"])
+    return Smoothness(kinds, np.array([stored["rounding"]]), np.array([stored["width"]]))
 
 
 def _hessian_times(hessian: Stored, moves: Array) -> Array:
@@ -173,23 +172,16 @@ def _with_pool(state: AdaptiveState, stored: Stored, method: AdaptiveMethod) -> 
 
 
 def _with_archive(state: AdaptiveState, stored: Stored, method: AdaptiveMethod) -> AdaptiveState:
-    archive, old, holdout, free = (
-        stored["archive"],
-        stored["region"],
-        stored["holdout"],
-        method.reduction.free,
-    )
+    archive, old, holdout = stored["archive"], stored["region"], stored["holdout"]
+    free = method.reduction.free
     assert state.layout is not None
     statistics, typical = Statistics(method.setting.problem, state.layout), stored["typical"][free]
     points = (old["center"] + archive["offsets"] @ old["basis"].T)[:, free]
     points = np.where(method.setting.problem.integers, np.rint(points), points)
     values, calls = statistics.sign * archive["values"], []
     for rows in np.split(np.arange(len(points)), np.flatnonzero(np.diff(archive["groups"])) + 1):
-        first, size, errors = (
-            max(int(archive["groups"][rows[0]]), 0),
-            int(archive["counts"][rows[0]]),
-            archive["errors"][rows],
-        )
+        first, size = max(int(archive["groups"][rows[0]]), 0), int(archive["counts"][rows[0]])
+        errors = archive["errors"][rows]
         draws = None if np.isnan(errors).all() else errors.T[..., None]
         calls.append(Calls(points[rows], first, size, values[rows], archive["values"][rows, 0], draws))
     store = Store(tuple(calls), np.array([archive["noise"]]), np.nan_to_num(values[-1]))
@@ -219,11 +211,11 @@ def _with_archive(state: AdaptiveState, stored: Stored, method: AdaptiveMethod) 
 
 
 def _with_regression(
-    state: AdaptiveState, statistics: Statistics, own: RegressionState, kernel: Array, notch: float = 0.0
+    state: AdaptiveState, statistics: Statistics, own: RegressionState, kernel: Array, shape: float = 0.0
 ) -> AdaptiveState:
     chosen = rows_in_play(statistics, state.store, state.binding)
     channels = channels_for(statistics, chosen, state.x, state.store.levels, own.typical)
-    own = replace(own, channels=tuple(replace(each, kernel=kernel, notch=notch) for each in channels))
+    own = replace(own, channels=tuple(replace(each, kernel=kernel, shape=shape) for each in channels))
     return replace(state, chosen=chosen, estimator=own, radius=TRUST_RADIUS)
 
 
@@ -251,42 +243,24 @@ def _with_differences(
     calls = Calls(points, 0, count, values, statistics.objective(points, values))
     own = RegressionState(typical=typical, region=region, until=None if variables is None else 0)
     state = replace(state, store=Store((calls,), noise, np.nan_to_num(values[0])))
-    return _with_regression(state, statistics, own, np.array(QUADRATIC_KERNEL + KERNEL_PRIOR[2:]))
+    return _with_regression(state, statistics, own, np.array(_QUADRATIC_KERNEL + KERNEL_PRIOR[2:]))
 
 
 def _with_statistics(state: AdaptiveState, stored: Stored, method: AdaptiveMethod) -> AdaptiveState:
     """Convert the model of format 2 that held the statistics' means, slopes and second differences."""
-    problem, free, levels, slopes = (
-        method.setting.problem,
-        method.reduction.free,
-        stored["levels"],
-        stored["slopes"],
-    )
+    problem, free = method.setting.problem, method.reduction.free
+    levels, slopes = stored["levels"], stored["slopes"]
     counted = {each.name for each in problem.statistics if isinstance(each, Probability)}
     layout = Layout(stored["layout"]["shapes"], tuple(sorted(counted & {*stored["layout"]["whole"]})))
     statistics, deviations = Statistics(problem, layout), np.sqrt(levels["spreads"])
     mapping, shifts, noise = _feature_map(statistics, deviations)
-    binding = np.flatnonzero(np.append(1.0, stored["multipliers"][len(problem.constraints) :]))
+    multipliers = np.append(1.0, stored["multipliers"][len(problem.constraints) :])
+    binding = np.flatnonzero(multipliers)
     state = replace(state, layout=layout, binding=binding)
-    means, typical, count = (
-        levels["means"] @ mapping + shifts,
-        stored["typical"][free],
-        max(int(np.median(slopes["worth"])), 1),
-    )
-    if (
-        problem.noisy
-        and (
-            worth := int(
-                np.min(
-                    np.fmin(
-                        levels["spreads"] / (levels["variances"] + TINY) + (deviations == 0) * 1e18,
-                        levels["samples"],
-                    )
-                )
-            )
-        )
-        > 2
-    ):
+    means, typical = levels["means"] @ mapping + shifts, stored["typical"][free]
+    count = max(int(np.median(slopes["worth"])), 1)
+    worths = np.where(deviations == 0, np.inf, levels["spreads"] / (levels["variances"] + TINY))
+    if problem.noisy and (worth := int(np.fmin(worths, levels["samples"]).min())) > 2:
         blocks = means + np.outer([1, -1], np.sqrt(levels["variances"]) @ mapping)
         state = replace(state, heats=(Heat(state.x[None], blocks[:, None], worth),))
     if not method.setting.uses_grad:
@@ -299,19 +273,11 @@ def _with_statistics(state: AdaptiveState, stored: Stored, method: AdaptiveMetho
 
         return _with_differences(state, method, typical, stored["widths"][free], after, count, noise)
     means = np.nan_to_num(means)
-    store = Store(
-        (Calls(state.x[None], 0, count, means[None], statistics.objective(state.x[None], means[None])),),
-        noise,
-        means,
-    )
+    calls = Calls(state.x[None], 0, count, means[None], statistics.objective(state.x[None], means[None]))
+    store = Store((calls,), noise, means)
     in_means = statistics.derivatives(state.x, means, binding, typical)[0]
-    weights = mapping @ (
-        np.append(1.0, stored["multipliers"][len(problem.constraints) :])[binding] @ in_means
-    )
-    draws = weights @ slopes["errors"]
-    covariance = (
-        draws.T @ draws / len(draws) if state.x.size <= COVARIANCE_VARIABLES else (draws**2).mean(axis=0)
-    )
+    draws = mapping @ (multipliers[binding] @ in_means) @ slopes["errors"] / sqrt(len(slopes["errors"]))
+    covariance = draws.T @ draws if state.x.size <= COVARIANCE_VARIABLES else (draws**2).sum(axis=0)
     pool = Pool(mapping.T @ slopes["means"], covariance)
     own = PoolState(
         typical=typical,

@@ -108,7 +108,7 @@ class Domain:
         return sparse.hstack(parts, format="csc")
 
     def whole_directions(self, x: Array, widths: Array, variables: Indices | None = None) -> Matrix:
-        """Return `directions` of which those that move an integer do so by single units, and move no other kind.
+        """Return `directions` that move integers by single units, and apart from the other variables.
 
         An integer moves alone, unless an equality makes it trade with another.
         """

@@ -5,6 +5,7 @@ that have failed also answer, at one rate throughout the run. The answered sampl
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy.special import chdtrc
@@ -38,7 +39,7 @@ class Failures:
     def share(self) -> float:
         return self.count / max(sum(calls for calls, _ in self.rounds), 1)
 
-    @property
+    @cached_property
     def at_random(self) -> bool:
         """Whether failures pass, and Pearson's test finds one rate in each quarter of the rounds."""
         if self.recovered <= 2 * self.persisted or self.share > MOST_LOST:
@@ -87,7 +88,8 @@ def filled(draws: Draws, failed: Mask) -> Draws:
 
     The points' means then still share their samples. A point that lost most of its calls stays failed.
     """
-    draws, failed = only(draws, kept := ~failed.all(axis=1) | failed.all()), failed[kept]
+    kept = np.asarray(~failed.all(axis=1) | failed.all())
+    draws, failed = only(draws, kept), failed[kept]
     lost = (failed & (2 * failed.sum(axis=0) <= len(failed)))[..., None]
     answered, values = ~failed[..., None], {}
     for name, each in draws.values.items():

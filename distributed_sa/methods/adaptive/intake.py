@@ -1,19 +1,27 @@
 """A round's answers go into the store, and then to the estimator."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...arrays import Array
+from ...arrays import Array, Mask
 from ...sampling.batch import Batch
 from ...sampling.draws import Draws
+from ...sampling.moments import Moments
 from .estimators.base import Plan
 from .failures import failed_calls, filled
 from .iterate import Iterate
 from .margins import rows_in_play
 from .statistics import layout_after
 from .store import Calls, Store
+
+
+class Found(NamedTuple):
+    """A batch of values as the store has it, and its `features` with axes (sample, point, feature)."""
+
+    calls: Calls
+    features: Array
 
 
 def with_layout(iterate: Iterate, answers: Sequence[Draws]) -> Iterate:
@@ -26,41 +34,36 @@ def with_layout(iterate: Iterate, answers: Sequence[Draws]) -> Iterate:
 
 def taken_in(
     iterate: Iterate, plan: Plan | None, batches: Sequence[Batch], answers: Sequence[Any], retried: bool
-) -> tuple[Iterate, list[tuple[Calls, Array] | None]]:
-    """Return the iterate after a round, and for each batch of raw values its calls and their features.
+) -> tuple[Iterate, list[Found | None]]:
+    """Return the iterate after a round, and what each batch of raw values found.
 
     The round begins with the plan's batches. If a failed point was `retried`, that is the last.
     """
     estimator, here = iterate.estimator, iterate.means if iterate.ready else None
-    values = [
-        isinstance(answer, Draws) and batch.oracle == "fun"
-        for batch, answer in zip(batches, answers, strict=True)
-    ]
-    iterate = with_layout(iterate, [answer for answer, wanted in zip(answers, values, strict=True) if wanted])
-    state = iterate.state
-    names = None if state.layout is None else iterate.statistics.names
-    failed = [_failed(answer, names) for answer in answers]
+    planned = 0 if plan is None else len(plan.batches)
+    values = [at for at, batch in enumerate(batches) if batch.oracle == "fun" and batch.raw]
+    iterate = with_layout(iterate, [answers[at] for at in values])
+    state, statistics = iterate.state, iterate.knowledge.statistics
+    failed = [_failed(answer, statistics.names if statistics else None) for answer in answers]
     counted = [(batch.points, own) for batch, own in zip(batches, failed, strict=True)]
     failures = state.failures.after_round(counted[: len(counted) - retried], failed[-1] if retried else None)
-    store, found = state.store, list[tuple[Calls, Array] | None]()
-    for at, (batch, answer) in enumerate(zip(batches, answers, strict=True)):
-        if not values[at] or state.layout is None:
-            found.append(None)
-            continue
-        if failures.at_random and failed[at].any():
-            answer = filled(answer, failed[at])
-        kept = slice(None, None, plan.stride if plan is not None and at < len(plan.batches) else 1)
-        features = iterate.statistics.features(answer, batch.first, smoothed=plan is not None)[:, kept]
-        calls = Calls.of(iterate.statistics, batch.points[kept], batch.first, features)
-        store = store.extended(iterate.statistics, calls, here, state.travel is not None)
-        found.append((calls, features))
-    chosen = state.chosen if state.layout is None else rows_in_play(iterate.statistics, store, state.binding)
+    store, chosen, found = state.store, state.chosen, list[Found | None]([None] * len(batches))
+    if statistics is not None:
+        for at in values:
+            batch, stride = batches[at], plan.stride if plan is not None and at < planned else 1
+            draws = (
+                filled(answers[at], failed[at]) if failures.at_random and failed[at].any() else answers[at]
+            )
+            features = statistics.features(draws, batch.first, smoothed=plan is not None)[:, ::stride]
+            calls = Calls.of(statistics, batch.points[::stride], batch.first, features)
+            store = store.extended(statistics, calls, here, state.travel is not None)
+            found[at] = Found(calls, features)
+        chosen = rows_in_play(statistics, store, state.binding)
     iterate = iterate.changed(store=store, chosen=chosen, failures=failures)
-    own = answers[: 0 if plan is None else len(plan.batches)]
-    return iterate.changed(estimator.updated(iterate.knowledge, plan, own)), found
+    return iterate.changed(estimator.updated(iterate.knowledge, plan, answers[:planned])), found
 
 
-def _failed(answer: Any, names: set[str] | None) -> Any:
+def _failed(answer: Draws | Moments, names: set[str] | None) -> Mask:
     """Mark a batch's failed calls. Moments only tell that some call failed, which then counts as one."""
     if isinstance(answer, Draws):
         return failed_calls(answer, names)

@@ -1,14 +1,14 @@
 """All that follows from a state: the estimator, the problem that it poses, and what samples add to that."""
 
 from copy import copy
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from ...arrays import Array, Mask
-from .constants import X
+from .constants import CARRYING_ERROR
 from .estimators.base import Estimator, Knowledge, Prediction
 from .estimators.pooled.estimator import Pooled
 from .estimators.pooled.model import PoolState
@@ -22,6 +22,9 @@ from .statistics import Statistics
 from .steps.lattice import pinned
 from .steps.linearization import Linearization
 from .subproblem import Subproblem
+
+_KNOWLEDGE = {"x", "layout", "store", "chosen", "failures"}
+"""The fields of the state on which an estimator rests, besides its own."""
 
 
 class Iterate:
@@ -39,13 +42,7 @@ class Iterate:
             other.statistics = self.statistics
         if estimator is not None:
             other.estimator = estimator
-        elif "estimator" in vars(self) and not changes.keys() & {
-            "x",
-            "layout",
-            "store",
-            "chosen",
-            "failures",
-        }:
+        elif "estimator" in vars(self) and _KNOWLEDGE.isdisjoint(changes):
             other.estimator = self.estimator
         return other
 
@@ -55,6 +52,10 @@ class Iterate:
         other.state = replace(self.state, **changes)
         return other
 
+    def after_travel(self, restart: bool = False) -> "Iterate":
+        """Return the iterate for fresh samples. With `restart`, the common ones have misled the estimator."""
+        return self.changed(self.estimator.on_fresh_samples(restart), travel=None)
+
     @cached_property
     def statistics(self) -> Statistics:
         assert self.state.layout is not None
@@ -63,14 +64,7 @@ class Iterate:
     @property
     def knowledge(self) -> Knowledge:
         state, statistics = self.state, None if self.state.layout is None else self.statistics
-        return Knowledge(
-            self.setting,
-            statistics,
-            state.store,
-            state.chosen,
-            state.failures.count > 0,
-            state.failures.at_random,
-        )
+        return Knowledge(self.setting, statistics, state.store, state.chosen, state.failures)
 
     @cached_property
     def estimator(self) -> Estimator:
@@ -90,8 +84,10 @@ class Iterate:
 
     @cached_property
     def in_play(self) -> Mask:
-        """The features that the objective and the rows in play depend on."""
-        return self.statistics.features_of(self.state.chosen, self.state.x, self.means)
+        """The features that the objective and the rows in play depend on, but for the tails' excesses."""
+        return (
+            self.statistics.features_of(self.state.chosen, self.state.x, self.means) & ~self.statistics.excess
+        )
 
     @cached_property
     def slopes(self) -> Array:
@@ -108,7 +104,7 @@ class Iterate:
         """Those of the point, and then of its rivals."""
         state, estimator = self.state, self.estimator
         points = state.x[None] if state.race is None else np.vstack([state.x, state.race.rivals])
-        carrier = Carrier(estimator, estimator.here.scale, estimator.carrying_error * self.slopes)
+        carrier = Carrier(estimator, estimator.here.scale, CARRYING_ERROR * self.slopes)
         return Levels(self.statistics, points, state.heats, state.store.noise, carrier)
 
     @property
@@ -130,37 +126,27 @@ class Iterate:
         return self.statistics.deviations(self.state.x, self.means, self.state.store.noise)
 
     def _lagrangian(self, exact: Linearization) -> Lagrangian:
-        state, chosen = self.state, self.state.chosen
-        offsets = (self.rows - self.statistics.rows(state.x, self.means))[chosen]
-        margins = np.zeros(chosen.size) if state.margins is None else state.margins[chosen]
-        if (
-            state.binding.size > 1
-            and state.travel is None
-            and not self.level_samples
-            and not self.problem.integers.all()
-        ):
-            # A binding row within its error of its margin is left there, or steps would chase that error.
-            gaps = self.rows[chosen] - [
-                self.statistics.lower[chosen] + margins,
-                self.statistics.upper[chosen] - margins,
-            ]
-            errors = (
-                X("SNAP", 1)
-                * np.isin(chosen, state.binding[1:])
-                * self.deviations[chosen]
-                / np.sqrt(self.estimator.worth)
-            )
-            offsets -= np.clip(np.where(np.abs(gaps[0]) < np.abs(gaps[1]), *gaps), -errors, errors)
+        state, statistics, chosen = self.state, self.statistics, self.state.chosen
+        margins = np.zeros(statistics.lower.size) if state.margins is None else state.margins
+        offsets = np.nan_to_num(self.rows - statistics.rows(state.x, self.means) - self._tolerated(margins))
         surrogate = Surrogate(
-            exact.problem,
-            self.statistics,
-            self.estimator,
-            exact.scale,
-            chosen,
-            np.nan_to_num(offsets),
-            margins,
+            exact.problem, statistics, self.estimator, exact.scale, chosen, offsets[chosen], margins[chosen]
         )
         return Lagrangian(surrogate, exact, np.isin(chosen, state.binding))
+
+    def _tolerated(self, margins: Array) -> Array:
+        """Return each binding row's distance from its margin, up to its error, which steps would chase."""
+        state, tolerated = self.state, np.zeros(margins.size)
+        if state.binding.size == 1 or state.travel or self.level_samples or self.problem.integers.all():
+            return tolerated
+        below, above = (
+            self.rows - self.statistics.lower - margins,
+            self.rows - self.statistics.upper + margins,
+        )
+        gaps = np.where(np.abs(below) < np.abs(above), below, above)
+        errors = self.deviations / np.sqrt(self.estimator.worth)
+        tolerated[state.binding[1:]] = np.clip(gaps, -errors, errors)[state.binding[1:]]
+        return tolerated
 
     @cached_property
     def free(self) -> Subproblem:
@@ -195,11 +181,8 @@ class Iterate:
 
     def merit(self, x: Array, means: Array) -> float:
         """Return the merit at a point that may miss the exact constraints, if the means there are these."""
-        subproblem = self.subproblem
-        merit, multipliers = (
-            subproblem.merit(subproblem.surrogate.rows(x, means)),
-            subproblem.lagrangian.exact_multipliers,
-        )
+        merit = self.subproblem.merit(self.subproblem.surrogate.rows(x, means))
+        multipliers = self.subproblem.lagrangian.exact_multipliers
         return merit + float(multipliers @ self.problem.constraints.values(x)) if multipliers.any() else merit
 
     @cached_property
@@ -212,23 +195,28 @@ class Iterate:
 
     @cached_property
     def obstacle(self) -> str | None:
-        """ "edge" if the oracle fails where the next step leads, "cliff" if its value jumps nearby."""
+        """An "edge" if the oracle fails where the next step leads, a "cliff" if its value jumps nearby."""
         if self.estimator.predict(self.continuous.lagrangian).cliff:
             return "cliff"
-        if self.state.race is not None:
+        if self.state.race is not None or not self.estimator.is_barred:
             return None
-        blocked = (
-            self.estimator.is_barred
-            and not self.estimator.is_open(self.free.relaxed(self.free.radius).x[None])[0]
-        )
-        return "edge" if blocked else None
+        return None if self.estimator.is_open(self.free.relaxed(self.free.radius).x[None])[0] else "edge"
 
     @cached_property
     def prediction(self) -> Prediction:
-        """That of the continuous variables. It is exact also where travel or the race has nothing left to do."""
+        """That of the continuous variables. It is exact also once travel or the race is finished."""
         prediction, travel = self.estimator.predict(self.continuous.lagrangian), self.state.travel
         finished = travel is not None and travel.finished
         if self.problem.integers.any():
-            finished = self.problem.integers.all() and self.state.race is not None and self.standings.decided
+            finished = all(self.problem.integers) and self.state.race is not None and self.standings.decided
             prediction = replace(prediction, exact=False)
         return replace(prediction, exact=bool(prediction.exact or finished) and self.obstacle is None)
+
+
+@dataclass(frozen=True)
+class Move:
+    """The iterate after a round, the estimated fall of the objective in it, and the samples drawn."""
+
+    iterate: Iterate
+    gain: float = 0.0
+    samples: int = 0

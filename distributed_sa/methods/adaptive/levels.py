@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from ...arrays import Array, Mask
-from .constants import ERROR_DRAWS, HEAT_NUMBERS, NOISE_PRIOR, RACE_SAMPLES
+from .constants import ERROR_DRAWS, HEAT_NUMBERS, NOISE_PRIOR, RACE_SAMPLES, TINY
 from .lagrangian import Model
 from .statistics import Statistics, in_blocks
 
@@ -69,7 +69,7 @@ class Levels:
         start = 0
         for heat in heats:
             own = slice(start, start := start + len(heat.blocks))
-            self._sizes[:, own] = [[heat.size / len(heat.blocks)], [heat.size]]
+            self._sizes[0, own], self._sizes[1, own] = heat.size / len(heat.blocks), heat.size
             for point, blocks in zip(heat.points + 0.0, heat.blocks.swapaxes(0, 1), strict=True):
                 if (at := places.get(point[integers].tobytes())) is None:
                     continue
@@ -108,10 +108,9 @@ class Levels:
     @cached_property
     def counts(self) -> Array:
         """The samples at each point, by Kish's effective size."""
-        weights = self._weights / (self._weights.max(axis=0, initial=0.0) + 1e-300)
-        return np.asarray(
-            weights.sum(axis=0) ** 2 / ((weights**2 / self._sizes[0][:, None]).sum(axis=0) + 1e-300)
-        )
+        weights = self._weights / (self._weights.max(axis=0, initial=0.0) + TINY)
+        squares = (weights**2 / self._sizes[0][:, None]).sum(axis=0)
+        return np.asarray(weights.sum(axis=0) ** 2 / (squares + TINY))
 
     @property
     def worth(self) -> float:
@@ -125,9 +124,8 @@ class Levels:
         for at in np.flatnonzero(self.counts):
             features, point = self._features[:, at], self.points[at]
             means = self._weights[:, at] @ np.nan_to_num(features) / self._weights[:, at].sum()
-            rows[:, at] = self.statistics.rows(point, means) + self.statistics.changes(
-                point, means, features - means
-            )
+            changes = self.statistics.changes(point, means, features - means)
+            rows[:, at] = self.statistics.rows(point, means) + changes
         return rows
 
     def averaged(self, by_block: Array) -> tuple[Array, Array, Array]:
@@ -170,7 +168,7 @@ class Levels:
         counts, own = np.maximum(self.counts, 1.0)[:, None], np.maximum(self.tail_counts - 1, 0.0)
         variances = (own * variances + NOISE_PRIOR * self._prior**2 / counts) / (own + NOISE_PRIOR)
         variances = np.maximum(variances, self._event_variances / counts)
-        distances = (self._weights * self._distances).sum(axis=0) / (self._weights.sum(axis=0) + 1e-300)
+        distances = (self._weights * self._distances).sum(axis=0) / (self._weights.sum(axis=0) + TINY)
         return rows, np.sqrt(variances + np.outer(distances, self._slope_errors) ** 2)
 
     @property

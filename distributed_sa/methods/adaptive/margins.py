@@ -1,4 +1,4 @@
-"""Which noisy rows may bind, and how far inside its limit a row must lie for samples to show that it holds."""
+"""Which noisy rows may bind, and how far inside its limit a row must lie to be shown to hold."""
 
 import numpy as np
 from scipy.special import ndtri, stdtrit
@@ -6,7 +6,6 @@ from scipy.special import ndtri, stdtrit
 from ...arrays import Array, Indices, Mask
 from .constants import (
     LEAST_EVENTS,
-    LEVEL_SHARE,
     MOST_ROWS,
     NEAR_LIMIT,
     NOISE_PRIOR,
@@ -46,7 +45,7 @@ def clearances(statistics: Statistics, store: Store) -> Array:
     unseen = np.where(statistics.on_tail & (shares * samples < LEAST_EVENTS), np.inf, LEAST_EVENTS / samples)
     clear = np.minimum(low - statistics.lower, statistics.upper - high) / np.where(needed > 0, needed, unseen)
     clear[[term.rows.start for term in statistics.composite]] = 0.0
-    return np.nan_to_num(clear, posinf=np.inf)
+    return np.asarray(np.nan_to_num(clear, posinf=np.inf))
 
 
 def factors(statistics: Statistics, rows: Array, errors: Array, tail_counts: Array) -> Array:
@@ -78,22 +77,17 @@ def limited(statistics: Statistics, store: Store, margins: Array) -> Array:
     values = store.means[np.ix_(~store.failed, statistics.leading)]
     rates = statistics.is_mean & ((values >= 0) & (values <= 1)).all(axis=0)
     limits = np.array([statistics.lower, statistics.upper])
-    room = np.where(rates & (0 < limits) & (limits < 1), [1 - statistics.lower, statistics.upper], np.inf)
+    room = np.where(rates & (limits > 0) & (limits < 1), [1 - statistics.lower, statistics.upper], np.inf)
     return np.asarray(np.minimum(margins, np.minimum((limits[1] - limits[0]) / 2, room.min(axis=0))))
 
 
-def level_samples(
-    statistics: Statistics, chosen: Indices, binding: Indices, rows: Array, deviations: Array, budget: int
-) -> int:
-    """Return the samples at the point that would show the chosen rows to hold, within `LEVEL_SHARE`.
+def level_samples(statistics: Statistics, binding: Indices, rows: Array, deviations: Array) -> Array:
+    """Return the samples at the point that would show each row to hold. A binding one never has enough.
 
-    Twice what their present slack calls for leaves room for that estimate's own error.
+    Twice what the present slack calls for leaves room for that estimate's own error.
     """
-    slacks, most = statistics.slacks(rows)[chosen[1:]], LEVEL_SHARE * budget
-    score = max(float(ndtri(statistics.problem.confidence)), 1.0)
-    ratios = np.minimum(score * deviations[chosen[1:]] / (np.abs(slacks) + 1e-100), 1e50)
-    wanted = np.where(
-        ((slacks < 0) | np.isin(chosen[1:], binding)) & (deviations[chosen[1:]] > 0), most, 2 * ratios**2
-    )
-    for_tails = (LEAST_EVENTS + 1) / statistics.tail_shares[chosen[1:]]
-    return int(min(np.maximum(wanted, for_tails).max(initial=0.0), most))
+    slacks, score = statistics.slacks(rows), max(float(ndtri(statistics.problem.confidence)), 1.0)
+    at_limit = ((slacks < 0) | np.isin(np.arange(rows.size), binding)) & (deviations > 0)
+    ratios = np.minimum(score * deviations / (np.abs(slacks) + 1e-100), 1e50)
+    for_tails = (LEAST_EVENTS + 1) / statistics.tail_shares
+    return np.where(at_limit, np.inf, np.maximum(2 * ratios**2, for_tails))

@@ -1,4 +1,4 @@
-"""The adaptive method as the driver sees it: allot a round, let the loop spend it, and ask whether to go on."""
+"""The adaptive method for the driver: allot a round, let the loop spend it, and ask whether to go on."""
 
 from dataclasses import replace
 from math import isfinite, nan
@@ -16,8 +16,8 @@ from .choice import refuse_unfit, with_estimator
 from .domain import Domain
 from .ending.conclusion import conclude
 from .fixed import Reduction
-from .iterate import Iterate
-from .loop import Move, advance
+from .iterate import Iterate, Move
+from .loop import advance
 from .options import AdaptiveOptions
 from .scaling import typical_scale
 from .setting import Setting
@@ -26,7 +26,7 @@ from .statistics import is_plain, plain_layout
 from .steps.lattice import nearest_whole
 from .steps.linearization import Linearization
 from .steps.restoration import restore
-from .stopping import early_ending, growth_toward
+from .stopping import ending_of, growth_toward
 from .store import Store
 
 
@@ -41,8 +41,9 @@ class AdaptiveMethod:
         refuse_unfit(self.options.estimator, self._problem)
         self._scale = typical_scale(self._problem)
         domain = Domain(self._problem, self._scale)
-        # This refuses constraints that leave integers no whole move, before any worker starts.
-        domain.whole_directions(domain.start, self._scale) if self._problem.integers.any() else None
+        if self._problem.integers.any():
+            # This refuses constraints that leave integers no whole move, before any worker starts.
+            domain.whole_directions(domain.start, self._scale)
 
         def input_spacing(x: Array) -> Array:
             return problem.input_spacing(reduction.expanded(x))[reduction.free]
@@ -66,36 +67,31 @@ class AdaptiveMethod:
         return self.reduction.outcome((yield from self.reduction.rounds(conclusion)))
 
     def _iterate(self, state: AdaptiveState) -> Iterate:
-        return (
-            self._last
-            if self._last is not None and self._last.state is state
-            else Iterate(self.setting, state)
-        )
+        if self._last is not None and self._last.state is state:
+            return self._last
+        return Iterate(self.setting, state)
 
     def _step(self, iterate: Iterate, sampler: Sampler) -> Rounds[tuple[AdaptiveState, Report]]:
         origin, move, ending = iterate.state.x, None, None
         if iterate.state.start is None:
-            here = restore(
-                Linearization(self._problem, origin, self._scale), self.setting.domain, sampler.generator()
-            )
-            here = nearest_whole(here) if self._problem.integers.any() else here
-            iterate, ending = (
-                iterate.changed(x=here.x, start=here.x),
-                None if here.feasible else Status.INFEASIBLE,
-            )
+            start = self._feasible_start(origin, sampler)
+            iterate = iterate.changed(x=start.x, start=start.x)
+            ending = None if start.feasible else Status.INFEASIBLE
         if not self.setting.domain.movable.size:
             ending = ending or Status.CONVERGED
         if ending is None and (move := (yield from self._advance(iterate, sampler))) is not None:
             iterate = move.iterate
-            allowance = self._allowance(iterate, sampler)
-            ending = early_ending(iterate, allowance, self._tol)
-            ending = ending or (
-                Status.BUDGET_SPENT if allowance.left < iterate.estimator.least_calls else None
-            )
+            ending = ending_of(iterate, self._allowance(iterate, sampler), self._tol)
+        elif ending is None:
+            ending = Status.BUDGET_SPENT
         self._last = iterate
-        return iterate.state, self._report(
-            iterate, origin, move, ending or (None if move else Status.BUDGET_SPENT)
+        return iterate.state, self._report(iterate, origin, move, ending)
+
+    def _feasible_start(self, x: Array, sampler: Sampler) -> Linearization:
+        start = restore(
+            Linearization(self._problem, x, self._scale), self.setting.domain, sampler.generator()
         )
+        return nearest_whole(start) if self._problem.integers.any() else start
 
     def _advance(self, iterate: Iterate, sampler: Sampler) -> Rounds[Move | None]:
         """Spend one round. There is no move if the calls left are too few for that."""
@@ -106,9 +102,9 @@ class AdaptiveMethod:
             return None
         move = yield from advance(iterate, allowance, sampler)
         after = move.iterate
-        confirmed = (after.state.confirmed + move.samples) * (after.ready and after.prediction.exact)
+        confirmed = after.state.confirmed + move.samples if after.ready and after.prediction.exact else 0
         gains = (*after.state.gains, (sampler.budget - sampler.remaining, move.gain))
-        return replace(move, iterate=after.noting(confirmed=int(confirmed), gains=gains))
+        return replace(move, iterate=after.noting(confirmed=confirmed, gains=gains))
 
     def _allowance(self, iterate: Iterate, sampler: Sampler) -> Allowance:
         budget, asked, state = sampler.budget, sampler.min_round_calls, iterate.state
@@ -116,12 +112,11 @@ class AdaptiveMethod:
         held = spare_calls(budget) + value_calls(self._problem, budget)
         if state.estimator is not None:
             held += iterate.estimator.curvature_calls(prediction, budget)
+        raw = not (is_plain(self._problem) and self.setting.uses_grad)
         return Allowance(
             least=max(asked, steady_calls(sampler)),
             asked=asked,
-            most=most_calls(
-                self._problem, sampler, raw=not (is_plain(self._problem) and self.setting.uses_grad)
-            ),
+            most=most_calls(self._problem, sampler, raw),
             left=sampler.remaining - held,
             spent=budget - sampler.remaining,
             budget=budget,
@@ -131,13 +126,15 @@ class AdaptiveMethod:
 
     def _report(self, iterate: Iterate, origin: Array, move: Move | None, ending: Status | None) -> Report:
         state = iterate.state
+        if state.estimator is None:
+            violation = self._problem.constraints.violation(state.x)
+        else:
+            violation = iterate.estimator.here.largest_violation
         report = Report(
             x=self.reduction.expanded(state.x),
             optimality=nan,
             noise_floor=nan,
-            constr_violation=self._problem.constraints.violation(state.x)
-            if state.estimator is None
-            else iterate.estimator.here.largest_violation,
+            constr_violation=violation,
             batch_size=0 if move is None else move.samples,
             penalty=0.0,
             step_norm=float(np.linalg.norm(state.x - origin)),

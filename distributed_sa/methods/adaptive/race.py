@@ -53,7 +53,7 @@ class Standings:
     def gaps(self) -> tuple[Array, Array, Array]:
         """By how much each point costs more than the leader, the standard error, and the blocks behind it.
 
-        A few samples often lack the rare event for which a cheaper neighbour pays, so one more is allowed for.
+        A few samples often lack the rare event for which a cheaper neighbour pays, so one more counts.
         """
         costs = (self.levels.by_block @ self.prices)[..., None]
         gaps, variances, blocks = (each[:, 0] for each in self.levels.averaged(costs - costs[:, :1]))

@@ -176,12 +176,9 @@ class Statistics:
         if term not in self.composite[:1]:
             return self.sign * self._sums(means)[:, 0]
         answered = np.isfinite(means[:, term.features]).all(axis=1)
-        return self.sign * np.array(
-            [
-                self._composite(term, *at) if fine else np.nan
-                for *at, fine in zip(points, means, answered, strict=True)
-            ]
-        )
+        values = np.full(len(points), np.nan)
+        values[answered] = [self._composite(term, points[at], means[at]) for at in np.flatnonzero(answered)]
+        return self.sign * values
 
     def changes(self, x: Array, means: Array, deviations: Array) -> Array:
         """Return the change of all rows, to first order, for changes of the means along the last axis."""
@@ -272,9 +269,8 @@ class Statistics:
         for at, step in enumerate(np.diag(_WIDTH * scale) if isinstance(term.modelled, OfMeans) else ()):
             ahead, behind = np.clip([x + step, x - step], self.problem.lower, self.problem.upper)
             if span := ahead[at] - behind[at]:
-                slopes[at] = (
-                    self._composite(term, ahead, means) - self._composite(term, behind, means)
-                ) / span
+                rise = self._composite(term, ahead, means) - self._composite(term, behind, means)
+                slopes[at] = rise / span
         return np.nan_to_num(slopes, posinf=0.0, neginf=0.0)
 
 
@@ -293,7 +289,7 @@ def error_draws(blocks: Array) -> Array:
 
 
 def _output_places(statistics: Sequence[Statistic], layout: Layout) -> tuple[dict[str, slice], int]:
-    """Return the features of each output whose own mean is needed, the objective's first, and their number."""
+    """Return the features of each output whose mean is needed, the objective's first, and their number."""
     names = [each.name for each in statistics if isinstance(each, Mean | LeastSquares)]
     if any(isinstance(each, OfMeans) for each in statistics):
         names += layout.shapes

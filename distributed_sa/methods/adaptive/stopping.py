@@ -1,4 +1,4 @@
-"""When a run ends before its budget does."""
+"""When a run ends."""
 
 import numpy as np
 
@@ -6,16 +6,19 @@ from ..base import Status
 from .allocation import Allowance, confirming_samples
 from .constants import FAR, POOL_GROWTH
 from .estimators.base import Prediction
+from .heats import calls_for_levels
 from .iterate import Iterate
-from .loop import levels_wanted
 from .steps.trust_region import NO_MOVE
 
 
-def early_ending(iterate: Iterate, allowance: Allowance, tol: float | None) -> Status | None:
+def ending_of(iterate: Iterate, allowance: Allowance, tol: float | None) -> Status | None:
     """Return the status to conclude with, or None to go on. The conclusion checks a claim of convergence."""
+    early = _early_ending(iterate, allowance, tol) if iterate.ready else None
+    return early or (Status.BUDGET_SPENT if allowance.left < iterate.estimator.least_calls else None)
+
+
+def _early_ending(iterate: Iterate, allowance: Allowance, tol: float | None) -> Status | None:
     state, problem, setting = iterate.state, iterate.problem, iterate.setting
-    if not iterate.ready:
-        return None
     assert state.start is not None
     prediction = iterate.prediction
     sizes = np.maximum(np.abs(state.start).max(), 1.0 if problem.scale is None else problem.scale)
@@ -25,7 +28,7 @@ def early_ending(iterate: Iterate, allowance: Allowance, tol: float | None) -> S
     if tol is not None and prediction.samples >= confirming_samples(problem, allowance.budget):
         compared = not problem.integers.any() or (state.race is not None and iterate.standings.decided)
         done = done or (compared and not prediction.flat and prediction.optimality.bound <= tol)
-    if done and (problem.integers.all() or not levels_wanted(iterate, allowance.budget)):
+    if done and (problem.integers.all() or not calls_for_levels(iterate, allowance.budget)):
         return Status.CONVERGED
     # Where differences are stuck, the regression still gets its turn.
     stuck = state.radius < NO_MOVE and (setting.uses_grad or setting.options.estimator != "auto")

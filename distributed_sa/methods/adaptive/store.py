@@ -6,7 +6,7 @@ from math import sqrt
 
 import numpy as np
 
-from ...arrays import Array, Mask
+from ...arrays import Array, Indices, Mask
 from .constants import (
     ERROR_DRAWS,
     NOISE_FALL,
@@ -92,7 +92,7 @@ class Store:
     def failed(self) -> Mask:
         return np.isnan(self.objective)
 
-    def errors(self, features: Array, weights: Array) -> Array:
+    def errors(self, features: Indices, weights: Array) -> Array:
         """Return draws of the error in a weighted sum of features, a row each. NaN where none are known."""
         found, start = np.full((self.objective.size, ERROR_DRAWS), np.nan), 0
         for each in self.calls:
@@ -123,7 +123,7 @@ class Store:
         return Store(tuple(reversed(kept)), *self._noise_after(new, here, travelling))
 
     def _paired(self, statistics: Statistics, new: Calls) -> Calls:
-        """Give single calls their errors and excesses, if one other sample has been called at their points."""
+        """Give single calls their errors and excesses, if another single sample is known at their points."""
         for each in reversed(self.calls):
             if each.size == 1 and each.first != new.first:
                 same = (each.points == new.points[:, None]).all(axis=2)

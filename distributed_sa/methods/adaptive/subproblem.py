@@ -15,7 +15,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from ...arrays import Array, Mask
-from .constants import INNER_STEPS, MODEL_RIVALS, PENALTY, SHRINK, X
+from .constants import INNER_STEPS, MODEL_RIVALS, PENALTY, SHRINK
 from .lagrangian import Lagrangian
 from .steps.lattice import best_whole, settled
 from .steps.linearization import Linearization
@@ -63,9 +63,8 @@ class Subproblem:
     def __init__(self, lagrangian: Lagrangian, geometry: Geometry, radius: float) -> None:
         self.lagrangian, self.geometry, self.radius = lagrangian, geometry, radius
         self.surrogate, self.exact = lagrangian.surrogate, lagrangian.exact
-        self._moves_integers = bool(
-            (self.exact.problem.integers & (self.exact.limits.low < self.exact.limits.high)).any()
-        )
+        movable = self.exact.limits.low < self.exact.limits.high
+        self._moves_integers = bool((self.exact.problem.integers & movable).any())
 
     @cached_property
     def metric(self) -> Any:
@@ -80,11 +79,7 @@ class Subproblem:
         """The step, shortened while it leads where the oracle has failed or jumped."""
         radius = self.radius
         while radius > self.radius / 100:
-            step = (
-                self._descended(radius)
-                if self.lagrangian.outer_hessian is not None or X("INNER", 0)
-                else self.relaxed(radius)
-            )
+            step = self.relaxed(radius) if self.lagrangian.outer_hessian is None else self._descended(radius)
             step = self._whole(step) if self._moves_integers else step
             if self.geometry.is_open(step.x[None])[0]:
                 return step
@@ -99,11 +94,7 @@ class Subproblem:
         best, at, share = replace(self.staying, radius=radius), self, 1.0
         for _ in range(INNER_STEPS):
             step = at.relaxed(share * (radius - best.length))
-            fall = self.fall(
-                self.lagrangian.rises(
-                    step.x, self.surrogate.model.means(step.x[None])[0] - self.lagrangian.means
-                )
-            )
+            fall = self.modelled_fall(step.x)
             gained = fall - best.predicted
             if not step.length or step.predicted <= 0.01 * best.predicted:
                 break
@@ -111,7 +102,7 @@ class Subproblem:
                 share /= 3
                 continue
             best = replace(step, radius=radius, predicted=fall)
-            if best.length > 0.8 * radius or gained > 0.9 * step.predicted and share == 1:
+            if best.length > 0.8 * radius or (gained > 0.9 * step.predicted and share == 1):
                 break
             at = Subproblem(Lagrangian(self.surrogate, step.point, step.binding), self.geometry, radius)
         return best
@@ -121,7 +112,7 @@ class Subproblem:
         return Step(self.exact, 0.0, self.radius, 0.0, 0.0, self.lagrangian.multipliers != 0)
 
     def relaxed(self, radius: float, flatter: float = 1.0, gradient: Array | None = None) -> Step:
-        """Return the step within a radius, as if no variable were whole, for a model so many times flatter."""
+        """Return the step within a radius, as if no variable were whole, for a `flatter` model."""
         here, noisy = self._here, self.surrogate.chosen.size > 1
         metric = self.metric if radius == self.radius else self.geometry.metric(self.lagrangian, radius)
         gradient = flatter * (self.lagrangian.gradients[0] if gradient is None else gradient)
@@ -136,20 +127,12 @@ class Subproblem:
         predicted, price = trial.predicted / flatter, trial.price / flatter
         if noisy:
             rows = self.lagrangian.rows + self.lagrangian.gradients @ (point.x - here.x)
-            predicted, price = (
-                predicted - price + self._penalty(self.lagrangian.rows) - self._penalty(rows),
-                0.0,
-            )
+            predicted += self._penalty(self.lagrangian.rows) - self._penalty(rows) - price
+            price = 0.0
+        else:
+            radius *= min(trial.radius / box, 1.0)
         binding = np.append(True, trial.multipliers[self.exact.values.size :] != 0)
-        length = self.geometry.distance(point.x)
-        return Step(
-            point,
-            length,
-            radius * min(trial.radius / box, 1.0) if not noisy else radius,
-            predicted,
-            price,
-            binding,
-        )
+        return Step(point, self.geometry.distance(point.x), radius, predicted, price, binding)
 
     def onto_limits(self, radius: float) -> Step:
         """Return the step that only brings the binding noisy rows to their limits."""
@@ -164,6 +147,10 @@ class Subproblem:
         """Return by how much the merit falls if the rows rise by so much."""
         rows = self.lagrangian.rows
         return self._penalty(rows) - self._penalty(rows + rises) - float(rises[0])
+
+    def modelled_fall(self, x: Array) -> float:
+        change = self.surrogate.model.means(x[None])[0] - self.lagrangian.means
+        return self.fall(self.lagrangian.rises(x, change))
 
     def _penalty(self, rows: Array) -> float:
         if rows.size == 1:
@@ -200,9 +187,8 @@ class Subproblem:
         problem, scale = self.exact.problem, self.exact.scale
         there = self.surrogate.linearized(relaxed.point, self.surrogate.limits)
         limits, move = there.limits, (relaxed.x - self.exact.x) / scale
-        reach = np.maximum(
-            np.maximum(self.geometry.box(relaxed.radius) / 2, np.abs(move)), problem.integers * 1.001 / scale
-        )
+        reach = np.maximum(self.geometry.box(relaxed.radius) / 2, np.abs(move))
+        reach = np.maximum(reach, problem.integers * 1.001 / scale)
         low, high = np.maximum(limits.low, -reach - move), np.minimum(limits.high, reach - move)
         noisy = np.arange(there.values.size) >= len(problem.constraints)
 
@@ -225,7 +211,6 @@ class Subproblem:
         move = (x - here.x) / here.scale
         low, high = (np.where(integers, move, end) for end in (here.limits.low, here.limits.high))
         gradient = self.lagrangian.gradients[0] * here.scale
-        solution = here.programs.descend(
-            gradient, self.metric, replace(here.limits, low=low, high=high), 1e10
-        )
+        limits = replace(here.limits, low=low, high=high)
+        solution = here.programs.descend(gradient, self.metric, limits, 1e10)
         return x if solution is None else np.where(integers, x, here.moved(here.x, solution.step))

@@ -13,7 +13,7 @@ import numpy as np
 
 from ...arrays import Array
 from ...sampling.sampler import Sampler
-from .constants import AT_REST, COLLAPSED, HOLDOUT_PERIOD, IDLE_CHECKS, RESTING_ROUNDS, SIGNIFICANT, X
+from .constants import AT_REST, COLLAPSED, HOLDOUT_PERIOD, IDLE_CHECKS, RESTING_ROUNDS, SIGNIFICANT
 from .estimators.base import Samples
 
 Merit = Callable[[Array, Array], float]
@@ -36,7 +36,7 @@ class Travel:
     Attributes:
         gain: What the merit has fallen by, on the common samples.
         checked: The last check at which the two sets agreed, and `checked_at` the calls spent by the latest.
-        doubted: Whether they disagreed at the latest.
+        disagreed: Whether they differed at the latest.
         resting: Rounds in a row whose step was short beside the region.
         idle: Checks in a row that found no gain.
     """
@@ -48,7 +48,7 @@ class Travel:
     gain: float = 0.0
     checked: Check | None = None
     checked_at: int = 0
-    doubted: bool = False
+    disagreed: bool = False
     resting: int = 0
     idle: float = 0
 
@@ -67,53 +67,41 @@ class Travel:
         return self.resting >= RESTING_ROUNDS or self.finished
 
     def is_due(self, spent: int, dimension: int) -> bool:
-        return (
-            self.checked is None
-            or spent >= self.checked_at + HOLDOUT_PERIOD * (dimension + 1) * self.common.size
-        )
+        period = HOLDOUT_PERIOD * (dimension + 1) * self.common.size
+        return self.checked is None or spent >= self.checked_at + period
 
     def after_round(self, merits: Array, step: float) -> "Travel":
         """Note the merits of a round's probes, and the length of its step."""
         answered = merits[np.isfinite(merits)]
         collapsed = answered.size and 0 < np.ptp(answered) <= COLLAPSED * self.gain
-        return replace(
-            self, resting=(self.resting + 1) * (step < AT_REST), idle=IDLE_CHECKS if collapsed else self.idle
-        )
+        resting = self.resting + 1 if step < AT_REST else 0
+        return replace(self, resting=resting, idle=IDLE_CHECKS if collapsed else self.idle)
 
     def gains(self, check: Check, merit: Merit) -> tuple[float, float]:
         """Return the fall of the merit since the last agreement, on the common and the holdout samples."""
-        if (before := self.checked) is None:
-            return np.inf, np.inf
+        before = self.checked
+        assert before is not None
         return (
             merit(before.x, before.common) - merit(check.x, check.common),
             merit(before.x, before.holdout) - merit(check.x, check.holdout),
         )
 
-    def after_check(self, check: Check, merit: Merit, spent: int, noise: float) -> "Travel | None":
-        """Take in a check. None: the common samples mislead. `noise` is their mean's deviation in the merit."""
+    def after_check(self, check: Check, merit: Merit, spent: int) -> "Travel | None":
+        """Take in a check. None: the common samples mislead."""
+        if self.checked is None:
+            return replace(self, checked=check, checked_at=spent)
         own, other = self.gains(check, merit)
-        if self.checked is not None and abs(own - other) > abs(own + other) / 2 + 1e-12 * abs(
-            merit(check.x, check.holdout)
-        ):
-            # One disagreement may be a pause. The next check then covers both periods.
-            return (
-                None
-                if self.doubted or self.has_strayed(check, merit)
-                else replace(self, checked_at=spent, doubted=True)
-            )
-        # Samples that are known to jump check nothing by agreeing, and a jump matters more than such a gain.
-        if max(own, 0.0) < noise and merit(check.x, check.common) == merit(check.x, check.holdout) and X("BETWEEN", 1):
+        if abs(own - other) <= abs(own + other) / 2 + 1e-12 * abs(merit(check.x, check.holdout)):
+            idle = self.idle + 1 if abs(own) <= COLLAPSED * self.gain else 0
+            return replace(self, checked=check, checked_at=spent, disagreed=False, idle=idle)
+        if self.disagreed or self.has_strayed(check, merit):
             return None
-        idle = abs(own) <= COLLAPSED * self.gain
-        # The best point was chosen on the common samples, and so looks too good on them.
-        luck = max(merit(check.x, check.holdout) - merit(check.x, check.common), 0.0)
-        if idle and self.gain - luck < SIGNIFICANT * noise and noise and X("LUCK", 1):
-            return None
-        return replace(self, checked=check, checked_at=spent, doubted=False, idle=(self.idle + 1) * idle)
+        # One disagreement may be a pause. The next check then covers both periods.
+        return replace(self, checked_at=spent, disagreed=True)
 
     def has_strayed(self, check: Check, merit: Merit) -> bool:
         """Tell whether the holdout samples have lost far more since the last check than all travel gained."""
-        if (before := self.checked) is None:
-            return False
+        before = self.checked
+        assert before is not None
         known = max(self.gain, abs(merit(before.x, before.common) - merit(before.x, before.holdout)))
-        return -self.gains(check, merit)[1] > SIGNIFICANT * known > 0 and bool(X("STRAYED", 1))
+        return -self.gains(check, merit)[1] > SIGNIFICANT * known > 0

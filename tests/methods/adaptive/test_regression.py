@@ -6,10 +6,14 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from distributed_sa.methods.adaptive.constants import KERNEL_PRIOR
-from distributed_sa.methods.adaptive.estimators.regression.candidates import Candidates
-from distributed_sa.methods.adaptive.estimators.regression.gaussian_process import Design, GaussianProcess, Posterior
-from distributed_sa.methods.adaptive.estimators.regression.link import Link, fit_mean
 from distributed_sa.methods.adaptive.estimators.pooled.secants import remember_all
+from distributed_sa.methods.adaptive.estimators.regression.candidates import Candidates
+from distributed_sa.methods.adaptive.estimators.regression.gaussian_process import (
+    Design,
+    GaussianProcess,
+    Posterior,
+)
+from distributed_sa.methods.adaptive.estimators.regression.link import Link, fit_mean
 
 seeds = st.integers(0, 2**32 - 1)
 quick = settings(max_examples=15, deadline=None, derandomize=True)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy import stats
+from scipy import optimize, stats
 from scipy.optimize import Bounds, LinearConstraint
 
 from distributed_sa import (
@@ -160,6 +160,58 @@ def test_a_calibration_fits_the_mean_and_not_the_variance(shared):
     given = [each for each in results if each.x_stderr is not None]
     assert len(given) >= 4
     assert all((np.abs(each.x - [2, 3]) < 4 * each.x_stderr).all() for each in given)
+
+
+def test_a_calibration_with_additive_noise_has_the_errors_of_least_squares():
+    times = np.arange(5)
+
+    def fun(x, rng):
+        return {"y": rng.normal(x[0] * np.exp(-x[1] * times), 0.1)}
+
+    jacobian = np.exp(-0.7 * times)[:, None] * np.column_stack([np.ones(5), -3 * times])
+    stderr = 0.1 * np.sqrt(np.linalg.inv(jacobian.T @ jacobian).diagonal() / 10_000)
+    result = solve(fun, [1, 1], objective=LeastSquares("y", 3 * np.exp(-0.7 * times)), budget=10_000)
+    # From a quarter of the calls to all of them go to the means.
+    assert (0.7 * stderr < result.x_stderr).all()
+    assert (result.x_stderr < 2 * stderr).all()
+    assert (np.abs(result.x - [3, 0.7]) < 4 * result.x_stderr).all()
+
+
+def test_a_cvar_is_lowered_at_a_middling_budget():
+    means, deviations = np.array([0.03, 0.06, 0.1, 0.08]), np.array([0.05, 0.1, 0.25, 0.15])
+
+    def cvar(x):
+        return np.linalg.norm(x * deviations) * stats.norm.pdf(stats.norm.ppf(0.95)) / 0.05 - x @ means
+
+    def fun(x, rng):
+        return {"loss": -(x * rng.normal(means, deviations, x.shape)).sum(axis=1)}
+
+    problem = {
+        "x0": np.full(4, 0.25),
+        "bounds": Bounds(0, 0.45),
+        "constraints": LinearConstraint(np.ones(4), 1, 1),
+    }
+    best, more = optimize.minimize(cvar, **problem).fun, {"budget": 8000, "vectorized": True}
+    points = [solve(fun, **problem, objective=CVaR("loss", 0.95), **more, seed=seed).x for seed in SEEDS]
+    # COBYQA on 200 fixed samples leaves this much.
+    assert np.median([cvar(x) for x in points]) < best + 0.0031
+
+
+def test_a_function_of_the_means_is_differenced_only_in_what_it_reads():
+    counts = []
+    for length in (2, 500):
+        calls = []
+
+        def cost(x, means, calls=calls):
+            calls.append(x)
+            return means["y"] ** 2
+
+        def fun(x, rng, length=length):
+            return {"y": np.sum((x - 1) ** 2) + 1 + 0.1 * rng.standard_normal(), "trace": np.ones(length)}
+
+        solve(fun, [0, 0], objective=OfMeans(cost), budget=60)
+        counts.append(len(calls))
+    assert counts[0] == counts[1]
 
 
 def test_parameters_that_the_targets_do_not_identify_are_named():

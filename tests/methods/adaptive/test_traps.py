@@ -182,12 +182,13 @@ def test_a_smooth_cost_with_a_penalty_for_failure_is_not_taken_for_smooth():
     def mean(age):
         return (800 - 9000 * np.expm1(-((age / 4000) ** 2.5))) / age
 
-    best, gaps = mean(np.linspace(100, 4000, 1000)).min(), []
-    for seed in range(1, 5):
-        result = solve(cost, [500], bounds=[(100, 4000)], budget=600, seed=seed)
-        gaps.append((mean(result.x[0]) - best) / (mean(500) - best))
-        assert gaps[-1] < 0.1 or not result.success
-    assert np.median(gaps) < 0.3
+    best, runs = mean(np.linspace(100, 4000, 1000)).min(), 24
+    results = [solve(cost, [500], bounds=[(100, 4000)], budget=600, seed=seed) for seed in range(runs)]
+    gaps = np.array([(mean(each.x[0]) - best) / (mean(500) - best) for each in results])
+    false = (gaps >= 0.1) & [each.success for each in results]
+    # A success rests on a 95% bound, and nine runs in ten should close most of the gap.
+    assert false.sum() <= stats.binom.isf(0.001, runs, 0.05)
+    assert (gaps < 0.3).sum() >= stats.binom.ppf(0.001, runs, 0.9)
 
 
 def test_a_gradient_entry_that_varies_by_rounding_alone_is_no_control_variate():

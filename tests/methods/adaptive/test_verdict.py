@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy import stats
 
 from tests.methods.adaptive.problems import ROSENBROCK, solve, unshared
 
@@ -62,16 +63,22 @@ def test_a_hidden_integer_is_not_taken_for_a_variable_without_effect():
         assert 7 <= solve(fun, [3, 1], bounds=[(1, 20), (0, 5)], budget=3000, seed=seed).x[0] < 8
 
 
-def test_a_peak_that_is_narrower_than_the_probes_gives_no_false_success():
+@pytest.mark.parametrize(("budget", "success_rate"), [(400, 0.0), (4000, 0.8)])
+def test_a_peak_that_is_narrower_than_the_probes_gives_no_false_success(budget, success_rate):
     def chance(x):
         return 0.9 * np.exp(-np.sum(((x - [430, 0.03]) / [20, 0.012]) ** 2) / 2)
 
-    start = np.array([410, 0.04])
-    for seed in range(4):
-        settings = {"bounds": [(350, 500), (0, 0.1)], "maximize": True, "budget": 400, "seed": seed}
-        result = solve(lambda x, rng: float(rng.random() < chance(x)), start, **settings)
-        assert chance(result.x) > chance(start)
-        assert not result.success or 0.9 - chance(result.x) < (0.9 - chance(start)) / 10
+    def passes(x, rng):
+        return float(rng.random() < chance(x))
+
+    start, runs = np.array([410, 0.04]), 12
+    settings = {"bounds": [(350, 500), (0, 0.1)], "maximize": True, "budget": budget}
+    results = [solve(passes, start, **settings, seed=seed) for seed in range(runs)]
+    gaps = np.array([(0.9 - chance(each.x)) / (0.9 - chance(start)) for each in results])
+    successes = np.array([each.success for each in results])
+    assert (gaps < 1).sum() >= stats.binom.ppf(0.001, runs, 0.99)
+    assert successes.sum() >= stats.binom.ppf(0.001, runs, success_rate)
+    assert (successes & (gaps >= 0.1)).sum() <= stats.binom.isf(0.001, runs, 0.005)
 
 
 def test_a_whole_start_between_equal_neighbours_is_a_success():

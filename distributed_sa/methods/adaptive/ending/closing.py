@@ -1,4 +1,4 @@
-"""The last round of a run: fresh samples at the answer, at the start, and far along doubtful directions."""
+"""The last round of a run: fresh samples at the answer, at the start, and far along unresolved directions."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -133,25 +133,26 @@ class Closing:
         return found if np.isfinite(mean + deviation) else None
 
 
-def measure_closing(iterate: Iterate, x: Array, calls: int, sampler: Sampler) -> Rounds[Closing]:
-    """Make so many calls, about half of them in pairs with the start."""
+def measure_closing(iterate: Iterate, x: Array, sampler: Sampler) -> Rounds[Closing]:
+    """Make the `closing_calls`, about half of them in pairs with the start."""
     start = x if iterate.state.start is None else iterate.state.start
+    calls = closing_calls(iterate.problem, sampler) if iterate.setting.domain.contains(x[None])[0] else 0
     pairs = 0 if np.array_equal(x, start) or calls < 4 else max(calls // 4, min(calls // 2, 8))
     asked = [(np.array([x, start]), pairs), (x[None], calls - 2 * pairs)]
     batches = [
         Batch("fun", points, sampler.fresh(size), size, raw=True) for points, size in asked if size > 0
     ]
-    answers = list(zip(batches, (yield batches), strict=True)) if batches else []
-    if iterate.state.failures.count:
-        names = None if iterate.state.layout is None else iterate.statistics.names
-        kept = [~failed_calls(draws, names).any(axis=1) for _, draws in answers]
-        if iterate.state.failures.at_random:
-            answers = [
-                (batch, only(draws, own))
-                for (batch, draws), own in zip(answers, kept, strict=True)
-                if own.any()
-            ]
-    return Closing(iterate.problem, x, start, answers)
+    answers = [_answered(iterate, draws) for draws in (yield batches)] if batches else []
+    found = [(batch, draws) for batch, draws in zip(batches, answers, strict=True) if draws is not None]
+    return Closing(iterate.problem, x, start, found)
+
+
+def _answered(iterate: Iterate, draws: Draws) -> Draws | None:
+    """Leave out the samples of calls that were lost at random."""
+    if not iterate.state.failures.at_random or iterate.state.layout is None:
+        return draws
+    kept = np.asarray(~failed_calls(draws, iterate.statistics.names).any(axis=1))
+    return only(draws, kept) if kept.any() else None
 
 
 def short_axes(axes: Array, scale: Array) -> bool:
@@ -169,31 +170,30 @@ def measure_wide_rises(
         return None
     wanted = np.maximum(2 * FLAT_REACH / np.abs(axes / scale[:, None]).max(axis=0), 1.0)
     reaches = np.minimum(np.tile(wanted, 2), SHARE_OF_ROOM * np.concatenate(domain.room(here.x, axes)))
-    ends = [
-        settled(here.problem, x, here.scale)
-        for x in domain.clip(here.x + (np.hstack([axes, -axes]) * reaches).T)
-    ]
+    moves = (np.hstack([axes, -axes]) * reaches).T
+    ends = [settled(here.problem, x, here.scale) for x in domain.clip(here.x + moves)]
     if not all(end.defined for end in ends):
         return None
     points = np.array([here.x, *(end.x for end in ends)])
     batch = Batch("grad" if uses_grad else "fun", points, sampler.fresh(size), size, raw=True)
-    (draws,) = yield [batch]
-    if iterate.state.failures.at_random:
-        draws = only(draws, ~failed_calls(draws, statistics.names).any(axis=1))
+    if (draws := _answered(iterate, (yield [batch])[0])) is None:
+        return None
     if uses_grad:
         # The trapezoid rule, from the pooled gradient at x and its change out there.
         gradients = statistics.sign * statistics.gradients(draws, None)[:, :, 0]
         slopes = lagrangian.gradients[0] + (gradients[:, 1:] - gradients[:, :1]) / 2
         rises = (slopes * (points[1:] - here.x)).sum(axis=2)
     else:
-        levels = [
-            Levels(statistics, points[[at]], [Heat.of(points[[at]], own[:, None])], iterate.state.store.noise)
-            for at, own in enumerate(statistics.features(draws, batch.first, False).swapaxes(0, 1))
-        ]
-        values = np.hstack(
-            [each.by_block[:, :, iterate.state.chosen] @ lagrangian.multipliers for each in levels]
-        )
+        by_point = statistics.features(draws, batch.first, smoothed=False).swapaxes(0, 1)
+        values = np.transpose([_by_block(iterate, *each) for each in zip(points, by_point, strict=True)])
         rises = values[:, 1:] - values[:, :1]
     if len(rises) < 2 or not np.isfinite(rises).all():
         return None
     return WideRises(reaches, Estimate(rises.mean(axis=0), rises.var(axis=0, ddof=1) / len(rises)))
+
+
+def _by_block(iterate: Iterate, x: Array, features: Array) -> Array:
+    """Return the Lagrangian at a point, linearized in the means, for each block of the samples there."""
+    state, heat = iterate.state, Heat.of(x[None], features[:, None])
+    rows = Levels(iterate.statistics, x[None], [heat], state.store.noise).by_block[:, 0]
+    return np.asarray(rows[:, state.chosen] @ iterate.continuous.lagrangian.multipliers)

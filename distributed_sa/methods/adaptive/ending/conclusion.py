@@ -63,6 +63,16 @@ class _Findings:
     looked_far: bool = True
 
 
+@dataclass(frozen=True)
+class _Evidence:
+    """`overfitted` says that the point minimizes common samples, from which others differ."""
+
+    case: Case
+    remaining_gain: float | None
+    overfitted: bool
+    ties: Array | None
+
+
 def conclude(iterate: Iterate, ending: Status, tol: float | None, sampler: Sampler) -> Rounds[Outcome]:
     """Return the outcome. A run that was stopped, or that diverges, reports its point as it stands."""
     problem, before = iterate.problem, iterate
@@ -72,33 +82,38 @@ def conclude(iterate: Iterate, ending: Status, tol: float | None, sampler: Sampl
     here = iterate.estimator.here if iterate.ready else Linearization(problem, x, typical_scale(problem))
     if ending not in CUT_SHORT and not here.settled:
         held = Linearization(pinned(problem, x), x, here.scale)
-        here = Linearization(
-            problem, restore(held, iterate.setting.domain, sampler.generator()).x, here.scale
-        )
+        restored = restore(held, iterate.setting.domain, sampler.generator())
+        here = Linearization(problem, restored.x, here.scale)
         ending = ending if here.feasible else Status.INFEASIBLE
     if not iterate.ready or ending in CUT_SHORT:
         return (yield from _as_it_stands(iterate, here, ending, sampler))
     found = yield from _measure(iterate, here.x, sampler)
-    values = found.closing.values
-    if not (before.prediction.exact or before.prediction.one_sample) and (
-        iterate.deviations[0] or not problem.noisy
-    ):
+    values, judged = found.closing.values, before.prediction
+    if not (judged.exact or judged.one_sample) and (iterate.deviations[0] or not problem.noisy):
         values = values.of_noisy_oracle()
-    feasible_start, at_start = not problem.noisy, ()
-    if problem.noisy and found.closing.paired:
-        start = Feasibility(iterate, found.closing, at_start=True)
-        feasible_start, at_start = bool(start.shown.all()), start.as_stated()
+    start = (
+        Feasibility(iterate, found.closing, at_start=True) if problem.noisy and found.closing.paired else None
+    )
+    feasible_start = not problem.noisy if start is None else bool(start.shown.all())
     if values.is_worse and feasible_start:
-        start_point = Linearization(problem, found.closing.start, here.scale)
-        return replace(back_at_start(iterate, start_point, values, ending), noisy=at_start)
-    return _judged(iterate, before.prediction, here, found, values, feasible_start, ending, tol, sampler)
+        back = back_at_start(iterate, Linearization(problem, found.closing.start, here.scale), values, ending)
+        return replace(back, noisy=() if start is None else start.as_stated())
+    limits = Feasibility(iterate, found.closing) if problem.noisy else None
+    evidence = _evidence(iterate, judged, found, limits, values, feasible_start, sampler)
+    shown = limits is None or bool(limits.shown.all())
+    verdict = judge(evidence.case, ending, tol) if shown or limits is None else limits.verdict(sampler.budget)
+    outcome = replace(
+        with_verdict(describe(iterate, here, values, verdict.status), verdict), ties=evidence.ties
+    )
+    if limits is not None:
+        outcome = replace(outcome, noisy=limits.as_stated(), outputs=limits.outputs)
+    return _with_bounds(iterate, outcome, evidence, found, limits) if shown else outcome
 
 
 def _as_it_stands(iterate: Iterate, here: Linearization, ending: Status, sampler: Sampler) -> Rounds[Outcome]:
     """Return the outcome of a run that was cut short, that could not move, or that had too few calls to."""
     problem = iterate.problem
-    calls = closing_calls(problem, sampler) * bool(iterate.setting.domain.contains(here.x[None])[0])
-    closing = yield from measure_closing(iterate, here.x, calls, sampler)
+    closing = yield from measure_closing(iterate, here.x, sampler)
     outcome = describe(iterate, here, closing.values, ending)
     if iterate.state.layout is None:
         iterate = with_layout(iterate, [draws for _, draws in closing.answers])
@@ -106,11 +121,8 @@ def _as_it_stands(iterate: Iterate, here: Linearization, ending: Status, sampler
         limits = Feasibility(iterate, closing)
         outcome = replace(outcome, noisy=limits.as_stated(), outputs=limits.outputs)
         if ending is Status.CONVERGED and not limits.shown.all():
-            return replace(
-                outcome,
-                status=Status.INFEASIBLE if limits.violated.any() else Status.STALLED,
-                message=_SINGLE_POINT,
-            )
+            status = Status.INFEASIBLE if limits.violated.any() else Status.STALLED
+            return replace(outcome, status=status, message=_SINGLE_POINT)
     if ending is Status.INFEASIBLE and problem.integers.any():
         return replace(outcome, message=_NO_WHOLE_POINT)
     return replace(outcome, remaining_gain=0.0) if ending is Status.CONVERGED else outcome
@@ -120,83 +132,75 @@ def _measure(iterate: Iterate, x: Array, sampler: Sampler) -> Rounds[_Findings]:
     """Measure the curvature, probe far along any axis that did not clearly rise, and then the objective."""
     problem, estimator, prediction = iterate.problem, iterate.estimator, iterate.prediction
     spent, dimension = sampler.budget - sampler.remaining, prediction.assessment.frame.face.dimension
-    held = min(
-        estimator.curvature_calls(prediction, sampler.budget),
-        max(spent // 6, 4 * (dimension + 1) * estimator.least_calls),
+    # A run that stopped early spends in proportion.
+    most = max(spent // 6, 4 * (dimension + 1) * estimator.least_calls)
+    curvature, closing = None, closing_calls(problem, sampler)
+    calls = min(
+        estimator.curvature_calls(prediction, sampler.budget), most, available_calls(sampler) - closing
     )
-    curvature, calls = None, closing_calls(problem, sampler)
     try:
         if dimension:
-            measurement = estimator.curvature(
-                iterate.continuous.lagrangian, min(held, available_calls(sampler) - calls), sampler
-            )
+            measurement = estimator.curvature(iterate.continuous.lagrangian, calls, sampler)
             curvature = measurement.read((yield measurement.batches) if measurement.batches else ())
     except Unsupported as reason:
-        return _Findings(
-            (yield from measure_closing(iterate, x, closing_calls(problem, sampler), sampler)),
-            reason=str(reason),
-        )
+        return _Findings((yield from measure_closing(iterate, x, sampler)), reason=str(reason))
     axes, wide, looked_far = PrincipalAxes(prediction, curvature), None, True
-    scale, doubtful = scale_at(problem, typical_scale(problem), x), axes.axes[:, ~axes.determined]
-    if doubtful.size and short_axes(
-        doubtful, np.minimum(scale, estimator.here.scale) if prediction.flat else scale
-    ):
-        kept = min(calls, max(calls // 2, 4))
-        calls = min(available_calls(sampler) - kept, max(spent // 20, 10 * doubtful.size))
-        wide = yield from measure_wide_rises(iterate, doubtful, scale, calls, sampler)
+    scale, unresolved = scale_at(problem, typical_scale(problem), x), axes.axes[:, ~axes.determined]
+    if short_axes(unresolved, np.minimum(scale, estimator.here.scale) if prediction.flat else scale):
+        kept = min(closing, max(closing // 2, 4))
+        calls = min(available_calls(sampler) - kept, max(spent // 20, 10 * unresolved.size))
+        wide = yield from measure_wide_rises(iterate, unresolved, scale, calls, sampler)
         looked_far = wide is not None
-    closing = yield from measure_closing(iterate, x, closing_calls(problem, sampler), sampler)
-    return _Findings(closing, axes, wide=wide, looked_far=looked_far)
+    return _Findings(
+        (yield from measure_closing(iterate, x, sampler)), axes, wide=wide, looked_far=looked_far
+    )
 
 
-def _judged(
+def _evidence(
     iterate: Iterate,
     judged: Prediction,
-    here: Linearization,
     found: _Findings,
+    limits: Feasibility | None,
     values: Values,
     feasible_start: bool,
-    ending: Status,
-    tol: float | None,
     sampler: Sampler,
-) -> Outcome:
-    """Return the outcome with its verdict. `judged` is the prediction before the last, unchecked step."""
-    state, problem, prediction, axes = iterate.state, iterate.problem, iterate.prediction, found.axes
-    limits = Feasibility(iterate, found.closing) if problem.noisy else None
+) -> _Evidence:
+    """Gather what the verdict rests on. `judged` is the prediction before the last, unchecked step."""
+    state, prediction = iterate.state, iterate.prediction
     made, (recent, recent_calls) = _gain_made(iterate, values, feasible_start), _recent_gain(iterate, values)
     varies = values.at_x is None or values.at_x.deviation > 1e-12 * abs(values.at_x.mean)
     overfitted = judged.one_sample and not judged.exact and varies
     nearby, ties = _among_neighbours(iterate)
-    recent *= not problem.integers.all() or nearby == inf
-    left = _remaining_gain(prediction, found, overfitted, made, recent, sampler)
-    left, price = (
-        None if left is None or nearby == inf else left + nearby,
-        0.0 if limits is None else limits.price,
-    )
-    likely = GAIN_MARGIN * iterate.estimator.likely_gain(iterate.continuous.lagrangian) + nearby
-    judged_left = likely if axes is None and here.x.size > FEW_VARIABLES and likely < inf else left
+    if iterate.problem.integers.all() and nearby < inf:
+        recent = 0.0
+    bound = _remaining_gain(prediction, found, overfitted, made, recent, sampler) + nearby
+    left, price = bound, 0.0 if limits is None else limits.price
+    if found.axes is None and state.x.size > FEW_VARIABLES:
+        left = GAIN_MARGIN * iterate.estimator.likely_gain(iterate.continuous.lagrangian) + nearby
+    noisy_limit = limits is not None and limits.shifts.any() and iterate.is_noisy
     case = Case(
         prediction=judged,
-        remaining=None if judged_left is None else max(judged_left, MARGIN_SHARE * price),
+        remaining=max(left, MARGIN_SHARE * price) if left < inf else None,
         made=made,
         recent=recent,
         recent_calls=recent_calls,
-        noise=_noise(iterate, values, axes),
+        noise=_noise(iterate, values, found.axes),
         obstacle=iterate.obstacle or ("edge" if state.failures.lately and state.race is None else None),
         no_effect=prediction.flat and made == 0,
-        confirmed=state.confirmed
-        * (ties is None and not (limits is not None and limits.shifts.any() and iterate.is_noisy)),
+        confirmed=0 if noisy_limit or ties is not None else state.confirmed,
         budget=sampler.budget,
     )
-    shown = limits is None or bool(limits.shown.all())
-    verdict = judge(case, ending, tol) if shown or limits is None else limits.verdict(sampler.budget)
-    outcome = replace(with_verdict(describe(iterate, here, values, verdict.status), verdict), ties=ties)
-    if limits is not None:
-        outcome = replace(outcome, noisy=limits.as_stated(), outputs=limits.outputs)
-    converged = verdict.status is Status.CONVERGED
-    if not (converged or (shown and case.in_noise and not (overfitted or case.obstacle or case.no_effect))):
+    return _Evidence(case, bound + price if bound < inf else None, overfitted, ties)
+
+
+def _with_bounds(
+    iterate: Iterate, outcome: Outcome, evidence: _Evidence, found: _Findings, limits: Feasibility | None
+) -> Outcome:
+    """Add the bound on the gain left and the standard errors, as far as a feasible point supports them."""
+    case, axes, converged = evidence.case, found.axes, outcome.status is Status.CONVERGED
+    if not converged and (not case.in_noise or evidence.overfitted or case.obstacle or case.no_effect):
         return outcome
-    outcome = replace(outcome, remaining_gain=None if left is None else left + price)
+    outcome = replace(outcome, remaining_gain=evidence.remaining_gain)
     if axes is None:
         return replace(outcome, stderr_note=found.reason)
     partial = not iterate.setting.uses_grad and not axes.determined.all()
@@ -208,11 +212,9 @@ def _judged(
 
 def _gain_made(iterate: Iterate, values: Values, feasible_start: bool) -> float:
     """From an infeasible start the objective may have had to rise, which shows its scale as well."""
-    made, stderr = (
-        (iterate.state.gain_since(0), 0.0)
-        if values.gain is None
-        else (values.gain.mean, values.gain.stderr or 0.0)
-    )
+    made, stderr = iterate.state.gain_since(0), 0.0
+    if values.gain is not None:
+        made, stderr = values.gain.mean, values.gain.stderr or 0.0
     return max((made if feasible_start else abs(made)) - stderr, 0.0)
 
 
@@ -226,23 +228,23 @@ def _recent_gain(iterate: Iterate, values: Values) -> tuple[float, int]:
 
 def _remaining_gain(
     prediction: Prediction, found: _Findings, overfitted: bool, made: float, recent: float, sampler: Sampler
-) -> float | None:
-    """Return the bound on the gain left in the continuous variables, or None if the probes support none."""
+) -> float:
+    """Return the bound on the gain left in the continuous variables, or infinity if there is none."""
     axes, value = found.axes, found.closing.values.at_x
     if axes is None or not found.looked_far:
-        return None
+        return inf
     rounding = 0.0 if value is None else 1e-12 * abs(value.mean)
     if found.wide is not None and found.wide.clear_fall > NEGLIGIBLE_GAIN * made + rounding:
-        return None
+        return inf
     remaining = axes.margin * (axes.gain_bound(found.wide, sampler.generator()) + prediction.hidden_gain)
     if overfitted:
         if value is None or value.count < 2:
-            return None
+            return inf
         # Fitting one sample loses about √n / 2 times what other samples differ by at its minimum.
         remaining += sqrt(axes.levels.size) * value.deviation * chance_factor(1, 1 - GAIN_LEVEL)
     if not prediction.exact and (axes.drift is not None or not axes.determined.all()):
         remaining = remaining * (1 + DRIFT_MARGIN * min(axes.drift or 0.0, MOST_DRIFT)) + recent
-    return remaining if remaining < inf else None
+    return remaining
 
 
 def _among_neighbours(iterate: Iterate) -> tuple[float, Array | None]:
@@ -259,9 +261,9 @@ def _among_neighbours(iterate: Iterate) -> tuple[float, Array | None]:
 def _noise(iterate: Iterate, values: Values, axes: PrincipalAxes | None) -> float:
     """Return one sample's noise in the objective. A gradient's counts by the loss that it would cause."""
     in_values = 0.0 if values.at_x is None else values.at_x.least_deviation
-    return (
-        in_values if axes is None or not iterate.setting.uses_grad else max(in_values, axes.one_sample_gain)
-    )
+    if axes is None or not iterate.setting.uses_grad:
+        return in_values
+    return max(in_values, axes.one_sample_gain)
 
 
 def _with_errors(

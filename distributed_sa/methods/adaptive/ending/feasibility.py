@@ -30,7 +30,7 @@ from .verdict import Verdict, rounded_calls
 
 
 class Feasibility:
-    """The rows at the answer, or `at_start`, by the heats if there were any and else by the closing samples."""
+    """The rows at the answer, or `at_start`, by the heats or else by the closing samples."""
 
     def __init__(self, iterate: Iterate, closing: Closing, at_start: bool = False) -> None:
         self._iterate, self._closing, self._statistics = iterate, closing, (statistics := iterate.statistics)
@@ -46,16 +46,12 @@ class Feasibility:
             levels = iterate.levels
         self.rows, self.errors = (each[0] for each in levels.estimates)
         self._count, self._tail_counts = float(levels.counts[0]), levels.tail_counts[0]
-        self.multipliers = (
-            np.zeros(statistics.lower.size) if self._modelled else np.full(statistics.lower.size, nan)
-        )
+        self.multipliers = np.full(statistics.lower.size, 0.0 if self._modelled else nan)
         if self._modelled:
-            self.multipliers[iterate.state.chosen[1:]] = iterate.continuous.lagrangian.multipliers[1:]
-            self.rows = np.where(
-                np.isnan(self.rows) & np.isin(np.arange(self.rows.size), iterate.state.chosen),
-                iterate.rows,
-                self.rows,
-            )
+            chosen = iterate.state.chosen
+            self.multipliers[chosen[1:]] = iterate.continuous.lagrangian.multipliers[1:]
+            unsampled = np.isnan(self.rows) & np.isin(np.arange(self.rows.size), chosen)
+            self.rows = np.where(unsampled, iterate.rows, self.rows)
         self.slacks = statistics.slacks(self.rows)
 
     @cached_property
@@ -81,7 +77,7 @@ class Feasibility:
 
     @property
     def shifts(self) -> Array:
-        """The error in where each row in play lies. It includes the margin, which the solution doesn't have."""
+        """The error in where each row in play lies. It includes the margin, which the solution lacks."""
         shifts = np.hypot(self.errors, MARGIN_AS_ERROR * np.maximum(self.slacks, 0.0))
         return np.asarray(np.where(self.multipliers != 0, shifts, 0.0)[self._iterate.state.chosen[1:]])
 
@@ -121,19 +117,16 @@ class Feasibility:
         rows, errors, multipliers = (each[term.rows] for each in (self.rows, self.errors, self.multipliers))
         density = sqrt(level * (1 - level)) / (errors * sqrt(self._count) + 1e-100)
         rate = density * (-1 if term.stated.above is None else 1)
-        stderr = np.hypot(
-            stderr, DENSITY_ERROR * max(self._tail_counts[term.rows][0], 1.0) ** -0.25 * multipliers
-        )
+        density_error = DENSITY_ERROR * max(self._tail_counts[term.rows][0], 1.0) ** -0.25
+        stderr = np.hypot(stderr, density_error * multipliers)
         if self._closing.answers and not abs(self.slacks[term.rows][0]) <= NEAR_LIMIT * errors[0]:
             samples = self._closing.answers[0][1].at(1) if self._at_start else self._closing.at_x
             rows, influence = estimate(term.stated, self._closing.x, samples)
             # Samples that all agree may have missed an event. Two such errors make the rule of three.
             errors = np.fmax(standard_error(influence), LEAST_EVENTS / 2 / len(influence))
         else:
-            rows, errors = (
-                np.clip(level + rate * (rows - threshold(term.stated)), 0.0, 1.0),
-                np.minimum(density * errors, 1.0),
-            )
+            rows = np.clip(level + rate * (rows - threshold(term.stated)), 0.0, 1.0)
+            errors = np.minimum(density * errors, 1.0)
         return rows, errors, multipliers / rate, stderr / density
 
     @property
@@ -186,10 +179,9 @@ class Feasibility:
         if travelling or iterate.prediction.flat or violated[chosen].sum() < violated.sum():
             return False
         excess = np.abs(subproblem.surrogate.excess(before))
-        for radius in iterate.estimator.radii[1] * np.array([1.0, 8.0]):
-            after = np.abs(
-                subproblem.surrogate.excess(subproblem.surrogate.rows(subproblem.relaxed(radius).x))
-            )
+        for radius in iterate.estimator.radii.first * np.array([1.0, 8.0]):
+            rows = subproblem.surrogate.rows(subproblem.relaxed(radius).x)
+            after = np.abs(subproblem.surrogate.excess(rows))
             if (after <= excess / 2)[violated[chosen]].all():
                 return False
         return True

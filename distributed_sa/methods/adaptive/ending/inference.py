@@ -80,7 +80,9 @@ class PrincipalAxes:
 
     def spanned(self, chosen: Mask) -> Array:
         """Return the share of a move of each variable alone that the chosen axes span."""
-        return np.asarray((np.linalg.qr(self.axes[:, chosen] / self._here.scale[:, None])[0] ** 2).sum(axis=1))
+        return np.asarray(
+            (np.linalg.qr(self.axes[:, chosen] / self._here.scale[:, None])[0] ** 2).sum(axis=1)
+        )
 
     def gain_bound(self, wide: WideRises | None, rng: Generator) -> float:
         """Return the upper quantile of the gain left, over draws of the slopes and curvatures.
@@ -126,8 +128,8 @@ class PrincipalAxes:
         has a norm of about twice that of its diagonal (Wigner), by which the least curvature may be lower.
         """
         sure = self.determined
-        doubt = float(np.linalg.norm(self.errors[sure] / self.levels[sure]))
-        return max(GAIN_MARGIN, 1 + 2 * min(doubt, 1.0))
+        relative_error = float(np.linalg.norm(self.errors[sure] / self.levels[sure]))
+        return max(GAIN_MARGIN, 1 + 2 * min(relative_error, 1.0))
 
     @property
     def one_sample_gain(self) -> float:

@@ -11,7 +11,7 @@ from ...base import Outcome, Status
 from ..constants import RISING, UNDETERMINED_SHARE
 from ..estimators.smoothness import KINDS
 from ..iterate import Iterate
-from ..loop import UNREPEATABLE
+from ..search import UNREPEATABLE
 from ..setting import Setting
 from ..steps.linearization import TOUCHING, Linearization
 from .closing import SampleMean, Values
@@ -21,15 +21,12 @@ from .verdict import MESSAGES, Verdict
 CUT_SHORT = (Status.STOPPED, Status.INTERRUPTED, Status.DIVERGING, Status.INFEASIBLE)
 
 
-def describe(iterate: Iterate, here: Linearization, values: Values, status: Status) -> Outcome:
-    """Return the outcome with all that needs no curvature. Away from the iterate's point there are no slopes."""
+def describe(
+    iterate: Iterate, here: Linearization, values: Values, status: Status, at_x: bool = True
+) -> Outcome:
+    """Return the outcome with all that needs no curvature. There are slopes only `at_x`."""
     setting, problem, limits, value = iterate.setting, iterate.problem, here.limits, values.at_x
-    modelled = iterate.ready and (
-        status in CUT_SHORT
-        or not np.array_equal(here.x, iterate.state.start)
-        or np.array_equal(here.x, iterate.state.x)
-    )
-    prediction = iterate.prediction if modelled else None
+    prediction = iterate.prediction if iterate.ready and at_x else None
     outcome = Outcome(
         x=here.x,
         status=status,
@@ -101,14 +98,15 @@ def _notes(iterate: Iterate) -> tuple[str, ...]:
         if problem.oracle.grad is not None and not setting.uses_grad:
             source += "; with integer variables, grad is not used"
         if state.smoothness is not None and iterate.ready:
-            source = f"fun is {KINDS[state.smoothness.kind(iterate.in_play & ~iterate.statistics.excess)]}; {source}"
+            source = f"fun is {KINDS[state.smoothness.kind(iterate.in_play)]}; {source}"
         notes.append(f"{source}." if source.startswith("fun ") else f"{source[0].upper()}{source[1:]}.")
     if not state.repeatable:
         notes.append(UNREPEATABLE.format(oracle="grad" if setting.uses_grad else "fun"))
     if state.failures.at_random:
         notes.append(
-            f"About {state.failures.share:.1%} of the calls failed. The failures don't follow x, so the estimates "
-            "rest on the calls that answered. They are biased if failing depends on the outcome."
+            f"About {state.failures.share:.1%} of the calls failed. The failures don't follow x, so "
+            "the estimates rest on the calls that answered. They are biased if failing depends on the "
+            "outcome."
         )
     if iterate.ready and iterate.prediction.flat:
         notes.append("The objective is flat here, and no lower value was found farther out.")
@@ -157,7 +155,7 @@ def back_at_start(iterate: Iterate, start: Linearization, values: Values, ending
     status = Status.BUDGET_SPENT if ending is Status.BUDGET_SPENT else Status.STALLED
     same = Values(values.at_start, values.at_start, SampleMean(0.0, 0.0, values.gain.count))
     return replace(
-        describe(iterate, start, same, status),
+        describe(iterate, start, same, status, at_x=False),
         message=f"Fresh samples showed the last point worse than the start, by {-values.gain.mean:.2g}, "
         "so the start is returned. The objective may be too noisy. If variables range over decades, mark "
         "them log_scale; if there is a grad, check it.",

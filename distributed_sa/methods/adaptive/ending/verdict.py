@@ -176,10 +176,8 @@ def _unfinished(case: Case) -> Verdict:
     elif case.noiseless or (
         case.remaining is None and max(case.noise, case.recent) <= NEGLIGIBLE_GAIN * case.made
     ):
-        factor, diagnosis = (
-            least,
-            "The run has stopped improving, but the calls were too few to confirm a minimum.",
-        )
+        factor = least
+        diagnosis = "The run has stopped improving, but the calls were too few to confirm a minimum."
     else:
         factor = usual if case.remaining is None or not case.allowed else 2 * case.remaining / case.allowed
         factor = max(min(factor, most) ** (case.prediction.cost_exponent / 2), least)

@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from math import inf, nan
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from ....sampling.sampler import Sampler
 from ..allocation import Allowance
 from ..assessment import Assessment, Optimality
 from ..constants import LEAST_SAMPLES
+from ..failures import Failures
 from ..lagrangian import Lagrangian, Model
 from ..setting import Setting
 from ..statistics import Statistics
@@ -28,20 +29,26 @@ class Samples:
     size: int
 
 
+class Radii(NamedTuple):
+    """Of the trust region."""
+
+    least: float
+    first: float
+    most: float
+
+
 @dataclass(frozen=True)
 class Knowledge:
     """What all estimators work from. `chosen` are the objective's row and the noisy ones in play.
 
-    `statistics` is None until the first answers have shown the outputs' shapes. `loses_calls` says that
-    calls fail at random, and `has_failed` that any has.
+    `statistics` is None until the first answers have shown the outputs' shapes.
     """
 
     setting: Setting
     statistics: Statistics | None
     store: Store
     chosen: Indices
-    has_failed: bool
-    loses_calls: bool
+    failures: Failures
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -117,16 +124,16 @@ class Plan:
 
 @dataclass(frozen=True)
 class Comparison:
-    """The means' `changes` out to some points, with NaN where not known, and errors of the Lagrangian's.
+    """The means' `change` out to a point, which is NaN if not known, and errors of the Lagrangian's.
 
     `stderr` is the whole error. `check_stderr` is that of a check which rests on fewer samples than the step
     did, and `rounding` what that may hide.
     """
 
-    changes: Array
-    stderr: Array
-    check_stderr: Array
-    rounding: Array
+    change: Array
+    stderr: float = 0.0
+    check_stderr: float = 0.0
+    rounding: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -176,8 +183,7 @@ class Estimator(Model, Geometry, Protocol):
         """Whether it has had answers enough for a model."""
 
     @property
-    def radii(self) -> tuple[float, float, float]:
-        """The least, the first and the greatest trust radius."""
+    def radii(self) -> Radii: ...
 
     @property
     def least_calls(self) -> int:
@@ -186,10 +192,6 @@ class Estimator(Model, Geometry, Protocol):
     @property
     def worth(self) -> float:
         """The number of samples at the point that would give the means as precisely."""
-
-    @property
-    def carrying_error(self) -> float:
-        """The share by which its change of a row over a short move may be wrong."""
 
     @property
     def collapsed(self) -> bool:
@@ -216,7 +218,7 @@ class Estimator(Model, Geometry, Protocol):
     def updated(self, knowledge: Knowledge, plan: Plan | None, answers: Sequence[Any]) -> "Estimator":
         """Take in the answers to its plan, or without one the store's last calls, which were at the point."""
 
-    def compare(self, lagrangian: Lagrangian, points: Array) -> Comparison:
+    def compare(self, lagrangian: Lagrangian, points: Array) -> list[Comparison]:
         """Compare the last plan's points, or others near them, with the current one."""
 
     def unchecked_reach(self, lagrangian: Lagrangian) -> float:
@@ -245,10 +247,9 @@ class Estimator(Model, Geometry, Protocol):
         """Return a phrase that says where the slopes came from."""
 
 
-def level_covariance(lagrangian: Lagrangian, store: Store, worth: float) -> Array | None:
+def level_covariance(lagrangian: Lagrangian, store: Store, worth: float) -> Array:
     """Return the covariance that the means' own errors give the gradient, as in a calibration."""
-    if (sensitivity := lagrangian.sensitivity) is None:
-        return None
-    draws = store.sample_errors
+    sensitivity, draws = lagrangian.sensitivity, store.sample_errors
+    assert sensitivity is not None
     shifts = sensitivity @ draws.T if len(draws) >= LEAST_SAMPLES else sensitivity * store.noise
     return np.asarray(shifts @ shifts.T / worth)

@@ -47,20 +47,18 @@ class Rounding:
 
 @dataclass(frozen=True)
 class Smoothness:
-    """Each feature's place in `KINDS`, with its `Rounding`. `calls` is what the run had spent by the test."""
+    """Each feature's place in `KINDS`, with its `Rounding`."""
 
     kinds: Indices
     shares: Array
     widths: Array
-    calls: int
 
     @classmethod
-    def all_of(cls, kind: int, features: int, calls: int) -> "Smoothness":
+    def all_of(cls, kind: int, features: int) -> "Smoothness":
         return cls(
             np.full(features, kind),
             np.full(features, Rounding.share),
             np.full(features, Rounding.width),
-            calls,
         )
 
     def kind(self, features: Mask) -> int:
@@ -73,7 +71,7 @@ class Smoothness:
         return Rounding(float(self.shares[features].max()), float(np.median(self.widths[features])))
 
 
-def test_line(domain: Domain, x: Array, scale: Array, rng: Generator) -> Array:
+def line_near(domain: Domain, x: Array, scale: Array, rng: Generator) -> Array:
     """Return the points of a random line near x."""
     # A smooth function that is singular at a bound, like x log x, would pass for a rough one beside it.
     start = domain.inset(x, LINE_LENGTH * scale)
@@ -82,14 +80,13 @@ def test_line(domain: Domain, x: Array, scale: Array, rng: Generator) -> Array:
     return domain.clip(start + _OFFSETS[:, None] * move)
 
 
-def classified(features: Array, may_be_linear: bool, noisy: Mask, calls: int) -> Smoothness:
-    """Judge features on the `test_line`, with axes (sample, point, feature). Some are known to be `noisy`.
+def classified(features: Array, may_be_linear: bool, noisy: Mask) -> Smoothness:
+    """Judge features on a `line_near` x, with axes (sample, point, feature). Some are known to be `noisy`.
 
     Unless it `may_be_linear`, a function without any curvature is taken to be between its kinks.
     """
-    rows = [_difference(order, _CLOSE) for order in (0, 1, 3)] + [
-        _difference(order, _SPREAD) for order in (1, 2, 5)
-    ]
+    rows = [_difference(order, _CLOSE) for order in (0, 1, 3)]
+    rows += [_difference(order, _SPREAD) for order in (1, 2, 5)]
     differences = np.array(rows) @ features
     noise, _, _, slope_noise, _, rest_noise = deviations = (differences - differences[0]).std(axis=0, ddof=1)
     level, close_slope, close_rest, slope, second, rest = np.hypot(differences.mean(axis=0), deviations)
@@ -105,24 +102,20 @@ def classified(features: Array, may_be_linear: bool, noisy: Mask, calls: int) ->
     smooth |= constant & smooth.any()
     # Where most samples agree, the noise is an event. Narrow differences can't see its probability change.
     events = noisy & (2 * (features[:, 0] == np.median(features[:, 0], axis=0)).sum(axis=0) > len(features))
-    unshared = (
-        (close_rest > np.maximum(UNSHARED_NOISE * noise, rounding)) & (noise > 0) & (rest < 10 * close_rest)
-    )
-    rounded = (
-        (np.maximum(rest, close_rest) <= ROUNDED_DIGITS * level) & (rounding < rest) & (rest <= slope / 10)
-    )
+    rough_nearby = close_rest > np.maximum(UNSHARED_NOISE * noise, rounding)
+    unshared = rough_nearby & (noise > 0) & (rest < 10 * close_rest)
+    in_last_digits = np.maximum(rest, close_rest) <= ROUNDED_DIGITS * level
+    rounded = in_last_digits & (rounding < rest) & (rest <= slope / 10)
     kinds = np.select([events, smooth, unshared, rounded], [KINKED, SMOOTH, UNSHARED, ROUNDED], KINKED)
     error, spacing = np.maximum(_EPSILON * level, close_rest * (noise == 0)), LINE_LENGTH / 5
     # The forward difference's best width, for this error and curvature.
-    widths = np.clip(
-        2 * np.sqrt(error / (np.maximum(second / spacing**2, slope / spacing) + TINY)), 1e-8, 1e-3
-    )
+    curvature = np.maximum(second / spacing**2, slope / spacing) + TINY
+    widths = np.clip(2 * np.sqrt(error / curvature), 1e-8, 1e-3)
     known = (kinds == SMOOTH) & ~constant
     return Smoothness(
         kinds,
         np.where(known, error / (level + slope + TINY), Rounding.share),
         np.where(known, widths, Rounding.width),
-        calls,
     )
 
 

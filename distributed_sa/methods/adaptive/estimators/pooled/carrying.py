@@ -23,6 +23,7 @@ from .....sampling.sampler import Sampler
 from ...allocation import Allowance
 from ...assessment import Assessment
 from ...constants import (
+    CARRYING_ERROR,
     CLOSING_SHARE,
     CONTROL_DOF,
     COVARIANCE_VARIABLES,
@@ -30,10 +31,7 @@ from ...constants import (
     GROW_BELOW,
     LONG_STEP,
     LONGEST_SPAN,
-    NOISY_HESSIAN,
-    NOISY_HESSIAN_STEPS,
     PAIR_SHARE,
-    RADIUS_IN_NOISE,
     SHARE_OF_ROOM,
     SIGNIFICANT,
     SPAN_BIAS,
@@ -42,13 +40,12 @@ from ...constants import (
     TINY,
     VARIANCE_RANGE,
     WALL,
-    X,
 )
 from ...estimates import Frame, quadratic_forms
 from ...lagrangian import Lagrangian
 from ...subproblem import Subproblem
-from ..base import Knowledge, Plan, Prediction
-from .controls import Control, controlled_pairs
+from ..base import Comparison, Knowledge, Plan, Prediction
+from .controls import controlled_pairs
 from .gradients import ForwardDifferences
 from .model import PoolModel, PoolState, Visit
 from .pool import Pool, Spread
@@ -72,7 +69,6 @@ class FreshPlan(Plan):
     pairs: int
     fresh: int
     on_face: bool
-    closing: bool
 
 
 def fresh_round(
@@ -85,8 +81,8 @@ def fresh_round(
     if step.length:
         ahead = Lagrangian(subproblem.surrogate, step.point, step.binding)
         frame = Assessment(ahead, state.pool.covariance).frame
-    size, closing = _wanted(model, prediction, allowance), allowance.left < CLOSING_SHARE * allowance.budget
-    most = max(min(_most_calls(model, prediction, allowance, closing), allowance.most), model.least_calls)
+    size = _wanted(model, prediction, allowance)
+    most = max(min(_most_calls(model, prediction, allowance), allowance.most), model.least_calls)
     stretch = 1.0
     if state.span > step.length > 0:
         room = model.setting.domain.room(step.x, (x - step.x)[:, None])[0][0]
@@ -118,9 +114,8 @@ def fresh_round(
     if values:
         ends = 1 + (step.length > LONG_STEP)
         rise = sparse.csr_array(np.array([[1.0, 0.0], [1.0, -1.0]])[:ends, :ends])
-        queries.append(
-            Query((Batch("fun", np.array([step.x, x][:ends]), sampler.fresh(values), values, rise),))
-        )
+        batch = Batch("fun", np.array([step.x, x][:ends]), sampler.fresh(values), values, rise)
+        queries.append(Query((batch,)))
     return FreshPlan(
         batches=model.reader.batches(queries),
         steps=[step],
@@ -134,7 +129,6 @@ def fresh_round(
         pairs=pairs,
         fresh=fresh,
         on_face=bool(fresh) and along is not None,
-        closing=closing,
     )
 
 
@@ -150,22 +144,16 @@ def _wanted(model: PoolModel, prediction: Prediction, allowance: Allowance) -> i
     if prediction.assessment.noise > prediction.floor:
         if ratio < GROW_BELOW:
             size += pooled * (allowance.growth - 1)
-        elif ratio < 1 + SIGNIFICANT and state.stride > RADIUS_IN_NOISE and X("NOCURVE", 1):
-            # Where nothing curves, a chance error in the pool would lead on for ever.
-            size += pooled
         size = max(size, model.steady_samples(allowance.budget))
     return ceil(min(size, allowance.budget))
 
 
-def _most_calls(model: PoolModel, prediction: Prediction, allowance: Allowance, closing: bool) -> int:
-    state, left = model.state, allowance.left
-    if NOISY_HESSIAN * state.pair_need > prediction.samples and X("NOISYH", 1):
-        whole = prediction.assessment.frame.face.dimension * 2 * model.source.calls
-        if (share := max(allowance.budget // NOISY_HESSIAN_STEPS, allowance.asked, whole)) < left / 2:
-            return share
-    if not closing:
+def _most_calls(model: PoolModel, prediction: Prediction, allowance: Allowance) -> int:
+    """Always leave calls for another step, and spend the last ones on a few short steps."""
+    left = allowance.left
+    if left >= CLOSING_SHARE * allowance.budget:
         return 3 * left // 4
-    last = state.loss > 0.1 or prediction.signal_to_noise < 0.2
+    last = model.state.loss > 0.1 or prediction.signal_to_noise < 0.2
     return max(min(allowance.asked, left), left if last else left // 2)
 
 
@@ -207,34 +195,31 @@ def after_round(
         return replace(state, span=0.0), []
     before = model.predict(plan.subproblem.lagrangian)
     seen, spread = _fresh_estimate(state.spread, plan, readings)
-    on_face = plan.fresh * plan.on_face
-    counted = replace(state, samples=state.samples + plan.size, on_face=state.on_face + on_face)
+    counted = replace(state, samples=state.samples + plan.size)
 
     def pooled(carried: Pool) -> Pool:
-        worth = state.samples / plan.size, (state.samples - state.on_face) / (plan.size - on_face)
-        bounded = carried.within(spread, state.samples).worth_at_most(seen, frame, *worth)
         deviations = 1 + SIGNIFICANT + log2(max(before.samples / plan.size, 1.0))
-        return bounded.widened(seen, frame, weights, deviations).blended(seen, frame)
+        return (
+            carried.within(spread, state.samples)
+            .widened(seen, frame, weights, deviations)
+            .blended(seen, frame)
+        )
 
     if not step.length:
-        return _with_means(
-            model, plan, replace(counted, pool=pooled(prior), spread=spread, loss=0.0), readings, 1
-        ), []
+        here = replace(counted, pool=pooled(prior), spread=spread, loss=0.0)
+        return _with_means(model, plan, here, readings, ends=1), []
 
     pairs, control = readings[0], None
     jumped = model.has_jumped(before, step.length, pairs.mean[-1], pairs.mean[:n], pairs.mean[n : 2 * n])
-    if plan.stretch == 1 and model.source.whole_covariance and X("CONTROL", 1):
+    if plan.stretch == 1 and model.source.whole_covariance:
         pairs, control = controlled_pairs(pairs, weights @ prior.jacobian, model.here.scale)
     if control is not None or plan.pairs > n + CONTROL_DOF:
         counted = replace(counted, unexplained=1.0 if control is None else control.unexplained)
-    turn = _turn(model, plan, pairs, spread, control)
+    turn = _turn(plan, pairs)
     change, stderr = _change(model, plan, pairs, readings[-1], turn)
     learnt = _learnt(model, plan, replace(counted, jumped=jumped), turn, spread)
-    if (
-        weights @ change > step.price
-        and step.length > LONG_STEP
-        and model.is_wall(before, learnt.curvature, step.length)
-    ):
+    uphill = weights @ change > step.price and step.length > LONG_STEP
+    if uphill and model.is_wall(before, learnt.curvature, step.length):
         return replace(state, jumped=jumped), []
     carried = prior + turn
     if control is not None:
@@ -243,40 +228,37 @@ def after_round(
     learnt = replace(learnt, loss=frame.power(turn.covariance) / max(frame.power(carried.covariance), TINY))
     back = replace(learnt, pool=prior.blended(seen - turn, frame), curvature=state.curvature)
     there = replace(learnt, pool=pooled(carried), spread=spread, stride=max(step.length, state.stride / 2))
-    error = stderr**2 + quadratic_forms((step.x - model.here.x)[None], prior.covariance)[0]
-    in_samples = error / state.deviation**2 if state.deviation > 1e-100 else np.inf
+    worth = 1 / (1 / max(state.worth, TINY) + _carrying_variance(model, plan, change, stderr))
+    there = _with_means(
+        model,
+        plan,
+        replace(there, means=plan.subproblem.lagrangian.means + change, worth=worth),
+        readings,
+        ends=2,
+    )
+    return back, [Visit(step.x, there, Comparison(change, stderr, stderr, before.floor * step.length))]
+
+
+def _carrying_variance(model: PoolModel, plan: FreshPlan, change: Array, stderr: float) -> float:
+    """Return the variance that the step adds to the means, over that of one sample."""
+    state, noise = model.state, model.knowledge.store.noise
+    assert state.pool is not None
     if plan.ahead.sensitivity is not None:
         # The Lagrangian's weights vanish at a perfect fit, so each mean's own change is judged.
-        noise = knowledge.store.noise
-        in_samples = model.carrying_error**2 * float(change @ change) / (float(noise @ noise) + 1e-200)
-    worth = 1 / (1 / max(state.worth, TINY) + in_samples)
-    there = _with_means(model, plan, replace(there, means=state.means + change, worth=worth), readings, 2)
-    if plan.closing and before.signal_to_noise < SIGNIFICANT and X("CLOSING", 0):
-        # No calls are left to make up for the precision that a move costs.
-        errors = [
-            Assessment(
-                Lagrangian(
-                    replace(plan.subproblem.surrogate, model=PoolModel(knowledge, at, each)), at, step.binding
-                ),
-                each.pool.covariance,
-            ).error
-            for at, each in ((step.point, there), (model.here, back))
-        ]
-        if errors[0] > errors[1]:
-            return back, []
-    return back, [Visit(step.x, there, change, stderr, before.floor * step.length)]
+        return CARRYING_ERROR**2 * float(change @ change) / (float(noise @ noise) + 1e-200)
+    variance = stderr**2 + quadratic_forms((plan.steps[0].x - model.here.x)[None], state.pool.covariance)[0]
+    return float(variance / state.deviation**2) if state.deviation > 1e-100 else np.inf
 
 
 def _fresh_estimate(known: Spread, plan: FreshPlan, readings: list[Reading]) -> tuple[Pool, Spread]:
-    """Return the Jacobian at the trial point from this round alone, and the spread of one sample's gradient."""
+    """Return the Jacobian at the trial point from this round alone, and the gradient's spread."""
     entries = slice(plan.frame.scale.size)
     whole = readings[: 1 + (plan.fresh > 0 and not plan.on_face)]
     count = sum(each.count for each in whole)
-    covariance = sum((each.count - 1) * each.spread(entries) for each in whole) / (count - len(whole))
-    jacobian = sum(each.count * each.means[:, entries] for each in whole) / count
-    spread = known.updated(
-        Spread(covariance, count - 1.0), plan.steps[0].length, plan.ahead.weights @ jacobian
-    )
+    covariance = np.sum([(each.count - 1) * each.spread(entries) for each in whole], 0) / (count - len(whole))
+    jacobian = np.sum([each.count * each.means[:, entries] for each in whole], 0) / count
+    gradient = plan.ahead.weights @ jacobian
+    spread = known.updated(Spread(covariance, count - 1.0), plan.steps[0].length, gradient)
     seen = Pool(jacobian, spread.covariance / count)
     if plan.on_face:
         seen = seen.blended(_pool_of(readings[1], entries), plan.frame, face_only=True)
@@ -302,23 +284,12 @@ def _with_means(
     return replace(state, means=means, worth=worth, deviation=float(reading.stderr[at]) * sqrt(reading.count))
 
 
-def _turn(model: PoolModel, plan: FreshPlan, pairs: Reading, spread: Spread, control: Control | None) -> Pool:
+def _turn(plan: FreshPlan, pairs: Reading) -> Pool:
     """Return the change of the Jacobian over the step."""
-    n, frame = model.here.x.size, plan.frame
-    turn = _pool_of(pairs, slice(n, 2 * n))
-    covariance, usual = turn.covariance, model.state.pair_noise * plan.steps[0].length ** 2 / plan.pairs
-    if (
-        control is None
-        and frame.power(covariance) < 1e-10 * usual
-        and (unit := frame.power(spread.covariance))
-        and X("JUMPTURN", 1)
-    ):
-        # A gradient that changes by jumps often shows none in a few samples.
-        covariance = spread.covariance * (usual / unit)
-    bias = SPAN_BIAS * (1 - 1 / plan.stretch) * pairs.mean[n : 2 * n]
-    return replace(
-        turn, covariance=covariance + (np.outer(bias, bias) if covariance.ndim == 2 else bias * bias)
-    )
+    entries = slice(plan.frame.scale.size, 2 * plan.frame.scale.size)
+    turn, bias = _pool_of(pairs, entries), SPAN_BIAS * (1 - 1 / plan.stretch) * pairs.mean[entries]
+    square = np.outer(bias, bias) if turn.covariance.ndim == 2 else bias * bias
+    return replace(turn, covariance=turn.covariance + square)
 
 
 def _change(
@@ -334,15 +305,13 @@ def _change(
     beyond, variance = turn.jacobian @ move / 2, quadratic_forms(move[None], turn.covariance)[0] / 4
     # Over a short step, values overrule the trapezoid rule only where they jump.
     slope = np.linalg.norm(weights @ prior.jacobian * frame.scale) + sqrt(frame.total(spread.covariance))
-    jumps = model.source.gives_values and pairs.mean[-1] > WALL * step.length * slope + 1e-9 * abs(
-        pairs.mean[-2]
-    )
+    jumps = pairs.mean[-1] > WALL * step.length * slope + 1e-9 * abs(pairs.mean[-2])
     if model.source.gives_values and plan.stretch == 1 and (step.length > LONG_STEP or jumps):
         contrast = np.concatenate([-move, move, [0.0, 1.0]])
         beyond = pairs.means @ contrast
         if pairs.scatter.ndim == 2:
             variance = quadratic_forms(contrast[None], pairs.spread(slice(None)))[0] / pairs.count
-    change = prior.jacobian @ move + beyond
+    change: Array = prior.jacobian @ move + beyond
     if model.with_values and step.length > LONG_STEP:
         # Values overrule the trapezoid rule only if they show clearly that the step went uphill.
         expected = quadratic_forms(move[None], prior.covariance + spread.covariance / values.count)[0]
@@ -354,18 +323,10 @@ def _change(
 
 def _learnt(model: PoolModel, plan: FreshPlan, state: PoolState, turn: Pool, spread: Spread) -> PoolState:
     """Return the state with what the step's secant tells of the curvature, and of the noise in secants."""
-    here, (step,), frame, pairs, lagrangian = (
-        model.here,
-        plan.steps,
-        plan.frame,
-        plan.pairs,
-        plan.subproblem.lagrangian,
-    )
-    move, length = step.x - here.x, step.length
-    secant = (
-        plan.ahead.weights @ turn.jacobian
-        + (step.point.jacobian - here.jacobian).T @ plan.ahead.exact_multipliers
-    )
+    here, (step,), frame, pairs = model.here, plan.steps, plan.frame, plan.pairs
+    lagrangian, move, length = plan.subproblem.lagrangian, step.x - here.x, step.length
+    of_constraints = (step.point.jacobian - here.jacobian).T @ plan.ahead.exact_multipliers
+    secant = plan.ahead.weights @ turn.jacobian + of_constraints
     noise, square = frame.total(turn.covariance), float(np.sum((secant * here.scale) ** 2))
     seen = frame.power(turn.covariance) * pairs / length**2
     # Rare large differences go unseen in a small batch, so what was seen before fades slowly.
@@ -380,22 +341,29 @@ def _learnt(model: PoolModel, plan: FreshPlan, state: PoolState, turn: Pool, spr
     secants = state.secants
     if length > 1e-12:
         noise = max(noise + move.size * model.rounding_error(lagrangian) ** 2, pair_noise * length**2 / pairs)
-        secants = remember(
-            secants, move, secant, expected, noise, pair_need / (pair_need + 4 * pairs), here.scale
-        )
-    state = replace(
-        state, secants=secants, pair_noise=pair_noise, pair_need=pair_need, curvature=sqrt(square) / length
-    )
+        unresolved = pair_need / (pair_need + 4 * pairs)
+        secants = remember(secants, move, secant, expected, noise, unresolved, here.scale)
+    curvature = sqrt(square) / length
+    state = replace(state, secants=secants, pair_noise=pair_noise, pair_need=pair_need, curvature=curvature)
     if model.source.gives_values:
         return state
-    # A smooth gradient's change has the same noise per unit of length over any span. Where shorter spans have
-    # had more, stretch them by as much as brings it back. Noise that both ends share differs from place to
-    # place, so the least that has been seen fades with distance.
+    return _with_span(plan, state, spread, seen, float(np.linalg.norm(expected * here.scale)) / length)
+
+
+def _with_span(plan: FreshPlan, state: PoolState, spread: Spread, seen: float, modelled: float) -> PoolState:
+    """Set the least length of a secant, from the pair noise that was `seen` and the `modelled` curvature.
+
+    A smooth gradient's change has the same noise per unit of length over any span. Where shorter spans have
+    had more, they are stretched by as much as brings it back. Noise that both ends share differs from place
+    to place, so the least that has been seen fades with distance.
+    """
+    frame, length = plan.frame, plan.steps[0].length
     shared = seen * (plan.stretch * length) ** 2 < frame.power(spread.covariance) / 2
     fading = (1 if state.span else 2) * float(np.exp(min(shared * length / VARIANCE_RANGE, 50.0)))
     least = min(seen, state.least_pair_noise * fading)
-    stretch = min(sqrt(pair_need / 4), sqrt(seen / (SPAN_EXCESS * least + TINY))) if square else 4.0
-    modelled = float(np.linalg.norm(expected * here.scale)) / length
+    stretch = 4.0
+    if state.curvature:
+        stretch = min(sqrt(state.pair_need / 4), sqrt(seen / (SPAN_EXCESS * least + TINY)))
     longest = min(
         LONGEST_SPAN * max(1.0, float(np.median(state.typical / state.scale))),
         SPAN_TO_NOISE * sqrt(frame.total(spread.covariance)) / max(modelled, TINY),

@@ -33,10 +33,10 @@ from ...estimates import Frame, variances
 from ...lagrangian import Lagrangian
 from ...scaling import raise_idle, shrunk_to, typical_scale
 from ...subproblem import Step, Subproblem
-from ..base import Knowledge, Plan, Samples, level_covariance
+from ..base import Comparison, Knowledge, Plan, Samples, level_covariance
 from .model import PoolModel, PoolState, Visit
 from .pool import Pool, Spread
-from .readings import Query
+from .readings import Query, Reading
 from .secants import remember, remember_all
 
 
@@ -92,10 +92,10 @@ def next_round(
     # The fresh samples are at the full step, so they are lost whenever another length wins.
     lengths = STEP_LENGTHS[: others * (state.unchecked < CHECK_PERIOD)]
     steps = [subproblem.step, *(subproblem.relaxed(subproblem.radius, length) for length in lengths)]
-    width = (
-        SECANT_WIDTH if model.source.gives_values else np.clip(steps[0].length, SECANT_WIDTH**2, SECANT_WIDTH)
-    )
-    beside = _beside(model, steps[0].x, points - len(steps), float(width), sampler.generator())
+    width = SECANT_WIDTH
+    if not model.source.gives_values:
+        width = float(np.clip(steps[0].length, width**2, width))
+    beside = _beside(model, steps[0].x, points - len(steps), width, sampler.generator())
     if (spare := allowance.left // cost - (len(steps) + len(beside)) * common.size) < 0:
         return None
     fresh = max(due * (model.least_size // 2), least // cost - (len(steps) + len(beside)) * common.size)
@@ -122,9 +122,8 @@ def _plan(
     fresh *= fresh >= 1 + (not model.is_linear)
     asked = [(x, common) for x in [*points, *beside]]
     asked += [(points[0], Samples(sampler.fresh(fresh), fresh))] * bool(fresh)
-    queries = [
-        model.source.query(x[None], np.ones((1, 1)), model.widths, *vars(at).values()) for x, at in asked
-    ]
+    alone = np.ones((1, 1))
+    queries = [model.source.query(x[None], alone, model.widths, at.first, at.size) for x, at in asked]
     if model.with_values:
         queries += [Query((Batch("fun", x[None], at.first, at.size),)) for x, at in asked]
     return CommonPlan(
@@ -145,18 +144,14 @@ def _read(
     readings, n = model.reader.read(plan.queries, answers, knowledge, weights), model.here.x.size
     count = len(readings) // (1 + model.with_values)
     has_values = model.with_values or model.source.gives_values
-    return [
-        None
-        if own is None or values is None
-        else _Slopes(
-            own.count,
-            own.means[:, :n],
-            values.means[:, -1] if has_values else None,
-            own.mean[:n],
-            own.spread(slice(n)),
-        )
-        for own, values in zip(readings[:count], readings[-count:], strict=True)
-    ]
+
+    def slopes(own: Reading | None, values: Reading | None) -> _Slopes | None:
+        if own is None or values is None:
+            return None
+        means = values.means[:, -1] if has_values else None
+        return _Slopes(own.count, own.means[:, :n], means, own.mean[:n], own.spread(slice(n)))
+
+    return list(map(slopes, readings[:count], readings[-count:]))
 
 
 def opened(model: PoolModel, plan: CommonPlan, answers: Sequence[Any], knowledge: Knowledge) -> PoolState:
@@ -195,96 +190,114 @@ def after_round(
     model: PoolModel, plan: CommonPlan, answers: Sequence[Any], knowledge: Knowledge
 ) -> tuple[PoolState, list[Visit]]:
     """Return the state at the current point, and at each trial point that answered."""
-    assert plan.subproblem is not None
-    subproblem, state, scale = plan.subproblem, model.state, model.here.scale
-    lagrangian, prediction = subproblem.lagrangian, model.predict(subproblem.lagrangian)
-    assert state.unchecked is not None and state.spread is not None  # noqa: PT018
-    found = _read(model, plan, answers, knowledge, weights := lagrangian.weights)
-    metric, gradient = model.secant_metric(lagrangian, subproblem.radius), weights @ lagrangian.jacobian
-    beside = found[len(plan.steps) : len(plan.steps) + len(plan.beside)]
-    staying, visits = replace(state, unchecked=state.unchecked + 1), list[Visit]()
+    assert plan.subproblem is not None and model.state.unchecked is not None  # noqa: PT018
+    lagrangian = plan.subproblem.lagrangian
+    found = _read(model, plan, answers, knowledge, lagrangian.weights)
+    metric = model.secant_metric(lagrangian, plan.subproblem.radius)
+    counted = staying = replace(model.state, unchecked=model.state.unchecked + 1)
+    visits = list[Visit]()
     for step, own in zip(plan.steps, found, strict=False):
         if own is None:
             continue
-        move, change = step.x - model.here.x, _change(model, lagrangian, step, own)
-        rise = 0.0 if own.means is None else float(weights @ (own.means - lagrangian.means))
-        there = replace(
-            staying,
-            secants=state.secants,
-            jumped=model.has_jumped(prediction, step.length, rise, gradient, own.gradient),
-        )
-        if step.length:
-            turn = (
-                own.gradient
-                - gradient
-                + (step.point.jacobian - model.here.jacobian).T @ lagrangian.exact_multipliers
-            )
-            if state.secants is not None and _is_noise(model, metric, move[None], turn[None]):
-                return replace(there, unchecked=None), []
-            curvature = float(np.linalg.norm(turn * scale)) / step.length
-            if weights @ change <= 0 or not model.is_wall(prediction, curvature, step.length):
-                noise = move.size * model.rounding_error(lagrangian) ** 2
-                there = replace(
-                    there,
-                    secants=remember(
-                        state.secants, move, turn, metric @ (move / scale) / scale, noise, 0.0, scale
-                    ),
-                )
-            if not visits:
-                staying = there
-            there = replace(there, curvature=curvature, stride=max(step.length, state.stride / 2))
-        if found[0] is not None and beside and all(beside):
-            moves = plan.beside - plan.steps[0].x
-            turns = np.array([each.gradient for each in beside if each]) - found[0].gradient
-            if _is_noise(model, metric, moves, turns):
-                there = replace(there, unchecked=None)
-            else:
-                turns += plan.steps[0].point.hessian_times(lagrangian.exact_multipliers, moves.T).T
-                there = replace(there, secants=remember_all(there.secants, moves, turns, scale))
+        change = _change(model, lagrangian, step, own)
+        there = _with_secant(model, counted, lagrangian, metric, step, own, change)
+        if there.unchecked is None:
+            return there, []
+        if step.length and not visits:
+            staying = replace(there, curvature=counted.curvature, stride=counted.stride)
+        there = _with_further_secants(model, there, plan, metric, found)
+        means = lagrangian.means + change if own.means is None else own.means
         other = found[-1] if plan.fresh and own is found[0] else None
-        spread = (
-            state.spread
-            if other is None
-            else state.spread.updated(_spread(own, other), step.length, own.gradient)
-        )
-        there = replace(
-            there,
-            means=lagrangian.means + change if own.means is None else own.means,
-            pool=Pool(own.jacobian, spread.covariance / own.count),
-            spread=spread,
-            unchecked=there.unchecked if step.length else None,
-        )
-        if other is not None:
-            ahead = Lagrangian(
-                replace(subproblem.surrogate, model=PoolModel(knowledge, step.point, there)),
-                step.point,
-                step.binding,
-            )
-            frame = Assessment(ahead, spread.covariance / own.count).frame
-            of_means = level_covariance(ahead, knowledge.store, own.count)
-            if of_means is not None and frame.square(ahead.gradients[0]) < frame.power(of_means):
-                there = replace(there, unchecked=None)
-            there = _after_check(there, frame, ahead.gradients[0], own, other, weights)
+        there = _arrived(replace(there, means=means), plan.subproblem, step, own, other, knowledge)
         if not step.length:
             return there, []
-        visits.append(Visit(step.x, there, change, 0.0, prediction.floor * step.length))
+        rounding = model.predict(lagrangian).floor * step.length
+        visits.append(Visit(step.x, there, Comparison(change, rounding=rounding)))
     return staying, visits
 
 
+def _with_secant(
+    model: PoolModel,
+    state: PoolState,
+    lagrangian: Lagrangian,
+    metric: Any,
+    step: Step,
+    own: _Slopes,
+    change: Array,
+) -> PoolState:
+    """Learn from the change of the gradient over a step. Travel ends if that is mere noise."""
+    prediction, weights, scale = model.predict(lagrangian), lagrangian.weights, model.here.scale
+    move, gradient = step.x - model.here.x, weights @ lagrangian.jacobian
+    rise = 0.0 if own.means is None else float(weights @ (own.means - lagrangian.means))
+    state = replace(state, jumped=model.has_jumped(prediction, step.length, rise, gradient, own.gradient))
+    if not step.length:
+        return state
+    turn = (
+        own.gradient - gradient + (step.point.jacobian - model.here.jacobian).T @ lagrangian.exact_multipliers
+    )
+    if state.secants is not None and _is_noise(model, metric, move[None], turn[None]):
+        return replace(state, unchecked=None)
+    curvature, secants = float(np.linalg.norm(turn * scale)) / step.length, state.secants
+    if weights @ change <= 0 or not model.is_wall(prediction, curvature, step.length):
+        noise = move.size * model.rounding_error(lagrangian) ** 2
+        secants = remember(secants, move, turn, metric @ (move / scale) / scale, noise, 0.0, scale)
+    return replace(state, secants=secants, curvature=curvature, stride=max(step.length, state.stride / 2))
+
+
+def _with_further_secants(
+    model: PoolModel, state: PoolState, plan: CommonPlan, metric: Any, found: list[_Slopes | None]
+) -> PoolState:
+    """Learn from the points beside the first trial point."""
+    assert plan.subproblem is not None
+    beside = [each.gradient for each in found[len(plan.steps) :][: len(plan.beside)] if each]
+    if found[0] is None or not beside or len(beside) < len(plan.beside):
+        return state
+    moves, turns = plan.beside - plan.steps[0].x, np.array(beside) - found[0].gradient
+    if _is_noise(model, metric, moves, turns):
+        return replace(state, unchecked=None)
+    turns += plan.steps[0].point.hessian_times(plan.subproblem.lagrangian.exact_multipliers, moves.T).T
+    return replace(state, secants=remember_all(state.secants, moves, turns, model.here.scale))
+
+
+def _arrived(
+    state: PoolState,
+    subproblem: Subproblem,
+    step: Step,
+    own: _Slopes,
+    other: _Slopes | None,
+    knowledge: Knowledge,
+) -> PoolState:
+    """Return the state with the common samples' Jacobian at a trial point, checked by any `other` ones."""
+    assert state.spread is not None
+    spread = state.spread
+    if other is not None:
+        spread = spread.updated(_spread(own, other), step.length, own.gradient)
+    pool, unchecked = (
+        Pool(own.jacobian, spread.covariance / own.count),
+        state.unchecked if step.length else None,
+    )
+    state = replace(state, pool=pool, spread=spread, unchecked=unchecked)
+    if other is None:
+        return state
+    surrogate = replace(subproblem.surrogate, model=PoolModel(knowledge, step.point, state))
+    ahead = Lagrangian(surrogate, step.point, step.binding)
+    frame, gradient = Assessment(ahead, pool.covariance).frame, ahead.gradients[0]
+    if ahead.sensitivity is not None:
+        of_means = frame.power(level_covariance(ahead, knowledge.store, own.count))
+        state = replace(state, unchecked=None) if frame.square(gradient) < of_means else state
+    return _after_check(state, frame, gradient, own, other, subproblem.lagrangian.weights)
+
+
 def _change(model: PoolModel, lagrangian: Lagrangian, step: Step, there: _Slopes) -> Array:
-    """Return the means' change by the trapezoid rule, or by values that clearly contradict it on a long step."""
+    """Return the means' change by the trapezoid rule, unless a long step's values contradict that."""
     change = (lagrangian.jacobian + there.jacobian) @ (step.x - model.here.x) / 2
     if there.means is None or step.length <= LONG_STEP:
         return np.asarray(change)
-    direct, noise = there.means - lagrangian.means, 0.0
-    if not model.source.gives_values:
-        noise = model.knowledge.store.noise if model.reader.raw else np.nan_to_num(model.state.deviation)
-    return np.where(
-        np.abs(direct - change)
-        > 2 * SIGNIFICANT * noise / sqrt(2 * there.count) + 1e-12 * np.abs(there.means),
-        direct,
-        change,
-    )
+    direct = there.means - lagrangian.means
+    noise = model.knowledge.store.noise if model.reader.raw else np.nan_to_num([model.state.deviation])
+    noise = 0 * noise if model.source.gives_values else noise
+    by_chance = 2 * SIGNIFICANT * noise / sqrt(2 * there.count) + 1e-12 * np.abs(there.means)
+    return np.where(np.abs(direct - change) > by_chance, direct, change)
 
 
 def _is_noise(model: PoolModel, metric: Any, moves: Array, turns: Array) -> bool:
@@ -310,7 +323,7 @@ def _spread(own: _Slopes, other: _Slopes) -> Spread:
 def _after_check(
     state: PoolState, frame: Frame, gradient: Array, own: _Slopes, other: _Slopes, weights: Array
 ) -> PoolState:
-    """Travel on while the gradient stands clear of the spread. Otherwise the pool begins with all the samples."""
+    """Travel on while the gradient stands clear of the spread. Otherwise pool all the samples."""
     assert state.spread is not None and state.means is not None  # noqa: PT018
     samples, share = own.count + other.count, other.count / (own.count + other.count)
     gap = 0 * state.means if own.means is None or other.means is None else other.means - own.means
@@ -324,6 +337,5 @@ def _after_check(
         return replace(state, unchecked=0, deviation=deviation)
     pool = Pool(own.jacobian + share * (other.jacobian - own.jacobian), state.spread.covariance / samples)
     means = state.means + share * gap
-    return replace(
-        state, means=means, worth=samples, deviation=deviation, pool=pool, samples=samples, unchecked=None
-    )
+    state = replace(state, means=means, worth=samples, deviation=deviation)
+    return replace(state, pool=pool, samples=samples, unchecked=None)

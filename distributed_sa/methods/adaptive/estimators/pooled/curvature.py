@@ -65,7 +65,7 @@ def measure_curvature(model: PoolModel, lagrangian: Lagrangian, calls: int, samp
     def read(answers: Sequence[Any]) -> Curvature:
         *found, outer = model.reader.read(queries, answers, model.knowledge, lagrangian.weights)
         inner = [each for each in found if each is not None]
-        if outer is None or len(inner) < (3 if model.knowledge.loses_calls else groups):
+        if outer is None or len(inner) < (3 if model.knowledge.failures.at_random else groups):
             raise Unsupported("The oracle failed at points beside the solution.")
         by_group = np.array([columns(each.mean) for each in inner]) * growth
         scatter = (reach * by_group).sum(axis=1).std(axis=0, ddof=1) * np.sqrt(size // groups)

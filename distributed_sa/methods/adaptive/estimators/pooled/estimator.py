@@ -10,11 +10,19 @@ import numpy as np
 from .....arrays import Array
 from .....sampling.sampler import Sampler
 from ...allocation import Allowance
-from ...constants import CONTROL_DOF, COVARIANCE_VARIABLES, CURVATURE_SHARE, LAST_STEP, LONG_STEP, LONGEST_RADIUS, X
+from ...constants import (
+    CARRYING_ERROR,
+    CONTROL_DOF,
+    COVARIANCE_VARIABLES,
+    CURVATURE_SHARE,
+    LAST_STEP,
+    LONG_STEP,
+    LONGEST_RADIUS,
+)
 from ...lagrangian import Lagrangian
 from ...scaling import scale_at
 from ...steps.linearization import Linearization
-from ..base import Comparison, Knowledge, Measurement, Plan, Prediction, Request, Samples
+from ..base import Comparison, Knowledge, Measurement, Plan, Prediction, Radii, Request, Samples
 from . import carrying, common
 from .curvature import measure_curvature
 from .model import PoolModel, PoolState, Visit
@@ -32,12 +40,9 @@ class Pooled(PoolModel):
         self._visits = {visit.x.tobytes(): visit for visit in visits}
 
     @property
-    def radii(self) -> tuple[float, float, float]:
-        return (
-            0.0,
-            self.setting.options.initial_radius,
-            max(LONGEST_RADIUS, self.setting.options.initial_radius),
-        )
+    def radii(self) -> Radii:
+        first = self.setting.options.initial_radius
+        return Radii(0.0, first, max(LONGEST_RADIUS, first))
 
     @property
     def trusts_travel(self) -> bool:
@@ -69,31 +74,26 @@ class Pooled(PoolModel):
         if not self.ready or np.isnan(calls.objective[0]):
             return Pooled(knowledge, self.here, state)
         worth, gap = state.worth + calls.size, np.nan_to_num(calls.means[0] - self.means(calls.points[:1])[0])
-        return Pooled(
-            knowledge, self.here, replace(state, means=state.means + calls.size / worth * gap, worth=worth)
-        )
+        state = replace(state, means=state.means + calls.size / worth * gap, worth=worth)
+        return Pooled(knowledge, self.here, state)
 
     def _after(self, plan: Plan, knowledge: Knowledge, state: PoolState, visits: list[Visit]) -> "Pooled":
-        """Where travel ends in steps that have shrunk to nothing, its secants are those of a sample's kink."""
+        """Where travel ends in steps that have shrunk to nothing, its secants are those of a kink."""
 
         def cleared(state: PoolState) -> PoolState:
-            ended = self.trusts_travel and state.unchecked is None and X("DROP", 1)
+            ended = self.trusts_travel and state.unchecked is None
             return replace(state, secants=None) if ended and plan.steps[0].radius < LONG_STEP else state
 
         visits = [replace(visit, state=cleared(visit.state)) for visit in visits]
         return Pooled(knowledge, self.here, cleared(state), visits)
 
-    def compare(self, lagrangian: Lagrangian, points: Array) -> Comparison:
-        visits = [self._visits.get(x.tobytes()) for x in points]
-        changes = [np.nan * lagrangian.means if visit is None else visit.change for visit in visits]
-        stderr, rounding = np.transpose(
-            [(0.0, 0.0) if each is None else (each.stderr, each.rounding) for each in visits]
-        )
-        return Comparison(np.array(changes), stderr, stderr, rounding)
+    def compare(self, lagrangian: Lagrangian, points: Array) -> list[Comparison]:
+        visits = (self._visits.get(x.tobytes()) for x in points)
+        return [Comparison(np.nan * lagrangian.means) if each is None else each.comparison for each in visits]
 
     def unchecked_reach(self, lagrangian: Lagrangian) -> float:
         """The means are linear here, so only a function of them has a minimum that the model can find."""
-        return LAST_STEP * (lagrangian.sensitivity is not None) * self.carrying_error
+        return 0.0 if lagrangian.sensitivity is None else CARRYING_ERROR * LAST_STEP
 
     def moved(self, point: Linearization) -> "Pooled":
         """The scale follows the points once it is clearly off."""
@@ -105,18 +105,14 @@ class Pooled(PoolModel):
         return Pooled(self.knowledge, point, state)
 
     def on_fresh_samples(self, restart: bool) -> "Pooled":
-        return Pooled(
-            self.knowledge, self.here, replace(self.state, unchecked=None), list(self._visits.values())
-        )
+        return Pooled(self.knowledge, self.here, replace(self.state, unchecked=None))
 
     def is_flat(self, lagrangian: Lagrangian) -> bool:
         return self.predict(lagrangian).flat
 
     def curvature_calls(self, prediction: Prediction | None, budget: int) -> int:
-        dimension, need = (
-            0 if prediction is None else prediction.assessment.frame.face.dimension,
-            self.state.pair_need,
-        )
+        dimension = 0 if prediction is None else prediction.assessment.frame.face.dimension
+        need = self.state.pair_need
         if not 0 < dimension <= self.here.x.size <= COVARIANCE_VARIABLES:
             return 0
         # A Hessian that differs much between samples takes many of them, and more the larger it is.

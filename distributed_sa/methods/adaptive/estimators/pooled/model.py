@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 
 from .....arrays import Array, Mask
-from .....problem.statistics import Probability
+from .....problem.statistics import CVaR, Probability, Quantile
 from ...assessment import Assessment
-from ...constants import CARRYING_ERROR, LEAST_TAIL_SAMPLES, SECANT_WIDTH, SIGNIFICANT, STEADY_SAMPLES, TINY, WALL
+from ...constants import LEAST_TAIL_SAMPLES, SECANT_WIDTH, STEADY_SAMPLES, TINY, WALL
 from ...lagrangian import Lagrangian
 from ...statistics import is_plain
 from ...steps.face import DENSE_VARIABLES
 from ...steps.linearization import Linearization
 from ...steps.quadratic import is_small
-from ..base import Knowledge, Prediction, level_covariance
+from ..base import Comparison, Knowledge, Prediction, level_covariance
 from ..smoothness import Rounding
 from .gradients import (
     SMOOTHING_GROUPS,
@@ -40,7 +40,6 @@ class PoolState:
         deviation: Of one sample's Lagrangian.
         pool: The Jacobian at x, and `spread` the covariance of one sample's gradient.
         samples: All that went into the pool, however much of them it has lost since.
-        on_face: Those of them that were differenced along the binding constraints alone.
         unchecked: The steps on common samples since fresh ones were drawn; None once travel is over.
         stride: The length of recent steps.
         curvature: That which the last step met. The metric's may stem from far away.
@@ -62,7 +61,6 @@ class PoolState:
     pool: Pool | None = None
     spread: Spread | None = None
     samples: int = 0
-    on_face: int = 0
     unchecked: int | None = 0
     secants: Secants | None = None
     stride: float = 0.0
@@ -78,40 +76,31 @@ class PoolState:
 
 @dataclass(frozen=True)
 class Visit:
-    """A trial point: the `state` there, the means' `change` on the way, and errors of the Lagrangian's."""
+    """A trial point, the `state` there, and how it compares with the current one."""
 
     x: Array
     state: PoolState
-    change: Array
-    stderr: float
-    rounding: float
+    comparison: Comparison
 
 
 class PoolModel:
     def __init__(self, knowledge: Knowledge, at: Array | Linearization, state: PoolState) -> None:
         self.knowledge, self.setting, self.state = knowledge, knowledge.setting, state
-        problem, statistics = self.setting.problem, knowledge.statistics
+        problem = self.setting.problem
         if isinstance(at, Linearization) and at.scale is state.scale:
             self.here = at
         else:
             self.here = Linearization(problem, at.x if isinstance(at, Linearization) else at, state.scale)
-        self.is_linear = statistics is not None and not any(
-            statistics.on_tail[term.rows.start] or isinstance(term.modelled, Probability)
-            for term in statistics.terms
-            if term.rows.start in knowledge.chosen
-        )
-        """Whether each sample counts in the features by itself, and not by its rank."""
-        if statistics is None:
-            self.is_linear = not any(
-                hasattr(each, "level") or isinstance(each, Probability) for each in problem.statistics
-            )
+        self.is_linear = _is_linear(knowledge)
         self.least_size = 2 if self.is_linear else LEAST_TAIL_SAMPLES
         self.source: GradientSource = OracleGradients(not self.is_linear, problem.oracle.joint)
         if self.setting.options.estimator == "gaussian":
             self.source, self.least_size = GaussianSmoothing(), 2 * SMOOTHING_GROUPS
         elif not self.setting.uses_grad:
             self.source = ForwardDifferences(self.setting.domain)
-        retried = knowledge.has_failed and self.setting.uses_grad and self.here.x.size <= DENSE_VARIABLES
+        retried = (
+            knowledge.failures.count > 0 and self.setting.uses_grad and self.here.x.size <= DENSE_VARIABLES
+        )
         self.reader = Reader(not is_plain(problem) or retried, self.setting.uses_grad and not self.is_linear)
         self.with_values = self.setting.uses_grad and problem.oracle.fun is not None
         """Whether values come from calls of their own."""
@@ -125,10 +114,6 @@ class PoolModel:
     @property
     def worth(self) -> float:
         return max(self.state.worth, 1.0)
-
-    @property
-    def carrying_error(self) -> float:
-        return min(CARRYING_ERROR, SIGNIFICANT / sqrt(max(self.state.samples, 1)))
 
     def means(self, points: Array) -> Array:
         assert self.state.means is not None
@@ -150,9 +135,8 @@ class PoolModel:
     @property
     def widths(self) -> Array:
         """The widths of differences."""
-        return np.asarray(
-            np.maximum(self.state.rounding.width * self.here.scale, 1e-12 * np.abs(self.here.x))
-        )
+        widths = self.state.rounding.width * self.here.scale
+        return np.asarray(np.maximum(widths, 1e-12 * np.abs(self.here.x)))
 
     def rounding_error(self, lagrangian: Lagrangian) -> float:
         """Return the error that rounding leaves in each scaled partial derivative."""
@@ -165,9 +149,8 @@ class PoolModel:
         if self.state.secants is not None:
             return self.state.secants.metric(self.here.scale, dense, factor)
         whole = np.abs(lagrangian.gradients[0] * self.here.scale).max()
-        slope = max(
-            np.abs(lagrangian.split.residual).max() * (lagrangian.outer_hessian is None), 1e-3 * whole
-        )
+        along = np.abs(lagrangian.split.residual).max() if lagrangian.outer_hessian is None else 0.0
+        slope = max(along, 1e-3 * whole)
         level = np.full(self.here.x.size, factor * slope / radius if slope > 0 else 1.0)
         return np.diag(level) if dense else Diagonal(level)
 
@@ -177,8 +160,11 @@ class PoolModel:
             return metric
         levels, axes = np.linalg.eigh(outer * np.outer(self.here.scale, self.here.scale))
         # A ridge keeps x from drifting where the means' errors would leave it uncertain by over a scale.
-        errors = level_covariance(lagrangian, self.knowledge.store, self.worth).diagonal() @ self.here.scale**2
-        ridge = errors / (np.abs(levels).sum() + TINY) + 1e-12 * np.abs(levels).max()
+        covariance = level_covariance(lagrangian, self.knowledge.store, self.worth)
+        ridge = (
+            covariance.diagonal() @ self.here.scale**2 / (np.abs(levels).sum() + TINY)
+            + 1e-12 * np.abs(levels).max()
+        )
         return metric + factor * (axes * (np.abs(levels) + ridge)) @ axes.T
 
     def metric(self, lagrangian: Lagrangian, radius: float) -> Any:
@@ -207,46 +193,49 @@ class PoolModel:
         return self._predictions[lagrangian]
 
     def _predicted(self, lagrangian: Lagrangian) -> Prediction:
-        state, scale, differenced = self.state, self.here.scale, not self.setting.uses_grad
+        state, scale = self.state, self.here.scale
         assert state.pool is not None and state.spread is not None  # noqa: PT018
-        assessment = of_slopes = Assessment(lagrangian, state.pool.covariance)
-        if (own := level_covariance(lagrangian, self.knowledge.store, self.worth)) is not None:
-            assessment = Assessment(
-                lagrangian,
-                state.pool.covariance + (own if state.pool.covariance.ndim == 2 else own.diagonal()),
-            )
-        frame, spread, level = assessment.frame, state.spread.covariance, float(self._curvatures.max())
-        # The metric may recall a wall far away, so it excuses no gradient that calls for a real step here.
-        excused, rounding = SECANT_WIDTH * state.curvature, self.rounding_error(lagrangian)
-        truncation = min(differenced * level * state.rounding.width, excused)
-        slope = float(np.linalg.norm(lagrangian.gradients[0] * scale))
-        if lagrangian.outer_hessian is not None:
-            level = max(level, float((lagrangian.outer_hessian.diagonal() * scale**2).max()))
-            excused = inf
-        floor = (
-            1e-10 * slope + min(1e-12 * level, excused) + (rounding + truncation) * sqrt(frame.face.dimension)
-        )
+        covariance, spread = state.pool.covariance, state.spread.covariance
+        if lagrangian.sensitivity is not None:
+            of_means = level_covariance(lagrangian, self.knowledge.store, self.worth)
+            covariance = covariance + (of_means if covariance.ndim == 2 else of_means.diagonal())
+        assessment = Assessment(lagrangian, covariance)
+        frame, (floor, systematic) = assessment.frame, self._resolution(lagrangian, assessment)
         samples, signal_to_noise = float(state.samples), inf
-        if (noise := sqrt(frame.power(of_slopes.gradient.covariance))) > 0:
-            samples = min(samples, frame.power(spread) / noise**2 * (assessment.noise / noise) ** 2)
+        if (of_slopes := frame.power(state.pool.covariance)) > 0:
+            # Where the means' errors outweigh the slopes', what the pool has lost matters that much less.
+            samples = min(samples, frame.power(spread) / of_slopes * (assessment.noise**2 / of_slopes))
         if assessment.noise > 0:
             signal_to_noise = assessment.signal / assessment.noise
             # A covariance from few samples has directions that are quiet by chance.
             if spread.ndim == 2 and (trust := 1 - (frame.face.dimension + 2) / max(samples, 1.0)) > 0.6:
                 signal_to_noise = max(signal_to_noise, trust * assessment.whitened(floor))
-        shares = self._curvatures / self._curvatures.max() if self._curvatures.any() else 1.0
-        has_values = self.with_values or self.source.gives_values
+        effects = float(np.linalg.norm(lagrangian.gradients[0] * scale)) + sqrt(frame.total(spread))
+        unmoved = not self.setting.uses_grad and state.secants is None
         return Prediction(
             assessment=assessment,
             samples=samples,
             signal_to_noise=signal_to_noise,
             floor=floor,
-            systematic=(rounding + truncation * shares) / scale,
+            systematic=systematic,
             exact=max(assessment.signal, assessment.noise, sqrt(frame.power(spread)) / 10) <= floor,
-            flat=differenced and state.secants is None and slope + sqrt(frame.total(spread)) <= 10 * rounding,
-            fun=float(lagrangian.rows[0]) if has_values else nan,
+            flat=unmoved and effects <= 10 * self.rounding_error(lagrangian),
+            fun=float(lagrangian.rows[0]) if self.with_values or self.source.gives_values else nan,
             fun_stderr=state.deviation / sqrt(self.worth),
         )
+
+    def _resolution(self, lagrangian: Lagrangian, assessment: Assessment) -> tuple[float, Array]:
+        """Return a prediction's `floor` and `systematic` error, from rounding and the differences' width."""
+        state, scale, level = self.state, self.here.scale, float(self._curvatures.max())
+        # The metric may recall a wall far away, so it excuses no gradient that calls for a real step here.
+        excused, rounding = SECANT_WIDTH * state.curvature, self.rounding_error(lagrangian)
+        truncation = 0.0 if self.setting.uses_grad else min(level * state.rounding.width, excused)
+        shares = self._curvatures / level if level else 1.0
+        if lagrangian.outer_hessian is not None:
+            level, excused = max(level, float((lagrangian.outer_hessian.diagonal() * scale**2).max())), inf
+        floor = 1e-10 * float(np.linalg.norm(lagrangian.gradients[0] * scale)) + min(1e-12 * level, excused)
+        floor += (rounding + truncation) * sqrt(assessment.frame.face.dimension)
+        return floor, (rounding + truncation * shares) / scale
 
     def has_jumped(self, prediction: Prediction, length: float, rise: float, *gradients: Array) -> bool:
         """Tell whether common samples' values changed over a step by far more than their slopes allow."""
@@ -262,3 +251,11 @@ class PoolModel:
     def steady_samples(self, budget: int) -> int:
         """Return a batch size that shows the noise well enough to judge a step, if the budget allows."""
         return max(self.least_size, min(STEADY_SAMPLES, budget // (100 * self.least_calls)))
+
+
+def _is_linear(knowledge: Knowledge) -> bool:
+    """Tell whether each sample counts in the features in play by itself, and not by its rank."""
+    stated = knowledge.setting.problem.statistics
+    if (statistics := knowledge.statistics) is not None:
+        stated = [term.stated for term in statistics.terms if term.rows.start in knowledge.chosen]
+    return not any(isinstance(each, Quantile | CVaR | Probability) for each in stated)

@@ -17,7 +17,6 @@ from ...constants import (
     VARIANCE_FALL,
     VARIANCE_PRIOR,
     VARIANCE_RANGE,
-    X,
 )
 from ...estimates import Frame, variances
 
@@ -64,24 +63,8 @@ class Pool:
         least = variances(spread.covariance) / samples
         share = np.divide(variances(self.covariance), least, out=np.ones(least.size), where=least > 0)
         claimed = float(share.min() if share.size <= COVARIANCE_VARIABLES else share.mean())
-        missing = max(1 - SIGNIFICANT * claimed, 0.0) * X("WITHIN", 1)
+        missing = max(1 - SIGNIFICANT * claimed, 0.0)
         return replace(self, covariance=self.covariance + missing * spread.covariance / samples)
-
-    def worth_at_most(self, fresh: "Pool", frame: Frame, on_face: float, across: float) -> "Pool":
-        """Widen a pool that claims to be worth more than so many times `fresh`, as its samples number.
-
-        An early batch that was quiet by chance would otherwise keep too much weight for good.
-        """
-        old, new = self.covariance, fresh.covariance
-        parts = [(old, new, on_face)]
-        if old.ndim == 2:
-            sides = (frame.projector, on_face), (np.eye(len(old)) - frame.projector, across)
-            parts = [(side @ old @ side.T, side @ new @ side.T, worth) for side, worth in sides]
-        for own, other, worth in parts:
-            old = old + other * max(1 / worth - frame.total(own) / (frame.total(other) + TINY), 0.0) * X(
-                "WORTH", 1
-            )
-        return replace(self, covariance=old)
 
     def widened(self, fresh: "Pool", frame: Frame, weights: Array, deviations: float) -> "Pool":
         """Widen the pool by as much as `fresh` contradicts it, if that is by so many deviations.

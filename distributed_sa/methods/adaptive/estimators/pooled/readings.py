@@ -87,7 +87,7 @@ class Reader:
         lost = np.any(
             [failed_calls(each, statistics.names).any(axis=1) for each in (answer, values) if each], axis=0
         )
-        if knowledge.loses_calls and (~lost).sum() >= min(batch.size, 2):
+        if knowledge.failures.at_random and (~lost).sum() >= min(batch.size, 2):
             answer, values = only(answer, ~lost), values and only(values, ~lost)
         if batch.oracle == "grad":
             samples = statistics.gradients(answer, values)

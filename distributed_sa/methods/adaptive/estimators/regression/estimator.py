@@ -16,7 +16,6 @@ from ...allocation import Allowance
 from ...constants import (
     BLOCK_VARIABLES,
     BLOCK_VISITS,
-    CARRYING_ERROR,
     IDLE_SHARE,
     KERNEL_PRIOR,
     LAST_STEP,
@@ -27,7 +26,6 @@ from ...constants import (
     SIGNIFICANT,
     TINY,
     TRUST_RADIUS,
-    X,
 )
 from ...estimates import quadratic_forms
 from ...lagrangian import Lagrangian
@@ -35,10 +33,11 @@ from ...scaling import scale_at
 from ...setting import Setting
 from ...steps.linearization import Linearization
 from ...store import Calls
-from ..base import Comparison, Knowledge, Measurement, Plan, Prediction, Request, Samples, Unsupported
+from ..base import Comparison, Knowledge, Measurement, Plan, Prediction, Radii, Request, Samples, Unsupported
 from .expansion import Expansion
 from .fit import Fit, channels_for
-from .probes import Designer, Probes, least_chords
+from .gaussian_process import LENGTH, NUGGET
+from .probes import Designer, Probes, least_chords, reset
 from .region import Region
 from .surface import Channel
 
@@ -78,12 +77,7 @@ def first_state(
     typical = np.maximum(typical, setting.problem.integers)
     basis = setting.domain.whole_directions(x, typical, variables)
     region = Region.around(x, basis, typical, variables, setting.options.initial_radius)
-    return RegressionState(
-        typical=typical,
-        region=region.reaching(least_chords(setting.problem, region)),
-        until=until,
-        next_block=first,
-    )
+    return RegressionState(typical=typical, region=reset(setting, region), until=until, next_block=first)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -94,18 +88,15 @@ class _Plan(Plan):
 
 
 class Regression:
-    radii = (X("RMIN", TRUST_RADIUS), TRUST_RADIUS, TRUST_RADIUS)
-    trusts_travel, carrying_error = None, CARRYING_ERROR
+    """The region itself adapts, so the trust radius is a fixed number of its radii."""
+
+    radii, trusts_travel = Radii(TRUST_RADIUS, TRUST_RADIUS, TRUST_RADIUS), None
 
     def __init__(
         self, knowledge: Knowledge, x: Array, state: RegressionState, fit: Fit | None = None
     ) -> None:
-        self.knowledge, self.setting, self.state, self._region = (
-            knowledge,
-            knowledge.setting,
-            state,
-            state.region,
-        )
+        self.knowledge, self.setting = knowledge, knowledge.setting
+        self.state, self._region = state, state.region
         problem = self.setting.problem
         scale = state.region.scale(scale_at(problem, state.typical, x))
         self.here = Linearization(problem, x, np.maximum(scale, problem.integers))
@@ -120,7 +111,7 @@ class Regression:
         if not (store.calls and state.channels):
             return np.zeros(0, bool)
         usable = store.groups >= state.since if state.common is None else store.groups == state.common.first
-        return usable & ~(store.failed & self.knowledge.loses_calls)
+        return usable & ~(store.failed & self.knowledge.failures.at_random)
 
     @cached_property
     def ready(self) -> bool:
@@ -128,15 +119,8 @@ class Regression:
 
     @cached_property
     def fit(self) -> Fit:
-        state = self.state
-        return Fit(
-            state.region,
-            self.knowledge.store,
-            state.channels,
-            self._usable,
-            state.newest,
-            state.common is None,
-        )
+        state, store = self.state, self.knowledge.store
+        return Fit(state.region, store, state.channels, self._usable, state.newest, state.common is None)
 
     def expansion(self, lagrangian: Lagrangian, measured: bool = False) -> Expansion:
         key = lagrangian, measured and self.state.common is None
@@ -173,7 +157,7 @@ class Regression:
     @property
     def at_resolution(self) -> bool:
         least = least_chords(self.setting.problem, self._region)
-        return bool((self._region.chords < X("RES", 2.0) * least).any())
+        return bool((self._region.chords < 2 * least).any())
 
     @property
     def is_barred(self) -> bool:
@@ -201,10 +185,7 @@ class Regression:
         else:
             local, step = self.expansion(subproblem.lagrangian), subproblem.step
             ahead = Expansion(self.fit, Lagrangian(subproblem.surrogate, step.point, step.binding))
-            probes, steps = (
-                designer.around(local, ahead, X("FAILSHRINK", 0) and subproblem.radius < TRUST_RADIUS / 2),
-                [step],
-            )
+            probes, steps = designer.around(local, ahead), [step]
         first = sampler.fresh(probes.size) if common is None else common.first
         batches = [Batch("fun", probes.points, first, probes.size, raw=True)]
         if repeated and probes.size == 1:
@@ -221,7 +202,7 @@ class Regression:
 
     def is_flat(self, lagrangian: Lagrangian) -> bool:
         """Tell whether the objective shows no slope at all, or else a violated row doesn't."""
-        blind = ~lagrangian.gradients.any(axis=1)
+        blind = np.count_nonzero(lagrangian.gradients, axis=1) == 0
         if lagrangian.violated.any():
             return bool(blind[lagrangian.violated].all())
         return bool(blind[0]) and self.fit.surfaces[0].flat
@@ -236,31 +217,22 @@ class Regression:
             state = replace(state, region=region, common=plan.common, newest=first)
             if not self.ready:
                 state = _with_fair_scales(self.setting, state, calls.objective)
-            elif (
-                plan.probes.axis is not None
-                and plan.local is not None
-                and self._fails_nearby(plan.local, calls)
-            ):
-                state = replace(state, region=region.narrowed(plan.probes.axis))
+            elif (axis := plan.probes.axis) is not None and self._fails_nearby(plan.local, calls):
+                state = replace(state, region=region.narrowed(axis))
         means = self.means(self.here.x[None])[0] if self.ready else np.nan_to_num(store.means[answered[-1]])
-        learnt = (
-            {int(each.channel.features[0]): each.learnt for each in self.fit.surfaces} if self.ready else {}
-        )
-        channels = tuple(
-            replace(new, kernel=old.kernel, notch=old.notch)
-            if (old := learnt.get(int(new.features[0])))
-            else new
-            for new in channels_for(statistics, knowledge.chosen, self.here.x, means, self.here.scale)
-        )
-        return Regression(knowledge, self.here.x, replace(state, channels=channels))
+        channels = channels_for(statistics, knowledge.chosen, self.here.x, means, self.here.scale)
+        if self.ready:
+            channels = [self.fit.continued(channel) for channel in channels]
+        return Regression(knowledge, self.here.x, replace(state, channels=tuple(channels)))
 
-    def _fails_nearby(self, local: Expansion, calls: Calls) -> bool:
+    def _fails_nearby(self, local: Expansion | None, calls: Calls) -> bool:
         """Tell whether the difference between the first point and the last, close to it, contradicts the fit.
 
         Probes a radius away can't show a hook or a kink that is much narrower. Close points share most of
         their noise, so they can.
         """
-        assert calls.errors is not None
+        if local is None or calls.errors is None:
+            return False
         ends, signs, weights = [0, -1], np.array([-1.0, 1.0]), local.lagrangian.weights
         fitted = local.contrasts(self._region.coordinates(calls.points[ends]), signs[None]).variances[0]
         errors = np.nan_to_num(calls.errors[:, ends]) @ weights
@@ -269,16 +241,14 @@ class Regression:
         unseen = jump / calls.size * (np.abs(errors).max() <= 1e-9 * jump)
         noise = float(np.sum((errors @ signs) ** 2)) + unseen**2
         chance = stdtrit(calls.size - 1, ndtr(RISING)) ** 2 * noise + RISING**2 * fitted
-        return bool(
-            (signs @ np.nan_to_num(calls.means[ends] - self.means(calls.points[ends])) @ weights) ** 2
-            > chance
-        )
+        surprise = signs @ np.nan_to_num(calls.means[ends] - self.means(calls.points[ends])) @ weights
+        return bool(surprise**2 > chance)
 
-    def compare(self, lagrangian: Lagrangian, points: Array) -> Comparison:
+    def compare(self, lagrangian: Lagrangian, points: Array) -> list[Comparison]:
         local, places, count = self.expansion(lagrangian), self._region.coordinates(points), len(points)
         weights = np.hstack([-np.ones((count, 1)), np.eye(count)])
         stderr = np.sqrt(np.abs(local.contrasts(np.vstack([local.u, places]), weights).variances))
-        return Comparison(self.means(points) - lagrangian.means, stderr, 0 * stderr, 0 * stderr)
+        return list(map(Comparison, self.means(points) - lagrangian.means, stderr))
 
     def unchecked_reach(self, lagrangian: Lagrangian) -> float:
         return LAST_STEP
@@ -290,23 +260,16 @@ class Regression:
         """What the fit has taken for the function's roughness may have been the common samples' own."""
         state, store = self.state, self.knowledge.store
         last = store.objective[store.groups == state.newest][-self._region.dimension - 2 :]
-        noise = float(store.noise[state.channels[0].features[0]]) / sqrt(
-            state.common.size if state.common else 1
-        )
+        size = state.common.size if state.common else 1
+        noise = float(store.noise[state.channels[0].features[0]]) / sqrt(size)
         # Scatter among values that differ far less than two samples do is a kink or a jump of one sample.
-        scattered = state.channels[0].kernel[2] > KERNEL_PRIOR[2]
+        scattered = state.channels[0].kernel[NUGGET] > KERNEL_PRIOR[NUGGET]
         at_kink = scattered and SIGNIFICANT * (np.fmax.reduce(last) - np.fmin.reduce(last)) < noise
-        region = state.region
-        if restart or at_kink:
-            region = region.reset(self.setting.options.initial_radius)
-            region = region.reaching(least_chords(self.setting.problem, region))
-        channels = tuple(
-            replace(each, kernel=np.append(max(each.kernel[0], KERNEL_PRIOR[0]), each.kernel[1:]))
-            for each in state.channels
-        )
-        return Regression(
-            self.knowledge, self.here.x, replace(state, region=region, channels=channels, common=None)
-        )
+        region = reset(self.setting, state.region) if restart or at_kink else state.region
+        smooth = np.where(np.arange(len(KERNEL_PRIOR)) == LENGTH, KERNEL_PRIOR, -np.inf)
+        channels = tuple(replace(each, kernel=np.maximum(each.kernel, smooth)) for each in state.channels)
+        state = replace(state, region=region, channels=channels, common=None)
+        return Regression(self.knowledge, self.here.x, state)
 
     def predict(self, lagrangian: Lagrangian) -> Prediction:
         local, region, common = self.expansion(lagrangian, measured=True), self._region, self.state.common
@@ -351,9 +314,7 @@ class Regression:
         reduced = curvature.directions.T @ curvature.images
         levels, mixtures = np.linalg.eigh((reduced + reduced.T) / 2)
         slopes = np.abs(lagrangian.gradients[0] @ curvature.directions @ mixtures)
-        return not levels.size or bool(
-            (levels > np.maximum(RISING * curvature.stderr(mixtures), slopes)).all()
-        )
+        return not levels.size or all(levels > np.maximum(RISING * curvature.stderr(mixtures), slopes))
 
     def likely_gain(self, lagrangian: Lagrangian) -> float:
         if self._region.variables is not None:
@@ -378,12 +339,7 @@ def _with_fair_scales(setting: Setting, state: RegressionState, values: Array) -
     """Widen the first region along any axis whose probe had far less effect than the others."""
     region, problem = state.region, setting.problem
     effects = np.abs(values[1 : 1 + region.dimension] - values[0])
-    if (
-        problem.scale is not None
-        or effects.size < region.dimension
-        or not np.isfinite(effects).all()
-        or not X("FAIR", 1)
-    ):
+    if problem.scale is not None or effects.size < region.dimension or not np.isfinite(effects).all():
         return state
     usual = IDLE_SHARE * np.quantile(effects, 0.75)
     factors = np.where((effects > 0) & (effects < usual), 10 * usual / (effects + TINY), 1.0)

@@ -10,7 +10,7 @@ from scipy.linalg import null_space
 
 from .....arrays import Array
 from ...assessment import Assessment
-from ...constants import COVARIANCE_VARIABLES, RESIZE_LIMIT, RISING, TINY, X
+from ...constants import COVARIANCE_VARIABLES, RESIZE_LIMIT, RISING, TINY
 from ...estimates import Estimate, quadratic_forms
 from ...lagrangian import Lagrangian
 from ...steps.face import Face
@@ -45,15 +45,10 @@ class Expansion:
         covariance = np.sum([each for each, _ in found], axis=0)
         shares = np.array([each.trace() for each, _ in found]) / (covariance.trace() + TINY)
         dof = 1 / (shares**2 @ [1 / each for _, each in found] + TINY)
-        return covariance + self._level_covariance, float(dof)
-
-    @cached_property
-    def _level_covariance(self) -> Array:
-        """What the means' own errors add to the slopes' covariance."""
-        if not self.fit.grouped or self.lagrangian.sensitivity is None:
-            return np.zeros((self.u.size, self.u.size))
-        covariance = level_covariance(self.lagrangian, self.fit.store, self.fit.worth(self.u))
-        return np.asarray(self.region.directions.T @ covariance @ self.region.directions)
+        if self.fit.grouped and self.lagrangian.sensitivity is not None:
+            of_means = level_covariance(self.lagrangian, self.fit.store, self.fit.worth(self.u))
+            covariance = covariance + self.region.directions.T @ of_means @ self.region.directions
+        return covariance, float(dof)
 
     @property
     def covariance(self) -> Array:
@@ -68,9 +63,8 @@ class Expansion:
     def assessment(self) -> Assessment:
         spread = self.region.lift @ self.covariance
         few = len(self.region.lift) <= COVARIANCE_VARIABLES
-        return Assessment(
-            self.lagrangian, spread @ self.region.lift.T if few else (spread * self.region.lift).sum(axis=1)
-        )
+        covariance = spread @ self.region.lift.T if few else (spread * self.region.lift).sum(axis=1)
+        return Assessment(self.lagrangian, covariance)
 
     @cached_property
     def importances(self) -> Array:
@@ -93,11 +87,11 @@ class Expansion:
         """The surface that adds most to the error of the slopes."""
         if len(self.fit.surfaces) == 1:
             return 0
-        doubts = [
+        errors = [
             surface.process.slope_covariance(self.u).trace() * (surface.channel.order > 0)
             for surface in self.fit.surfaces
         ]
-        return int(np.argmax(self.importances * doubts))
+        return int(np.argmax(self.importances * errors))
 
     @property
     def difference_noise(self) -> float:
@@ -121,8 +115,6 @@ class Expansion:
 
     @cached_property
     def hessian(self) -> Array:
-        if self.lagrangian.surrogate.statistics.is_calibration:
-            return X("LSH", 1.0) * self.fitted_hessian(self.u) + self.known_hessian
         return self.fitted_hessian(self.u) + self.known_hessian
 
     @property
@@ -156,7 +148,6 @@ class Expansion:
         if self.fit.grouped:
             # A curvature that noise has made small must not call for a long step.
             levels = np.hypot(levels, self.curvature_errors(along @ axes))
-            levels = np.hypot(levels, X("LM", 0.3) * sqrt(self._level_covariance.diagonal().mean()))
         size = max(np.abs(self.hessian).max(), np.abs(self.slopes).max() / radius) or 1.0
         shift = least_shift(levels, (along @ axes).T @ self.slopes, radius, 1e-8 * size)
         levels = np.concatenate([levels + shift, np.abs(others) + shift + 1e-3 * size])
@@ -189,7 +180,7 @@ class Expansion:
         return Curvature(
             self.region.directions @ along,
             self.region.lift @ (whole @ along - along * excess / (along**2).sum(axis=0)),
-            lambda mixtures: np.hypot(self.curvature_errors(along @ mixtures), self._outer_errors(along @ mixtures)),
+            lambda mixtures: self._whole_errors(along @ mixtures),
             drift=lambda: self._drift(along) if along.size else 0.0,
         )
 
@@ -212,9 +203,9 @@ class Expansion:
         """Return the standard error of the curvature over one radius, along each column."""
         return np.asarray(np.sqrt(np.abs(self._second_differences(axes).variances)))
 
-    def _outer_errors(self, axes: Array) -> Array:
-        """Return the error of Gauss and Newton's curvature along each column, from that of the slopes."""
-        variances = np.zeros(axes.shape[1])
+    def _whole_errors(self, axes: Array) -> Array:
+        """Return `curvature_errors` with those that the slopes' errors give Gauss and Newton's term."""
+        variances = self.curvature_errors(axes) ** 2
         if (sensitivity := self.lagrangian.sensitivity) is not None:
             turns = 2 * (self.region.directions @ axes).T @ sensitivity
             for surface in self.fit.surfaces:
@@ -231,9 +222,7 @@ class Expansion:
     def signal_to_noise(self) -> float:
         """The slopes along the constraints that surely bind, each direction measured in its own noise."""
         along = self.subspaces(self.assessment.frame.face)[0]
-        residual = (
-            along.T @ self.region.directions.T @ (self.lagrangian.split.residual / self.lagrangian.scale)
-        )
+        residual = self.lagrangian.split.residual / self.lagrangian.scale @ self.region.directions @ along
         if not residual.any():
             return 0.0
         covariance = along.T @ self.covariance @ along + TINY * np.eye(residual.size)

@@ -1,6 +1,7 @@
 """The surfaces of the features in play, fitted to the stored calls that say most about the region."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -8,7 +9,6 @@ from scipy.spatial.distance import cdist
 
 from .....arrays import Array, Indices, Mask
 from ...constants import (
-    LEAST_SAMPLES,
     MOST_CHANNELS,
     NEAR,
     WALL_GAP,
@@ -38,18 +38,16 @@ def channels_for(
     worse = np.where(np.isinf(statistics.lower[chosen]), 1.0, -1.0)
     sides = np.where(np.where(own, in_means[0], worse @ in_means) < 0, -1.0, 1.0)
     channels = []
-    for marks, order in ((own, 2), (others, 1), (own | others, 0)):
-        features = np.flatnonzero(marks & (statistics.excess == (order == 0)))
+    for marks, kind in ((own, 2), (others, 1), (own | others, 0)):
+        features = np.flatnonzero(marks & (statistics.excess == (kind == 0)))
         if not features.size:
             continue
-        if features.size > MOST_CHANNELS or (order == 2 and statistics.is_calibration and features.size > 1):
-            channels.append(Channel(features, min(order, 1), 1.0, kernel_prior(order)))
+        residuals = kind == 2 and statistics.is_calibration
+        order, kernel = 1 if residuals else kind, kernel_prior(kind)
+        if features.size > (1 if residuals else MOST_CHANNELS):
+            channels.append(Channel(features, min(order, 1), 1.0, kernel))
         else:
-            order = min(order, 1) if order == 2 and statistics.is_calibration else order
-            channels += [
-                Channel(features[[at]], order, float(sides[each]), kernel_prior(order))
-                for at, each in enumerate(features)
-            ]
+            channels += [Channel(np.array([each]), order, float(sides[each]), kernel) for each in features]
     return channels
 
 
@@ -80,20 +78,16 @@ class Fit:
         distances = np.maximum((self.places**2).sum(axis=1), NEAR**2) / counts
         ranked = np.lexsort((-np.arange(distances.size), distances))
         ranked = ranked[~self.barred[ranked]]
-        self.surfaces, self._means, self._jacobians = (
-            list[Surface](),
-            dict[bytes, Array](),
-            dict[bytes, Array](),
-        )
+        self.surfaces: list[Surface] = []
+        self._means: dict[bytes, Array] = {}
+        self._jacobians: dict[bytes, Array] = {}
         for channel in channels:
             rows = self._rows[ranked] if grouped or channel.order else np.flatnonzero(~store.failed)[::-1]
-            if (
-                rows := np.sort(rows[np.isfinite(store.means[rows, channel.features[0]])][: self.window])
-            ).size:
+            rows = np.sort(rows[np.isfinite(store.means[rows, channel.features[0]])][: self.window])
+            if rows.size:
                 groups = store.groups[rows] if grouped or not channel.order else None
-                design = Design(
-                    region.coordinates(store.points[rows]), store.counts[rows], groups, channel.order
-                )
+                places = region.coordinates(store.points[rows])
+                design = Design(places, store.counts[rows], groups, channel.order)
                 self.surfaces.append(Surface(channel, store, rows, design))
         self._constants = np.nan_to_num(store.means[self._rows[ranked[0]]])
 
@@ -113,6 +107,13 @@ class Fit:
                 jacobian[surface.channel.features] = (self.region.lift @ surface.slopes(u)).T
             self._jacobians[key] = jacobian
         return self._jacobians[key]
+
+    def continued(self, channel: Channel) -> Channel:
+        """Return a channel of the next fit with the parameters that this one has learnt for it, if any."""
+        for surface in self.surfaces:
+            if surface.channel.features[0] == channel.features[0]:
+                return replace(channel, kernel=surface.process.parameters, shape=surface.link.shape)
+        return channel
 
     def worth(self, u: Array) -> float:
         """Return the number of samples at u that would give the objective's means as precisely."""
@@ -142,15 +143,13 @@ class Fit:
             return np.ones(len(places), bool)
         return np.asarray(~self.barred[cdist(places, self.places).argmin(axis=1)])
 
-    def ties(self, surface: Surface) -> tuple[bool, bool]:
-        """Tell whether most probes of the last round tie at the objective's lowest value, or its highest."""
+    def lies_on_floor(self, surface: Surface) -> bool:
+        """Tell whether most probes of the last round tie at the objective's lowest value."""
         values = self._values[self._last][-2 * self.region.dimension - 4 :]
         if surface.channel.order < 2 or not values.size:
-            return False, False
-        low, high = (
-            2 * (values == end.reduce(values)).sum() > max(values.size, 2) for end in (np.fmin, np.fmax)
-        )
+            return False
+        lowest = np.fmin.reduce(values)
         # Probes that all fail tie at their lowest value too, but that is no floor.
-        low = low and np.fmin.reduce(values) < np.fmax.reduce(self._values)
-        # One sample that fails at most probes says little about the mean there.
-        return bool(low), bool(high and self.store.counts[self._rows][self._last][-1] >= LEAST_SAMPLES)
+        return bool(
+            2 * (values == lowest).sum() > max(values.size, 2) and lowest < np.fmax.reduce(self._values)
+        )

@@ -30,11 +30,15 @@ from ...constants import (
     STRETCH_PRIOR,
     TINY,
     TREND_VARIANCE,
-    X,
 )
 
 _JITTER = 1e-13
 _DAMPING = 0.2
+
+LENGTH, MATERN, NUGGET, QUADRATIC, SHARED_LEVEL, SHARED_VARIATION, SHARED_LENGTH = range(7)
+"""The places of a kernel's parameters, which are logarithms: the Matérn length; the variances of the Matérn
+process, of e, of the quadratic's coefficients, of d's level and of d's variation; that variation's length."""
+_VARIANCES = slice(MATERN, SHARED_LENGTH)
 
 
 @dataclass(frozen=True)
@@ -54,26 +58,22 @@ class Design:
 
 def kernel_prior(order: int) -> Array:
     """Return the prior mean of `GaussianProcess.parameters` on a design of this order."""
-    return np.array(KERNEL_PRIOR if order or not X("EXC", 1) else CONSTANT_KERNEL + KERNEL_PRIOR[4:])
+    return np.array(KERNEL_PRIOR if order else CONSTANT_KERNEL + KERNEL_PRIOR[SHARED_LEVEL:])
 
 
 class GaussianProcess:
-    """The kernel on a design. Covariances are in units of each output's `Posterior.variances`.
-
-    `parameters` holds the logarithms of the Matérn length, and of the variances of the Matérn process, of
-    e, of the quadratic's coefficients, of d's level and of d's variation, and the length of that variation.
-    """
+    """The kernel on a design. Covariances are in units of each output's `Posterior.variances`."""
 
     def __init__(self, design: Design, parameters: Array) -> None:
         self.design, self.parameters = design, parameters
-        self.length, self._matern, unshared, self._quadratic, level, variation, self._reach = np.exp(
-            parameters
-        )
+        sizes = np.exp(parameters)
+        self.length, self._matern, unshared, self._quadratic, level, variation, self._reach = sizes
         # Noise is stated for a row of the usual count, so that its parameters hold as the counts grow.
         usual = float(np.exp(np.log(design.counts).mean()))
         shares = usual * (design.groups is not None)
         self.unshared, self._level, self._variation = usual * unshared, shares * level, shares * variation
-        self._constant = TREND_VARIANCE * (1 + X("CONST", 10) * (self._level + self._variation) / usual)
+        # Shared noise can dwarf the noise in differences, and must not draw the level toward its prior.
+        self._constant = TREND_VARIANCE * (1 + TREND_VARIANCE * (self._level + self._variation) / usual)
         self._slope, self._bowl = (TREND_VARIANCE if design.order >= at else self._quadratic for at in (1, 2))
         self._products, self._squares = _geometry(design.points, design.points)
         self._correlation, self._decay, _ = _matern(self._squares / self.length**2)
@@ -101,13 +101,15 @@ class GaussianProcess:
     def solve(self, columns: Array) -> Array:
         return np.asarray(cho_solve((self._factor, True), columns, check_finite=False))
 
+    def _standardized(self, values: Array) -> tuple[Array, Array]:
+        """Return K⁻¹ times the outputs in units of their deviations, and K⁻¹ itself."""
+        posterior, lower = Posterior(self, values), lapack.dpotri(self._factor, lower=1)[0]
+        return posterior.weights / np.sqrt(posterior.variances + TINY), lower + np.tril(lower, -1).T
+
     def improved(self, values: Array) -> "GaussianProcess":
         """Return the process after one step toward the most probable parameters for these outputs."""
         rows, outputs = values.shape
-        posterior = Posterior(self, values)
-        weights = posterior.weights / np.sqrt(posterior.variances + TINY)
-        inverse = lapack.dpotri(self._factor, lower=1)[0]
-        inverse += np.tril(inverse, -1).T
+        weights, inverse = self._standardized(values)
         norms = self._products.diagonal()
         tied = (self.design.order < 1) * self._products + (self.design.order < 2) * np.outer(norms, norms)
         derivatives = [
@@ -119,19 +121,20 @@ class GaussianProcess:
         ]
         reach = self._shared[1] * self._squares[self._pairs] / self._reach**2
         on_pairs = (self._level, self._pair_variation * self._shared[0], self._pair_variation * reach)
-        for derivative, entries in zip(derivatives[4:], on_pairs, strict=True):
+        for derivative, entries in zip(derivatives[SHARED_LEVEL:], on_pairs, strict=True):
             derivative[self._pairs] = entries / self._pair_counts
         images = np.array([derivative @ weights for derivative in derivatives])
         forms = (images * weights).sum(axis=1)
         traces = np.array([np.vdot(inverse, derivative) for derivative in derivatives])
         precision = np.asarray(KERNEL_PRIOR_SPREAD) ** -2.0
-        slope = (forms.sum(axis=1) - outputs * traces) / 2 - (self.parameters - kernel_prior(self.design.order)) * precision
+        pull = (self.parameters - kernel_prior(self.design.order)) * precision
+        slope = (forms.sum(axis=1) - outputs * traces) / 2 - pull
         information = np.einsum("irp,jrp->ij", images, inverse @ images) - forms @ forms.T / rows
         step = np.linalg.solve(information / 2 + np.diag(precision + _DAMPING), slope)
         step /= max(1.0, np.abs(step / KERNEL_STEP).max())
         moved = self.parameters + step
         if self.design.groups is None:
-            moved[4:] = KERNEL_PRIOR[4:]
+            moved[SHARED_LEVEL:] = KERNEL_PRIOR[SHARED_LEVEL:]
         return GaussianProcess(self.design, _limited(moved))
 
     def stretches(self, values: Array) -> Array:
@@ -139,23 +142,15 @@ class GaussianProcess:
 
         This is a damped Newton step on the marginal likelihood, for lengths that differ by direction.
         """
-        posterior, points = Posterior(self, values), self.design.points
-        weights = posterior.weights / np.sqrt(posterior.variances + TINY)
-        inverse = lapack.dpotri(self._factor, lower=1)[0]
-        inverse += np.tril(inverse, -1).T
+        (weights, inverse), points = self._standardized(values), self.design.points
         decay = self._matern / self.length**2 * self._decay
         pulls = (weights @ weights.T - weights.shape[1] * inverse) * decay
         slope = (points.T * pulls.sum(axis=1)) @ points - points.T @ pulls @ points
         image = (decay * self._squares) @ weights
         dimension = len(slope)
-        information = (
-            max(float(np.sum(image * (inverse @ image)) - np.sum(image * weights) ** 2 / weights.size), 0.0)
-            / 2
-        )
-        return np.asarray(
-            (slope - np.trace(slope) / dimension * np.eye(dimension))
-            / (information / dimension + STRETCH_PRIOR)
-        )
+        information = (np.sum(image * (inverse @ image)) - np.sum(image * weights) ** 2 / weights.size) / 2
+        traceless = slope - np.trace(slope) / dimension * np.eye(dimension)
+        return np.asarray(traceless / (max(information, 0.0) / dimension + STRETCH_PRIOR))
 
     def prior(self, left: Array, right: Array) -> Array:
         """Return the prior covariances of f between two sets of points."""
@@ -257,16 +252,20 @@ class Posterior:
 
 
 def _limited(parameters: Array) -> Array:
-    """Keep the trend's prior wider than the noise, which would otherwise shrink every slope to zero."""
+    """Return the nearest parameters from which the fit can recover, with a noise of at most 1."""
+    kernel, shortest = parameters.copy(), KERNEL_LIMITS[0][LENGTH]
     # A process with a short length has detail that the rows can't resolve, which counts as a nugget.
-    unresolved = parameters[[1, 5]] - LEAST_NUGGET - 5 * (parameters[[0, 6]] - KERNEL_LIMITS[0][0])
-    parameters = np.where(np.arange(parameters.size) == 2, max(parameters[2], *unresolved), parameters)
-    noise = max(parameters[2], parameters[5] - 2 * max(parameters[6], 0.0))
+    lengths = kernel[[LENGTH, SHARED_LENGTH]] - shortest
+    unresolved = kernel[[MATERN, SHARED_VARIATION]] - LEAST_NUGGET - 5 * lengths
+    kernel[NUGGET] = max(kernel[NUGGET], *unresolved)
+    noise = max(kernel[NUGGET], kernel[SHARED_VARIATION] - 2 * max(kernel[SHARED_LENGTH], 0.0))
     # Far below the noise a variance has no slope in the likelihood, and could never grow again.
-    parameters[[1, 3]] = np.maximum(parameters[[1, 3]], noise - LEAST_SIGNAL)
-    parameters[[4, 5]] = np.maximum(parameters[[4, 5]], parameters[2] - LEAST_SIGNAL)
-    excess = max(0.0, noise)
-    return np.asarray(np.clip(parameters - excess * np.array([0, 1, 1, 1, 1, 1, 0]), *KERNEL_LIMITS))
+    signal, shared = [MATERN, QUADRATIC], [SHARED_LEVEL, SHARED_VARIATION]
+    kernel[signal] = np.maximum(kernel[signal], noise - LEAST_SIGNAL)
+    kernel[shared] = np.maximum(kernel[shared], kernel[NUGGET] - LEAST_SIGNAL)
+    # The trend's prior must stay wider than the noise, which would otherwise shrink every slope to zero.
+    kernel[_VARIANCES] -= max(noise, 0.0)
+    return np.asarray(np.clip(kernel, *KERNEL_LIMITS))
 
 
 def _geometry(left: Array, right: Array) -> tuple[Array, Array]:

@@ -30,12 +30,12 @@ _MOST_Z = 200.0
 class Link:
     """`floor` and `offset` have an entry for each output. A negative offset turns the link over.
 
-    `notch` is the logarithm of the offset's size, in units of the low values' spread.
+    `shape` is the logarithm of the offset's size in units of the low values' spread.
     """
 
     floor: Array
     offset: Array
-    notch: float
+    shape: float
 
     def forward(self, values: Array) -> Array:
         return np.asarray(np.log1p((values - self.floor) / self.offset))
@@ -53,19 +53,19 @@ def straight_link(values: Array, center: Array) -> Link:
     return Link(center, 1e9 * np.abs(values - center).max(axis=0) + 1e-100, 0.0)
 
 
-def choose_link(process: GaussianProcess, values: Array, side: float, notch: float, noise: float) -> Link:
-    """Return the most probable link within one notch of the last, for one output with walls on this `side`."""
+def choose_link(process: GaussianProcess, values: Array, side: float, shape: float, noise: float) -> Link:
+    """Return the most probable link near the last `shape`, for one output with walls on this `side`."""
     floor = side * np.min(side * values)
     heights = side * (values - floor)
     spread = float(np.quantile(heights, LINK_QUANTILE) or heights.mean() or 1.0)
     # The correction is a linearization, so the link must be nearly straight over the noise.
     least = np.clip(np.log(noise / (LINK_NOISE * spread) + TINY), *LINK_LIMITS)
-    notches = np.clip(notch + np.array([-1.0, 0.0, 1.0]), least, LINK_LIMITS[1])
-    offsets = spread * np.exp(notches)
+    shapes = np.clip(shape + np.array([-1.0, 0.0, 1.0]), least, LINK_LIMITS[1])
+    offsets = spread * np.exp(shapes)
     variances = (process.whiten(np.log1p(heights[:, None] / offsets)) ** 2).mean(axis=0)
     costs = values.size / 2 * np.log(variances + TINY) + np.log(heights[:, None] + offsets).sum(axis=0)
-    best = int((costs + LINK_PRIOR * notches**2).argmin()) if heights.any() else 1
-    return Link(np.array([floor]), side * offsets[[best]], float(notches[best]))
+    best = int((costs + LINK_PRIOR * shapes**2).argmin()) if heights.any() else 1
+    return Link(np.array([floor]), side * offsets[[best]], float(shapes[best]))
 
 
 def fit_mean(process: GaussianProcess, z: Array) -> Posterior:

@@ -34,7 +34,6 @@ from ...constants import (
     STEP_LENGTHS,
     TRAVEL_REACH,
     WINDOW_SHARE,
-    X,
 )
 from ...setting import Setting
 from ...steps.linearization import Linearization
@@ -79,9 +78,7 @@ class Designer:
         region, dimension = self.region, self.region.dimension
         wider = region.resized(2.0, self._most_reach(*PLATEAU_REACH, share=1.0))
         if not (wider.extents > 1.01 * region.extents).any():
-            wider = region.reset(self.setting.options.initial_radius).reaching(
-                least_chords(self.here.problem, region)
-            )
+            wider = reset(self.setting, region)
         turned = np.linalg.qr(self.rng.standard_normal((dimension, dimension)))[0]
         least = min(PLATEAU_POINTS * (dimension + 1), max(self.allowance.budget // 40, 2))
         return self._simplex(wider, turned, least)
@@ -95,9 +92,9 @@ class Designer:
         offsets = np.vstack([np.zeros(dimension), axes, -axes.sum(axis=0) / sqrt(dimension), further])
         return Probes(self._confined(region, self.here.x, offsets[:count]), size, region)
 
-    def around(self, local: Expansion, ahead: Expansion, failed: bool) -> Probes:
+    def around(self, local: Expansion, ahead: Expansion) -> Probes:
         """Return the trial point, other lengths of its step in a large round, and the most telling probes."""
-        region, fit, allowance, refining = self.region, local.fit, self.allowance, self.common is None
+        region, fit, refining = self.region, local.fit, self.common is None
         dimension, target, lead = region.dimension, ahead.lagrangian.x, fit.surfaces[ahead.lead]
         shape = Shape.of(
             ahead.fitted_hessian(ahead.u) + local.known_hessian + refining * ahead.bound_rises,
@@ -105,16 +102,10 @@ class Designer:
             ahead.curvature_errors,
         )
         clear = (ahead.u != local.u).any() and (not refining or local.signal_to_noise >= RISING)
-        lengths = np.array(STEP_LENGTHS[: allowance.least // (2 * dimension + 2)] if clear else ())
+        lengths = np.array(STEP_LENGTHS[: self.allowance.least // (2 * dimension + 2)] if clear else ())
         fixed = np.outer(np.append(0.0, lengths - 1), ahead.u - local.u)
-        radii = np.resize(
-            PROBE_RADII, max(CANDIDATES, 2 * min(max(allowance.least, 2 * dimension + 4), MOST_POINTS))
-        )
-        offsets = self.rng.standard_normal((radii.size, dimension))
-        if shape.free:
-            offsets[::2, shape.free :] = 0.0
-        offsets *= (radii / np.linalg.norm(offsets, axis=1))[:, None] / shape.curvatures**0.25
-        points = self._confined(region, target, np.vstack([fixed, offsets @ shape.axes.T]))
+        radii, offsets = self._random_offsets(shape)
+        points = self._confined(region, target, np.vstack([fixed, offsets]))
         places = region.coordinates(points)
         open_ground = fit.is_open(places[len(fixed) :])
         usable = np.append(np.ones(len(fixed), bool), open_ground | (not open_ground.any()))
@@ -125,48 +116,51 @@ class Designer:
         first = int(usable[: len(fixed)].sum())
         picks = np.flatnonzero(usable)[candidates.pick(count, size, first)]
         chosen, axis = points[picks], None
-        if refining and size >= NEAR_SAMPLES and count > 2 and X("NEAR", 1):
-            axis = int(self.rng.integers(dimension))
-            near = self._confined(region, target, self._near_offset(target, axis)[None])[0]
-            chosen[-1], axis = (
-                (near, axis)
-                if ((near != target) > self.setting.problem.integers).any()
-                else (chosen[-1], None)
-            )
+        if refining and size >= NEAR_SAMPLES and count > 2:
+            column = int(self.rng.integers(dimension))
+            near = self._confined(region, target, self._near_offset(target, column)[None])[0]
+            if (near != target)[~self.setting.problem.integers].any():
+                chosen[-1], axis = near, column
 
         # The region follows the distance of the first picks.
         telling = radii[picks[first:][: 2 * dimension + 2] - len(fixed)]
         stretch = float(np.exp(np.log(telling).mean())) if telling.size else 1.0
         if refining:
-            stretch = (
-                _stretch_in_noise(ahead, shape, stretch, allowance.spent / allowance.budget) ** NOISY_RESIZE
-            )
-        if lead.misfits or (failed and not refining) or open_ground.mean() < 0.5:
+            spent = self.allowance.spent / self.allowance.budget
+            stretch = _stretch_in_noise(ahead, shape, stretch, spent) ** NOISY_RESIZE
+        if lead.misfits or open_ground.mean() < 0.5:
             stretch = PROBE_RADII[0]
         return Probes(chosen, size, self._adapted(local, ahead, shape, stretch, count, size), axis)
+
+    def _random_offsets(self, shape: Shape) -> tuple[Array, Array]:
+        """Return the candidates' radii and offsets. Every other one keeps to the active constraints."""
+        dimension = self.region.dimension
+        wanted = min(max(self.allowance.least, 2 * dimension + 4), MOST_POINTS)
+        radii = np.resize(PROBE_RADII, max(CANDIDATES, 2 * wanted))
+        offsets = self.rng.standard_normal((radii.size, dimension))
+        if shape.free:
+            offsets[::2, shape.free :] = 0.0
+        offsets *= (radii / np.linalg.norm(offsets, axis=1))[:, None] / shape.curvatures**0.25
+        return radii, offsets @ shape.axes.T
 
     def _adapted(
         self, local: Expansion, ahead: Expansion, shape: Shape, stretch: float, count: int, size: int
     ) -> Region:
         """Return the region for the next round. It keeps up with the point's own moves."""
         refining, lead = self.common is None, local.fit.surfaces[ahead.lead]
-        within_floor, beyond_basin = local.fit.ties(lead)
-        if within_floor and X("TIES_LOW", 1):
+        if local.fit.lies_on_floor(lead):
             stretch = PROBE_RADII[-1] if refining else max(stretch, 1.0)
-        elif beyond_basin and X("TIES_HIGH", 1):
-            stretch = PROBE_RADII[0]
         if moving := not refining or _has_gained(local):
             stretch = max(stretch, float(np.linalg.norm(local.u)))
         news = NOISY_RESHAPE * count * size / lead.samples if refining else 1.0
         adapted = self.region.adapted(self.here.x, shape, stretch, count, news)
-        if lead.process.length < LEAST_LENGTH and not lead.flat and X("STRETCH", 1):
+        if lead.process.length < LEAST_LENGTH and not lead.flat:
             adapted = adapted.deformed(lead.stretches())
         # The shape is kept as far as the limits allow, or the other variables would shrink for ever.
         least = least_chords(self.here.problem, adapted)
-        factor = max(float((least / adapted.chords).max()) ** X("ISO", 1), 1.0)
-        return adapted.resized(
-            factor, self._most_reach(*(TRAVEL_REACH if moving else NOISY_REACH), share=0.5)
-        ).reaching(least)
+        factor = max(float((least / adapted.chords).max()), 1.0)
+        most = self._most_reach(*(TRAVEL_REACH if moving else NOISY_REACH), share=0.5)
+        return adapted.resized(factor, most).reaching(least)
 
     def _near_offset(self, x: Array, axis: int) -> Array:
         """Return a short move along one column of the region's basis, to a side that has room."""
@@ -190,9 +184,8 @@ class Designer:
             useful = max(useful, least)
         calls = max(allowance.least, enough, int(min(useful * enough, MOST_GROWTH * allowance.spent)))
         calls = min(allowance.left if allowance.left < 1.5 * calls else calls, allowance.most)
-        size = max(
-            min(int(useful), 2 * calls // (3 * enough)), ceil(calls / most), min(least, calls // enough)
-        )
+        affordable = min(int(useful), 2 * calls // (3 * enough))
+        size = max(affordable, ceil(calls / most), min(least, calls // enough))
         return min(ceil(calls / size), allowance.left // size), size
 
     def _confined(self, region: Region, x: Array, offsets: Array) -> Array:
@@ -228,11 +221,14 @@ class Designer:
 def least_chords(problem: Problem, region: Region) -> Array:
     """Return the reach along each column of the basis that keeps the next whole values within the region."""
     moving = problem.integers & (problem.lower < problem.upper)
-    return (
-        np.asarray(LEAST_UNITS * (abs(region.basis).T @ (1.0 * moving) > 0))
-        if moving.any()
-        else np.zeros(region.dimension)
-    )
+    if not moving.any():
+        return np.zeros(region.dimension)
+    return np.asarray(LEAST_UNITS * (abs(region.basis).T @ (1.0 * moving) > 0))
+
+
+def reset(setting: Setting, region: Region) -> Region:
+    """Return the region with the size and shape of the first round."""
+    return region.reset(setting.options.initial_radius).reaching(least_chords(setting.problem, region))
 
 
 def _first_of_each(points: Array) -> Array:
@@ -247,13 +243,8 @@ def _has_gained(local: Expansion) -> bool:
     lagrangian = local.lagrangian
     rows = lagrangian.surrogate.rows(local.region.center) - lagrangian.rows
     error = sqrt(abs(local.contrasts(np.array([0 * local.u, local.u]), np.array([[1.0, -1.0]])).variances[0]))
-    restoring = (
-        np.abs(rows[lagrangian.violated])
-        > RISING
-        * local.fit.store.noise[lagrangian.surrogate.statistics.leading[lagrangian.surrogate.chosen]][
-            lagrangian.violated
-        ]
-    )
+    noise = local.fit.store.noise[lagrangian.surrogate.statistics.leading[lagrangian.surrogate.chosen]]
+    restoring = lagrangian.violated & (np.abs(rows) > RISING * noise)
     return bool(lagrangian.multipliers @ rows > RISING * error or restoring.any())
 
 
@@ -273,8 +264,7 @@ def _stretch_in_noise(local: Expansion, shape: Shape, picked: float, spent: floa
         rise = abs(found.mean[0] + np.trace(units @ local.known_hessian @ units.T) / (2 * shape.free))
         error = sqrt(abs(found.variances[0]))
         most = RISE_TO_NOISE * lead.samples ** (-1 / 3) * local.difference_noise
-        if X("SATURATION", 1):
-            most = min(most, SATURATION[0] / spent * max(lead.headroom(local.u)[1], 0.0))
+        most = min(most, SATURATION[0] / spent * max(lead.headroom(local.u)[1], 0.0))
         if rise - error > most:
             return min(stretch, max(sqrt(most / (rise - error)), PROBE_RADII[0]))
         if rise + error > most:

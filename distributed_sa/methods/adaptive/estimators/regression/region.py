@@ -91,7 +91,7 @@ class Region:
         """Return the region widened to hold `least` times each column of the basis."""
         if not (lacking := np.maximum(least**2 - self.chords**2, 0.0)).any():
             return self
-        return replace(self, axes=np.linalg.qr(np.vstack([self.axes.T, np.diag(np.sqrt(lacking))]), "r").T)
+        return replace(self, axes=np.linalg.qr(np.vstack([self.axes.T, np.diag(np.sqrt(lacking))])).R.T)
 
     @property
     def chords(self) -> Array:
@@ -134,7 +134,7 @@ def _resolvable(axes: Array) -> Array:
 class Shape:
     """Orthonormal `axes` in a region's coordinates, the first `free` of them along the active constraints.
 
-    `curvatures` are relative to their mean, and limited to what one round can vouch for.
+    `curvatures` are relative to their mean, and limited to what one round can show.
     """
 
     axes: Array
@@ -146,11 +146,8 @@ class Shape:
         """Return the shape that a Hessian has on two orthogonal subspaces."""
         parts = [(basis, *np.linalg.eigh(basis.T @ hessian @ basis)) for basis in (along, across)]
         axes = np.hstack([basis @ vectors for basis, _, vectors in parts])
-        sizes, free = (
-            np.hypot(np.concatenate([levels for _, levels, _ in parts]), errors(axes)) + TINY,
-            along.shape[1],
-        )
-        if not free:
+        sizes = np.hypot(np.concatenate([levels for _, levels, _ in parts]), errors(axes)) + TINY
+        if not (free := along.shape[1]):
             return cls(axes, np.ones(sizes.size), 0)
 
         def relative(sizes: Array) -> Array:

@@ -15,7 +15,6 @@ from ...constants import (
     MISFIT_TO_NOISE,
     STRETCH_ROWS,
     TINY,
-    X,
 )
 from ...estimates import Estimate
 from ...store import Store
@@ -28,7 +27,7 @@ from .sandwich import sandwich
 class Channel:
     """Features that are fitted together, with the `order` of their `Design`.
 
-    One alone gets a link for walls on its `side`, 1 or -1. `kernel` and `notch` are where the next fit
+    One alone gets a link for walls on its `side`, 1 or -1. `kernel` and `shape` are where the next fit
     begins its search for the parameters of the process and of the link.
     """
 
@@ -36,7 +35,7 @@ class Channel:
     order: int
     side: float
     kernel: Array
-    notch: float = 0.0
+    shape: float = 0.0
 
 
 class Surface:
@@ -62,7 +61,7 @@ class Surface:
         noise = max(float(store.noise[channel.features[0]]), _rounding(channel.side * singles))
         row_noise = noise * (design.groups is not None) / sqrt(design.counts[-1])
         process = GaussianProcess(design, channel.kernel)
-        link = choose_link(process, column, channel.side, channel.notch, row_noise)
+        link = choose_link(process, column, channel.side, channel.shape, row_noise)
         z = link.forward(values)
         scatter = float(Posterior(process, z).variances[0]) * process.difference_noise
         explained = float(MISFIT_TO_NOISE * noise / link.offset[0]) ** 2
@@ -71,7 +70,7 @@ class Surface:
             trust = scatter / (explained + design.counts * z[:, 0] ** 2 / HEIGHT_TO_MISFIT**2 + TINY)
             process = GaussianProcess(replace(design, trust=np.clip(trust, 1.0, 1e4)), channel.kernel)
         self.process = process if self.flat or not z.any() else process.improved(z)
-        self.link = choose_link(self.process, column, channel.side, link.notch, row_noise)
+        self.link = choose_link(self.process, column, channel.side, link.shape, row_noise)
         self.z = self.link.forward(values)
         self.posterior = fit_mean(self.process, self.z)
 
@@ -79,8 +78,8 @@ class Surface:
         """In place of a link, a row is trusted less the farther its values lie from those at the center."""
         center = values[np.argmin((design.points**2).sum(axis=1))]
         distances = np.linalg.norm(values - center, axis=1)
-        usual = X("LSQ", 1.0) * np.quantile(distances, LINK_QUANTILE) + TINY
-        trust = (1 + np.minimum(distances / usual, 1e30) ** 2) ** -X("LSP", 2.0)
+        usual = np.quantile(distances, LINK_QUANTILE) + TINY
+        trust = (1 + np.minimum(distances / usual, 1e30) ** 2) ** -2
         self.link = straight_link(values, center)
         self.z = self.link.forward(values)
         self.process = GaussianProcess(replace(design, trust=trust), self.channel.kernel)
@@ -88,19 +87,14 @@ class Surface:
             self.process = self.process.improved(self._leading())
         self.posterior = Posterior(self.process, self.z)
         scatter = self.posterior.variances @ self.link.offset**2 * self.process.difference_noise
-        self.misfits = bool(
-            scatter > MISFIT_TO_NOISE**2 * np.sum(self._store.noise[self.channel.features] ** 2)
-        )
+        noise = self._store.noise[self.channel.features]
+        self.misfits = bool(scatter > MISFIT_TO_NOISE**2 * noise @ noise)
 
     def _leading(self) -> Array:
         """Return the few outputs that vary most, from which the kernel is learnt."""
         spreads = np.ptp(self.z, axis=0) * np.abs(self.link.offset)
         order = np.argsort(-spreads, kind="stable")[: np.count_nonzero(spreads)]
         return self.z[:, order[:: -(-order.size // KERNEL_OUTPUTS) or 1]]
-
-    @property
-    def learnt(self) -> Channel:
-        return replace(self.channel, kernel=self.process.parameters, notch=self.link.notch)
 
     def means(self, places: Array) -> Array:
         return self.link.back(self.posterior.means(places))
@@ -132,7 +126,7 @@ class Surface:
         """Return the change of the region's shape that the likelihood asks for and the rows support."""
         dimension = self.process.design.points.shape[1]
         support = min(1.0, len(self.z) / (STRETCH_ROWS * dimension**2)) ** 2
-        return support * self.process.stretches(self._leading())
+        return np.asarray(support * self.process.stretches(self._leading()))
 
     def row_errors(self, weights: Array, u: Array) -> Array:
         """Return the rows' error draws in a weighted sum of the features, in the link's units as at u."""
@@ -161,10 +155,8 @@ class Combination:
 
     def whole_hessian(self, u: Array) -> Array:
         """Return the Hessian with the link's own curvature."""
-        on_z, slopes = (
-            self._weights * self.surface.rates(u) * (not self.surface.flat),
-            self.surface.posterior.slopes(u),
-        )
+        on_z = self._weights * self.surface.rates(u) * (not self.surface.flat)
+        slopes = self.surface.posterior.slopes(u)
         return self.process.hessian(u, self.surface.posterior.weights @ on_z) + (slopes * on_z) @ slopes.T
 
     def slope_covariance(self, measured: bool) -> tuple[Array, float]:

@@ -1,0 +1,177 @@
+"""Rounds that sample a few points for their own sake, and the margins that they leave the noisy rows."""
+
+from dataclasses import replace
+from math import ceil, sqrt
+
+import numpy as np
+from scipy.special import ndtri
+
+from ...arrays import Array
+from ...sampling.batch import Batch
+from ...sampling.sampler import Sampler
+from ..base import Rounds
+from .allocation import Allowance, value_calls
+from .constants import (
+    HEAT_TO_SEARCH,
+    LEVEL_SHARE,
+    MARGIN_RESERVE,
+    RACE_SAMPLES,
+    RACE_SHARES,
+    RESTING_ROUNDS,
+    SIGNIFICANT,
+)
+from .estimators.base import level_covariance
+from .intake import taken_in
+from .iterate import Iterate, Move
+from .levels import Heat
+from .margins import factors, level_samples, limited
+from .race import entered
+from .steps.lattice import settled
+
+
+def _heat(iterate: Iterate, points: Array, size: int, sampler: Sampler, kept: bool = True) -> Rounds[Iterate]:
+    """Draw fresh samples at the points. If the heat is `kept`, it counts for their `Levels`."""
+    batches = [Batch("fun", points, sampler.fresh(size), size, raw=True)]
+    iterate, (found,) = taken_in(iterate, None, batches, (yield batches), retried=False)
+    if found is None or not kept or (iterate.statistics.lower.size == 1 and iterate.state.race is None):
+        return iterate
+    return iterate.changed(heats=(*iterate.state.heats, Heat.of(points, found.features)))
+
+
+def confirm(iterate: Iterate, allowance: Allowance, sampler: Sampler) -> Rounds[Move]:
+    """Draw many samples where travel has ended, to see whether they differ."""
+    size = min(max(allowance.confirming, 2), allowance.left, allowance.most)
+    iterate = yield from _heat(iterate, iterate.state.x[None], size, sampler)
+    if iterate.ready and iterate.is_noisy:
+        iterate = iterate.after_travel(restart=True)
+    return Move(iterate, samples=size)
+
+
+def time_to_calibrate(iterate: Iterate, allowance: Allowance) -> bool:
+    """Tell whether a call is worth more to the gradient through the means than through their slopes."""
+    state, prediction, worth = iterate.state, iterate.prediction, iterate.estimator.worth
+    lagrangian = iterate.continuous.lagrangian
+    if state.travel is not None or state.calibrated or prediction.signal_to_noise > SIGNIFICANT:
+        return False
+    if iterate.statistics.is_mean[0] or lagrangian.sensitivity is None:
+        return False
+    of_means = prediction.assessment.frame.power(level_covariance(lagrangian, state.store, worth))
+    of_slopes = prediction.assessment.noise**2 - of_means
+    return of_means * (allowance.spent - worth) > of_slopes * worth
+
+
+def calibrate(iterate: Iterate, allowance: Allowance, sampler: Sampler) -> Rounds[Move]:
+    size = max(ceil(iterate.estimator.worth / 2), HEAT_TO_SEARCH * allowance.least)
+    size = min(size, allowance.left, allowance.most)
+    iterate = yield from _heat(iterate, iterate.state.x[None], size, sampler, kept=False)
+    return Move(iterate.noting(calibrated=True), samples=size)
+
+
+def calls_for_levels(iterate: Iterate, budget: int) -> int:
+    """Return the calls that heats still need, to show that the noisy rows hold. The closing ones may do."""
+    state, share = iterate.state, int(LEVEL_SHARE * budget)
+    if state.chosen.size == 1:
+        return 0
+    needs = level_samples(iterate.statistics, state.binding, iterate.rows, iterate.deviations)
+    wanted = int(min(needs[state.chosen[1:]].max(), share))
+    if not state.heats and wanted <= value_calls(iterate.problem, budget) // 2:
+        return 0
+    if state.heats and wanted == share and not iterate.problem.integers.any():
+        return budget
+    return max(wanted - int(iterate.level_samples), 0)
+
+
+def time_to_settle(iterate: Iterate, allowance: Allowance, held: int) -> bool:
+    """Tell whether the search should give way to heats, for which so many calls are `held`.
+
+    It does so sooner if a call is worth more in a heat. The margins' price falls as the root of the heats'
+    calls, and the gain left as the first power of the search's.
+    """
+    state, lagrangian = iterate.state, iterate.continuous.lagrangian
+    if iterate.prediction.exact and allowance.confirming <= 0:
+        return True
+    if allowance.left - held < max(iterate.estimator.least_calls, allowance.least / 2):
+        return True
+    if state.travel is not None or iterate.problem.integers.any():
+        return False
+    if state.heats or allowance.spent < LEVEL_SHARE * allowance.budget:
+        return bool(state.heats)
+    errors = iterate.deviations[state.chosen[1:]] / sqrt(allowance.left)
+    price = ndtri(iterate.problem.confidence) * np.abs(lagrangian.multipliers[1:]) @ errors
+    return bool(price / (2 * allowance.left) > iterate.estimator.likely_gain(lagrangian) / allowance.spent)
+
+
+def settle(before: Iterate, allowance: Allowance, sampler: Sampler) -> Rounds[Move]:
+    """Bring the binding rows to their margins, and sample there. The heats grow as the moves shrink."""
+    if before.state.travel is not None:
+        before = with_margins(before.after_travel(), allowance)
+    left, step = allowance.left, before.continuous.onto_limits(before.estimator.radii.first)
+    size = max(left // 4, int(before.level_samples), allowance.asked, RACE_SAMPLES)
+    size = min(left if 3 * size > 2 * left else size, allowance.most)
+    iterate = yield from _heat(before, step.x[None], size, sampler)
+    if not iterate.ready or iterate.state.store.failed[-1]:
+        return Move(iterate.changed(radius=max(step.length / 4, iterate.estimator.radii.least)), samples=size)
+    moved = iterate.changed(iterate.estimator.moved(step.point))
+    return Move(moved, float(iterate.rows[0] - moved.rows[0]), size)
+
+
+def with_margins(iterate: Iterate, allowance: Allowance | None) -> Iterate:
+    """Set the margins that the rows will need after the heats that the allowance, if any, still pays for."""
+    statistics, coming, closing = iterate.statistics, 0, 0
+    if iterate.state.chosen.size == 1:
+        return iterate
+    if allowance is not None:
+        coming = min(calls_for_levels(iterate, allowance.budget), allowance.left)
+        closing = value_calls(iterate.problem, allowance.budget) // 2
+    if worth := iterate.level_samples:
+        count = iterate.levels.counts[0] + coming
+        errors = iterate.levels.estimates[1][0] * sqrt(worth / (worth + coming))
+    else:
+        count = max(coming, closing, 2)
+        errors = iterate.deviations / sqrt(count)
+    scores = MARGIN_RESERVE * factors(statistics, iterate.rows, errors, count * statistics.tail_shares)
+    # A row without noise should lie inside its limit, and not a rounding error outside.
+    margins = scores * errors + 1e-7 * iterate.slopes
+    return iterate.changed(margins=limited(statistics, iterate.state.store, margins))
+
+
+def calls_to_race(iterate: Iterate, allowance: Allowance) -> int:
+    """Return the calls that the race may still take, or 0 if it is not its turn."""
+    state, integers = iterate.state, iterate.problem.integers
+    if not integers.any():
+        return 0
+    start, end = (share * allowance.budget for share in RACE_SHARES)
+    late = allowance.spent + allowance.least >= start
+    if integers.all():
+        arrived = state.travel is None and state.resting >= RESTING_ROUNDS and iterate.estimator.at_resolution
+        short = allowance.left < 4 * RACE_SAMPLES * integers.size
+        return allowance.left if arrived or late or short or state.race is not None else 0
+    left = max(min(allowance.left, int(end) - allowance.spent), 0)
+    going = late if state.race is None else left > 2 * integers.size and not iterate.standings.decided
+    return left if going else 0
+
+
+def race(before: Iterate, allowance: Allowance, sampler: Sampler) -> Rounds[Move]:
+    """Sample the contenders, and let the best of them lead."""
+    domain, x = before.setting.domain, before.state.x
+    if before.state.travel is not None:
+        before = before.after_travel()
+    if (field := before.state.race) is None:
+        field = entered(before.free, domain, np.zeros((0, x.size)), 0 * x, 0)
+        before = before.changed(race=field)
+    running, size = before.standings.entrants(field, allowance)
+    if before.state.heats and before.standings.decided:
+        size = min(max(allowance.confirming, 2), allowance.left)
+    iterate = yield from _heat(before, before.levels.points[running], size, sampler)
+    together = running.size == before.standings.contenders.sum()
+    iterate = iterate.changed(race=replace(field, size=size if together else field.size, together=together))
+    standings, points = iterate.standings, iterate.levels.points
+    if not (best := standings.winner):
+        if iterate.levels.failed.all():
+            raise sampler.no_shorter_step()
+        return Move(iterate, samples=size)
+    leader = settled(iterate.problem, points[best], iterate.estimator.here.scale)
+    moved = iterate.changed(iterate.estimator.moved(leader), race=None)
+    earlier = points[np.argsort(~standings.contenders, kind="stable")]
+    field = entered(moved.free, domain, earlier, points[best] - x, max(size // 4, 1))
+    return Move(moved.changed(race=field), -float(np.nan_to_num(standings.gaps[0][best])), size)
