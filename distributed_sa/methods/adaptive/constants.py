@@ -203,6 +203,8 @@ JITTER = 1e-4
 """The first gradient is taken this far from the start, which may be a maximum, or tie variables in a kink."""
 LONG_STEP = 0.02
 """Over a shorter step the trapezoid rule on gradients is more accurate than a difference of values."""
+LINEAR_REACH = 0.1
+"""Over this length the means are taken to be linear."""
 WALL = 50.0
 """A step uphill that meets this many times the known curvature has met a wall, which says nothing of x."""
 CHECK_PERIOD = 4

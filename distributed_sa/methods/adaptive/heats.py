@@ -32,7 +32,7 @@ from .steps.lattice import settled
 def _heat(iterate: Iterate, points: Array, size: int, sampler: Sampler, kept: bool = True) -> Rounds[Iterate]:
     """Draw fresh samples at the points. If the heat is `kept`, it counts for their `Levels`."""
     batches = [Batch("fun", points, sampler.fresh(size), size, raw=True)]
-    iterate, (found,) = taken_in(iterate, None, batches, (yield batches), retried=False)
+    iterate, (found,) = taken_in(iterate.noting(heated=True), None, batches, (yield batches), retried=False)
     if found is None or not kept or (iterate.statistics.lower.size == 1 and iterate.state.race is None):
         return iterate
     return iterate.changed(heats=(*iterate.state.heats, Heat.of(points, found.features)))
@@ -51,7 +51,7 @@ def time_to_calibrate(iterate: Iterate, allowance: Allowance) -> bool:
     """Tell whether a call is worth more to the gradient through the means than through their slopes."""
     state, prediction, worth = iterate.state, iterate.prediction, iterate.estimator.worth
     lagrangian = iterate.continuous.lagrangian
-    if state.travel is not None or state.calibrated or prediction.signal_to_noise > SIGNIFICANT:
+    if state.travel is not None or state.heated or prediction.signal_to_noise > SIGNIFICANT:
         return False
     if iterate.statistics.is_mean[0] or lagrangian.sensitivity is None:
         return False
@@ -64,7 +64,7 @@ def calibrate(iterate: Iterate, allowance: Allowance, sampler: Sampler) -> Round
     size = max(ceil(iterate.estimator.worth / 2), HEAT_TO_SEARCH * allowance.least)
     size = min(size, allowance.left, allowance.most)
     iterate = yield from _heat(iterate, iterate.state.x[None], size, sampler, kept=False)
-    return Move(iterate.noting(calibrated=True), samples=size)
+    return Move(iterate, samples=size)
 
 
 def calls_for_levels(iterate: Iterate, budget: int) -> int:
@@ -88,24 +88,35 @@ def time_to_settle(iterate: Iterate, allowance: Allowance, held: int) -> bool:
     calls, and the gain left as the first power of the search's.
     """
     state, lagrangian = iterate.state, iterate.continuous.lagrangian
-    if iterate.prediction.exact and allowance.confirming <= 0:
-        return True
     if allowance.left - held < max(iterate.estimator.least_calls, allowance.least / 2):
         return True
+    if iterate.prediction.exact and allowance.confirming <= 0:
+        return _is_near_margins(iterate)
     if state.travel is not None or iterate.problem.integers.any():
         return False
-    if state.heats or allowance.spent < LEVEL_SHARE * allowance.budget:
-        return bool(state.heats)
+    if allowance.spent < LEVEL_SHARE * allowance.budget or not _is_near_margins(iterate):
+        return False
     errors = iterate.deviations[state.chosen[1:]] / sqrt(allowance.left)
     price = ndtri(iterate.problem.confidence) * np.abs(lagrangian.multipliers[1:]) @ errors
     return bool(price / (2 * allowance.left) > iterate.estimator.likely_gain(lagrangian) / allowance.spent)
+
+
+def is_far_from_margins(iterate: Iterate, allowance: Allowance) -> bool:
+    """Tell whether the last heat calls for a move so long that a search must check it."""
+    affordable = allowance.left > 4 * iterate.estimator.least_calls
+    return iterate.state.heated and affordable and not _is_near_margins(iterate)
+
+
+def _is_near_margins(iterate: Iterate) -> bool:
+    reach = iterate.estimator.radii.modelled
+    return iterate.continuous.onto_limits(2 * reach).length <= reach
 
 
 def settle(before: Iterate, allowance: Allowance, sampler: Sampler) -> Rounds[Move]:
     """Bring the binding rows to their margins, and sample there. The heats grow as the moves shrink."""
     if before.state.travel is not None:
         before = with_margins(before.after_travel(), allowance)
-    left, step = allowance.left, before.continuous.onto_limits(before.estimator.radii.first)
+    left, step = allowance.left, before.continuous.onto_limits(before.estimator.radii.modelled)
     size = max(left // 4, int(before.level_samples), allowance.asked, RACE_SAMPLES)
     size = min(left if 3 * size > 2 * left else size, allowance.most)
     iterate = yield from _heat(before, step.x[None], size, sampler)
@@ -144,6 +155,8 @@ def calls_to_race(iterate: Iterate, allowance: Allowance) -> int:
     late = allowance.spent + allowance.least >= start
     if integers.all():
         arrived = state.travel is None and state.resting >= RESTING_ROUNDS and iterate.estimator.at_resolution
+        # A noisy limit is placed far sooner by the regression than by a race of neighbours.
+        arrived = arrived and not (state.chosen.size > 1 and iterate.is_noisy)
         short = allowance.left < 4 * RACE_SAMPLES * integers.size
         return allowance.left if arrived or late or short or state.race is not None else 0
     left = max(min(allowance.left, int(end) - allowance.spent), 0)

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from ...arrays import Array, Mask
-from .constants import CARRYING_ERROR
 from .estimators.base import Estimator, Knowledge, Prediction
 from .estimators.pooled.estimator import Pooled
 from .estimators.pooled.model import PoolState
@@ -54,7 +53,7 @@ class Iterate:
 
     def after_travel(self, restart: bool = False) -> "Iterate":
         """Return the iterate for fresh samples. With `restart`, the common ones have misled the estimator."""
-        return self.changed(self.estimator.on_fresh_samples(restart), travel=None)
+        return self.changed(self.estimator.on_fresh_samples(restart), travel=None, resting=0)
 
     @cached_property
     def statistics(self) -> Statistics:
@@ -104,7 +103,7 @@ class Iterate:
         """Those of the point, and then of its rivals."""
         state, estimator = self.state, self.estimator
         points = state.x[None] if state.race is None else np.vstack([state.x, state.race.rivals])
-        carrier = Carrier(estimator, estimator.here.scale, CARRYING_ERROR * self.slopes)
+        carrier = Carrier(estimator, estimator.here.scale, self.slopes)
         return Levels(self.statistics, points, state.heats, state.store.noise, carrier)
 
     @property

@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from ...arrays import Array, Mask
-from .constants import ERROR_DRAWS, HEAT_NUMBERS, NOISE_PRIOR, RACE_SAMPLES, TINY
+from .constants import CARRYING_ERROR, ERROR_DRAWS, HEAT_NUMBERS, NOISE_PRIOR, RACE_SAMPLES, TINY
 from .lagrangian import Model
 from .statistics import Statistics, in_blocks
 
@@ -36,11 +36,14 @@ class Heat:
 
 @dataclass(frozen=True)
 class Carrier:
-    """A model, and the error in each row's gradient, in the variables divided by `scale`."""
+    """A model, and the length of each row's gradient in the variables divided by `scale`.
+
+    Over a distance d, its change of a row is off by that slope times `CARRYING_ERROR` · d + d²/2.
+    """
 
     model: Model
     scale: Array
-    slope_errors: Array
+    slopes: Array
 
 
 class Levels:
@@ -63,9 +66,9 @@ class Levels:
         total = sum(len(heat.blocks) for heat in heats)
         self._blocks = np.full((total, len(points), statistics.size), np.nan)
         self._shifts = np.zeros(self._blocks.shape)
-        self._distances, self._sizes = np.zeros((total, len(points))), np.zeros((2, total))
+        self._errors, self._sizes = np.zeros((total, len(points))), np.zeros((2, total))
         self.failed: Mask = np.zeros(len(points), bool)
-        self._slope_errors = np.zeros(statistics.lower.size) if carrier is None else carrier.slope_errors
+        self._slopes = np.zeros(statistics.lower.size) if carrier is None else carrier.slopes
         start = 0
         for heat in heats:
             own = slice(start, start := start + len(heat.blocks))
@@ -79,7 +82,8 @@ class Levels:
                 self._blocks[own, at] = np.nan_to_num(blocks)
                 if carrier is not None and (point != points[at]).any():
                     self._shifts[own, at] = np.subtract(*carrier.model.means(np.array([points[at], point])))
-                    self._distances[own, at] = np.linalg.norm((points[at] - point) / carrier.scale)
+                    distance = np.linalg.norm((points[at] - point) / carrier.scale)
+                    self._errors[own, at] = distance * (CARRYING_ERROR + distance / 2)
 
     @cached_property
     def _features(self) -> Array:
@@ -101,8 +105,8 @@ class Levels:
     @cached_property
     def _weights(self) -> Array:
         """The samples that each block is worth at each point, less what carrying it there has cost."""
-        steepest = float(np.minimum(self._slope_errors / (self._prior + 1e-100), 1e50)[1:].max(initial=0.0))
-        carried = self._sizes[1][:, None] * (steepest * self._distances) ** 2
+        steepest = float(np.minimum(self._slopes / (self._prior + 1e-100), 1e50)[1:].max(initial=0.0))
+        carried = self._sizes[1][:, None] * (steepest * self._errors) ** 2
         return np.asarray(np.isfinite(self._blocks[..., 0]) * self._sizes[0][:, None] / (1 + carried))
 
     @cached_property
@@ -168,8 +172,8 @@ class Levels:
         counts, own = np.maximum(self.counts, 1.0)[:, None], np.maximum(self.tail_counts - 1, 0.0)
         variances = (own * variances + NOISE_PRIOR * self._prior**2 / counts) / (own + NOISE_PRIOR)
         variances = np.maximum(variances, self._event_variances / counts)
-        distances = (self._weights * self._distances).sum(axis=0) / (self._weights.sum(axis=0) + TINY)
-        return rows, np.sqrt(variances + np.outer(distances, self._slope_errors) ** 2)
+        carried = (self._weights * self._errors).sum(axis=0) / (self._weights.sum(axis=0) + TINY)
+        return rows, np.sqrt(variances + np.outer(carried, self._slopes) ** 2)
 
     @property
     def _event_variances(self) -> Array:

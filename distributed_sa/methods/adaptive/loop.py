@@ -33,12 +33,14 @@ def _round(iterate: Iterate, allowance: Allowance, sampler: Sampler) -> Rounds[M
         return heats.race(iterate, replace(allowance, left=racing), sampler)
     held = heats.calls_for_levels(iterate, allowance.budget)
     if held and heats.time_to_settle(iterate, allowance, held):
-        return heats.settle(iterate, allowance, sampler)
+        if not heats.is_far_from_margins(iterate, allowance):
+            return heats.settle(iterate, allowance, sampler)
+        held = allowance.left - max(allowance.left // 6, iterate.estimator.least_calls)
     if iterate.state.travel is not None and iterate.state.travel.finished:
         return heats.confirm(iterate, allowance, sampler)
     if heats.time_to_calibrate(iterate, allowance):
         return heats.calibrate(iterate, allowance, sampler)
-    return search(iterate.noting(calibrated=False), replace(allowance, left=allowance.left - held), sampler)
+    return search(iterate.noting(heated=False), replace(allowance, left=allowance.left - held), sampler)
 
 
 def after_last_step(iterate: Iterate) -> Iterate:
@@ -56,8 +58,10 @@ def after_last_step(iterate: Iterate) -> Iterate:
 
 def _on_margins(iterate: Iterate) -> Iterate:
     """Iterate to a fixed point: a move changes what each heat is worth, and so the margins."""
+    reach = iterate.estimator.radii.modelled
     for _ in range(3):
-        step = heats.with_margins(iterate, None).continuous.onto_limits(iterate.estimator.radii.first)
+        step = heats.with_margins(iterate, None).continuous.onto_limits(reach)
         binding = np.union1d(iterate.state.binding, iterate.state.chosen[step.binding])
         iterate = iterate.changed(iterate.estimator.moved(step.point), binding=binding)
+        reach /= 2
     return heats.with_margins(iterate, None)

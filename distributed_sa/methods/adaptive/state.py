@@ -35,7 +35,7 @@ class AdaptiveState:
         race: The whole neighbours that the point is compared with; None until that begins.
         smoothness: What the latest test of the oracle's values showed, if one was made.
         repeatable: Whether the oracle gave the same answer twice for one point and sample.
-        calibrated: Whether the last round was a heat for a calibration, which a search must follow.
+        heated: Whether the last round was a heat, and not a search.
         confirmed: The samples in a row after which neither a slope nor any noise showed.
         resting: The rounds in a row that have left the integer variables as they were.
         gains: For each step, the calls spent by its end and the estimated fall of the objective in it.
@@ -56,7 +56,7 @@ class AdaptiveState:
     smoothness: Smoothness | None = None
     failures: Failures = field(default_factory=Failures)
     repeatable: bool = True
-    calibrated: bool = False
+    heated: bool = False
     confirmed: int = 0
     resting: int = 0
     gains: tuple[tuple[int, float], ...] = ()

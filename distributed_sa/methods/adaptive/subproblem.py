@@ -137,7 +137,7 @@ class Subproblem:
     def onto_limits(self, radius: float) -> Step:
         """Return the step that only brings the binding noisy rows to their limits."""
         pull = -self.lagrangian.here.jacobian.T @ self.lagrangian.split.multipliers
-        step = self.relaxed(max(radius, self.radius), gradient=pull)
+        step = self.relaxed(radius, gradient=pull)
         return step if self.geometry.is_open(step.x[None])[0] else self.staying
 
     def merit(self, rows: Array) -> float:

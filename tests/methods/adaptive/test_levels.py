@@ -32,9 +32,10 @@ def test_heats_at_the_point_count_as_one_sample(sizes, seed):
 
 def test_a_heat_elsewhere_is_carried_by_the_model_at_a_price():
     samples = np.random.default_rng(0).standard_normal((400, 1, 2))
-    carrier = Carrier(Line(), np.ones(1), np.array([0.0, 0.2]))
-    levels = Levels(STATISTICS, ORIGIN + 0.5, [Heat.of(ORIGIN, samples)], NOISE, carrier)
+    carrier = Carrier(Line(), np.ones(1), np.array([0.0, 2.0]))
+    levels = Levels(STATISTICS, ORIGIN + 0.2, [Heat.of(ORIGIN, samples)], NOISE, carrier)
     rows, errors = (each[0, 1] for each in levels.estimates)
-    assert rows == pytest.approx(samples[:, 0, 1].mean() + 2 * 0.5)
-    assert errors == pytest.approx(np.hypot(samples[:, 0, 1].std() / 20, 0.2 * 0.5), rel=0.01)
-    assert levels.worth == pytest.approx(1 / (1 / 400 + 0.1**2))
+    price = 2 * (0.1 * 0.2 + 0.2**2 / 2)
+    assert rows == pytest.approx(samples[:, 0, 1].mean() + 2 * 0.2)
+    assert errors == pytest.approx(np.hypot(samples[:, 0, 1].std() / 20, price), rel=0.01)
+    assert levels.worth == pytest.approx(1 / (1 / 400 + price**2))

@@ -74,7 +74,7 @@ def test_the_noise_that_samples_share_is_told_from_the_rest(shared):
 def test_the_link_is_that_of_the_mean_and_not_the_mean_of_the_link():
     rng = np.random.default_rng(0)
     values = rng.exponential(size=(400, 1))
-    link = Link(floor=np.zeros(1), offset=np.ones(1), notch=0.0)
+    link = Link(floor=np.zeros(1), offset=np.ones(1), shape=0.0)
     process = fitted(0.1 * rng.standard_normal((400, 1)), link.forward(values), np.arange(400))
     level = link.back(fit_mean(process, link.forward(values)).fitted).mean()
     assert level == pytest.approx(values.mean(), abs=0.01)

@@ -73,6 +73,27 @@ def test_a_noisy_limit_truly_holds_and_is_nearly_reached(name, grad):
     assert all(result.noisy_constraints[0].shown.all() for result in results if result.success)
 
 
+def test_a_curved_limit_far_from_the_start_holds_and_is_estimated_at_the_answer():
+    """The least cost with E[wait] = 1/x₀ + 1/x₁ ≤ 0.1 is 90."""
+
+    def queues(x, rng):
+        work = rng.exponential(size=x.shape)
+        values = {"cost": x @ [1, 4], "wait": (work / x).sum(axis=1)}
+        return values, {"cost": np.broadcast_to([1.0, 4.0], x.shape), "wait": -work / x**2}
+
+    runs, stated = 16, {"objective": "cost", "constraints": Mean("wait") <= 0.1, "bounds": Bounds(0.1, 500)}
+    more = {"grad": True, "vectorized": True, "budget": 3000}
+    results = [solve(queues, [1, 1], **stated, **more, seed=seed) for seed in range(runs)]
+    waits, limits = (
+        np.array([(1 / each.x).sum() for each in results]),
+        [each.noisy_constraints[0] for each in results],
+    )
+    assert (waits > 0.1).sum() <= stats.binom.isf(0.001, runs, 0.05)
+    assert all(abs(each.estimate - wait) < 4 * each.stderr for each, wait in zip(limits, waits, strict=True))
+    # Five standard errors of the mean of 1,000 waits cost 12%.
+    assert np.median([each.x @ [1, 4] for each in results]) < 1.12 * 90
+
+
 def test_the_margin_shrinks_with_the_budget_and_vanishes_at_even_odds():
     def mean_slack(**more):
         return 4 - np.mean([cheapest(Mean("load") <= 4, seed=seed, **more).x.sum() for seed in SEEDS])

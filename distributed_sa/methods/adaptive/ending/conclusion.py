@@ -189,6 +189,7 @@ def _evidence(
         no_effect=prediction.flat and made == 0,
         confirmed=0 if noisy_limit or ties is not None else state.confirmed,
         budget=sampler.budget,
+        limited=limits is not None,
     )
     return _Evidence(case, bound + price if bound < inf else None, overfitted, ties)
 
@@ -255,7 +256,9 @@ def _among_neighbours(iterate: Iterate) -> tuple[float, Array | None]:
     gaps, reach = standings.gaps[0][1:], standings.reach(RISING)[1:]
     open_ = ~standings.violates(float(ndtri(GAIN_LEVEL)))[1:] & (race.near | np.isfinite(gaps))
     gains = np.where(open_, np.nan_to_num(reach - gaps, nan=inf), 0.0)
-    return float(gains.max(initial=0.0)), race.rivals[gains > 0]
+    # Nothing bounds what lies beyond a neighbour that is clearly better, and likely feasible.
+    beaten = (gaps + reach < 0) & ~standings.violates(0.0)[1:]
+    return inf if beaten.any() else float(gains.max(initial=0.0)), race.rivals[gains > 0]
 
 
 def _noise(iterate: Iterate, values: Values, axes: PrincipalAxes | None) -> float:

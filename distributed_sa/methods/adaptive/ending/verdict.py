@@ -57,6 +57,7 @@ class Case:
         obstacle: "edge" if the oracle fails just beyond the point, "cliff" if it jumps there, else None.
         no_effect: No probe differed from any other.
         confirmed: The samples in a row in which no noise bore on the point.
+        limited: There are noisy constraints.
     """
 
     prediction: Prediction
@@ -69,6 +70,7 @@ class Case:
     no_effect: bool
     confirmed: int
     budget: int
+    limited: bool = False
 
     @property
     def allowed(self) -> float:
@@ -181,8 +183,9 @@ def _unfinished(case: Case) -> Verdict:
     else:
         factor = usual if case.remaining is None or not case.allowed else 2 * case.remaining / case.allowed
         factor = max(min(factor, most) ** (case.prediction.cost_exponent / 2), least)
+        subject = "The outputs are" if case.limited else "The objective is"
         diagnosis = (
-            "The objective is too noisy to tell whether more can be gained: the calls pay for too few "
+            f"{subject} too noisy to tell whether more can be gained: the calls pay for too few "
             "gradients to see through the noise."
         )
     calls = rounded_calls(case.budget * min(factor, most))

@@ -30,11 +30,12 @@ class Samples:
 
 
 class Radii(NamedTuple):
-    """Of the trust region."""
+    """Of the trust region. Within the radius `modelled`, the model gives the means without new calls."""
 
     least: float
     first: float
     most: float
+    modelled: float
 
 
 @dataclass(frozen=True)

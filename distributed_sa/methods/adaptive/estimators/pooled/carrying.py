@@ -81,7 +81,7 @@ def fresh_round(
     if step.length:
         ahead = Lagrangian(subproblem.surrogate, step.point, step.binding)
         frame = Assessment(ahead, state.pool.covariance).frame
-    size = _wanted(model, prediction, allowance)
+    size = _wanted(model, subproblem.lagrangian, allowance)
     most = max(min(_most_calls(model, prediction, allowance), allowance.most), model.least_calls)
     stretch = 1.0
     if state.span > step.length > 0:
@@ -89,15 +89,18 @@ def fresh_round(
         stretch = max(1.0, min(state.span / step.length, SHARE_OF_ROOM * float(room)))
     along = _tangents(model, step.x, frame) if size >= 16 else None
     # Values only check the step, unless the means themselves bear on it.
-    share = 400 if ahead.sensitivity is None and not ahead.multipliers[1:].any() else 16
-    values = model.with_values * max(model.least_size, min(most, size) // share)
+    means_matter = ahead.sensitivity is not None or ahead.rows.size > 1
+    share = 4 if means_matter else 400
+    values = model.with_values * max(
+        model.least_size, min(most, max(size, allowance.least * means_matter)) // share
+    )
     calls, ends = most - 2 * values, 1 + bool(step.length)
     pair_cost, fresh_cost = ends * source.calls, source.calls if along is None else along.shape[1] + 1
     wanted = PAIR_SHARE * size * (1 if along is None else 3)
     if step.length:
         wanted = max(wanted, _pairs_to_carry(model, prediction, frame, step.length, fresh_cost / pair_cost))
     pairs = max(model.least_size, min(ceil(wanted), calls // (2 * pair_cost)))
-    least = allowance.asked if prediction.exact else allowance.least
+    least = allowance.asked if prediction.exact and not means_matter else allowance.least
     fresh = max(size - pairs, ceil((least - pairs * pair_cost) / fresh_cost))
     fresh = min(fresh, (calls - pairs * pair_cost) // fresh_cost)
     fresh *= fresh >= (2 if along is None else 8)
@@ -132,20 +135,32 @@ def fresh_round(
     )
 
 
-def _wanted(model: PoolModel, prediction: Prediction, allowance: Allowance) -> int:
+def _wanted(model: PoolModel, lagrangian: Lagrangian, allowance: Allowance) -> int:
     """Return the samples to add: what the last move lost, and more once the gradient is lost in noise."""
-    state, ratio, assessment = model.state, prediction.signal_to_noise, prediction.assessment
+    state, prediction = model.state, model.predict(lagrangian)
+    assessment, violation = prediction.assessment, _violation(model, lagrangian)
+    ratio = max(prediction.signal_to_noise, violation)
     assert state.pool is not None
     # The rest of the noise is that of the means, which heats lower more cheaply.
     pooled = prediction.samples * assessment.frame.power(state.pool.covariance) / (assessment.noise**2 + TINY)
     size = pooled * state.loss * (2 / max(ratio, 2.0)) ** 2
-    if prediction.exact:
+    if prediction.exact and not violation:
         return allowance.confirming
     if prediction.assessment.noise > prediction.floor:
         if ratio < GROW_BELOW:
             size += pooled * (allowance.growth - 1)
         size = max(size, model.steady_samples(allowance.budget))
     return ceil(min(size, allowance.budget))
+
+
+def _violation(model: PoolModel, lagrangian: Lagrangian) -> float:
+    """Return the most by which a noisy row misses its limits, in standard errors."""
+    surrogate = lagrangian.surrogate
+    if not lagrangian.violated.any():
+        return 0.0
+    deviations = surrogate.statistics.deviations(lagrangian.x, lagrangian.means, model.knowledge.store.noise)
+    excess = np.abs(surrogate.excess(lagrangian.rows))
+    return float((excess / (deviations[surrogate.chosen] + 1e-100)).max()) * sqrt(model.worth)
 
 
 def _most_calls(model: PoolModel, prediction: Prediction, allowance: Allowance) -> int:
@@ -215,7 +230,7 @@ def after_round(
         pairs, control = controlled_pairs(pairs, weights @ prior.jacobian, model.here.scale)
     if control is not None or plan.pairs > n + CONTROL_DOF:
         counted = replace(counted, unexplained=1.0 if control is None else control.unexplained)
-    turn = _turn(plan, pairs)
+    turn = _turn(model, plan, pairs, spread)
     change, stderr = _change(model, plan, pairs, readings[-1], turn)
     learnt = _learnt(model, plan, replace(counted, jumped=jumped), turn, spread)
     uphill = weights @ change > step.price and step.length > LONG_STEP
@@ -247,7 +262,13 @@ def _carrying_variance(model: PoolModel, plan: FreshPlan, change: Array, stderr:
         # The Lagrangian's weights vanish at a perfect fit, so each mean's own change is judged.
         return CARRYING_ERROR**2 * float(change @ change) / (float(noise @ noise) + 1e-200)
     variance = stderr**2 + quadratic_forms((plan.steps[0].x - model.here.x)[None], state.pool.covariance)[0]
-    return float(variance / state.deviation**2) if state.deviation > 1e-100 else np.inf
+    in_samples = float(variance / state.deviation**2) if state.deviation > 1e-100 else np.inf
+    if plan.ahead.rows.size == 1:
+        return in_samples
+    # The objective's noise may hide what curvature does to a row.
+    slopes = np.linalg.norm(state.pool.jacobian * model.here.scale, axis=1)[noise > 0]
+    bias = np.max(slopes / noise[noise > 0], initial=0.0) * plan.steps[0].length ** 2 / 2
+    return max(in_samples, float(bias) ** 2)
 
 
 def _fresh_estimate(known: Spread, plan: FreshPlan, readings: list[Reading]) -> tuple[Pool, Spread]:
@@ -284,12 +305,14 @@ def _with_means(
     return replace(state, means=means, worth=worth, deviation=float(reading.stderr[at]) * sqrt(reading.count))
 
 
-def _turn(plan: FreshPlan, pairs: Reading) -> Pool:
+def _turn(model: PoolModel, plan: FreshPlan, pairs: Reading, spread: Spread) -> Pool:
     """Return the change of the Jacobian over the step."""
     entries = slice(plan.frame.scale.size, 2 * plan.frame.scale.size)
     turn, bias = _pool_of(pairs, entries), SPAN_BIAS * (1 - 1 / plan.stretch) * pairs.mean[entries]
     square = np.outer(bias, bias) if turn.covariance.ndim == 2 else bias * bias
-    return replace(turn, covariance=turn.covariance + square)
+    # A tail's gradient jumps where two samples change ranks, which a few pairs often don't show.
+    unseen = 0.0 if model.is_linear else min(plan.steps[0].length, 1.0) * (2 / plan.pairs) ** 2
+    return replace(turn, covariance=turn.covariance + square + unseen * spread.covariance)
 
 
 def _change(

@@ -282,7 +282,10 @@ def _arrived(
     surrogate = replace(subproblem.surrogate, model=PoolModel(knowledge, step.point, state))
     ahead = Lagrangian(surrogate, step.point, step.binding)
     frame, gradient = Assessment(ahead, pool.covariance).frame, ahead.gradients[0]
-    if ahead.sensitivity is not None:
+    if ahead.multipliers[1:].any() and np.any(own.means != other.means):
+        # The common samples misplace a noisy limit.
+        state = replace(state, unchecked=None)
+    elif ahead.sensitivity is not None:
         of_means = frame.power(level_covariance(ahead, knowledge.store, own.count))
         state = replace(state, unchecked=None) if frame.square(gradient) < of_means else state
     return _after_check(state, frame, gradient, own, other, subproblem.lagrangian.weights)

@@ -11,11 +11,10 @@ from .....arrays import Array
 from .....sampling.sampler import Sampler
 from ...allocation import Allowance
 from ...constants import (
-    CARRYING_ERROR,
     CONTROL_DOF,
     COVARIANCE_VARIABLES,
     CURVATURE_SHARE,
-    LAST_STEP,
+    LINEAR_REACH,
     LONG_STEP,
     LONGEST_RADIUS,
 )
@@ -42,7 +41,7 @@ class Pooled(PoolModel):
     @property
     def radii(self) -> Radii:
         first = self.setting.options.initial_radius
-        return Radii(0.0, first, max(LONGEST_RADIUS, first))
+        return Radii(0.0, first, max(LONGEST_RADIUS, first), LINEAR_REACH)
 
     @property
     def trusts_travel(self) -> bool:
@@ -93,7 +92,7 @@ class Pooled(PoolModel):
 
     def unchecked_reach(self, lagrangian: Lagrangian) -> float:
         """The means are linear here, so only a function of them has a minimum that the model can find."""
-        return 0.0 if lagrangian.sensitivity is None else CARRYING_ERROR * LAST_STEP
+        return 0.0 if lagrangian.sensitivity is None else LINEAR_REACH
 
     def moved(self, point: Linearization) -> "Pooled":
         """The scale follows the points once it is clearly off."""

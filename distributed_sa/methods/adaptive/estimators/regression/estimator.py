@@ -90,7 +90,7 @@ class _Plan(Plan):
 class Regression:
     """The region itself adapts, so the trust radius is a fixed number of its radii."""
 
-    radii, trusts_travel = Radii(TRUST_RADIUS, TRUST_RADIUS, TRUST_RADIUS), None
+    radii, trusts_travel = Radii(*[TRUST_RADIUS] * 4), None
 
     def __init__(
         self, knowledge: Knowledge, x: Array, state: RegressionState, fit: Fit | None = None
@@ -204,7 +204,7 @@ class Regression:
         """Tell whether the objective shows no slope at all, or else a violated row doesn't."""
         blind = np.count_nonzero(lagrangian.gradients, axis=1) == 0
         if lagrangian.violated.any():
-            return bool(blind[lagrangian.violated].all())
+            return bool(blind[lagrangian.violated].any())
         return bool(blind[0]) and self.fit.surfaces[0].flat
 
     def updated(self, knowledge: Knowledge, plan: Plan | None, answers: Sequence[Any]) -> "Regression":
