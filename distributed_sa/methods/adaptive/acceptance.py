@@ -46,6 +46,8 @@ def moved(before: Iterate, iterate: Iterate, plan: Plan, probes: Calls | None) -
     state, old = iterate.state, iterate.estimator
     rivals = _judged(iterate, _rivals(iterate, plan, probes), probes)
     radius, best = _next_radius(before, rivals, plan), _winner(iterate, rivals)
+    if probes is not None and before.ready and before.prediction.flat:
+        best = _off_plateau(iterate, probes) or best
     new, travel, gain = old.moved(old.here if best is None else best.point), state.travel, 0.0
     if best is not None:
         gain = best.gain
@@ -62,6 +64,15 @@ def moved(before: Iterate, iterate: Iterate, plan: Plan, probes: Calls | None) -
     radius = float(np.clip(radius, new.radii.least, new.radii.most))
     after = iterate.changed(new, radius=radius, travel=travel, resting=state.resting + 1 if rests else 0)
     return Move(after, gain, plan.size)
+
+
+def _off_plateau(iterate: Iterate, probes: Calls) -> Rival | None:
+    """Return the best probe if it is better than the plateau. A fit would smooth so lone a value away."""
+    falls = np.array([-iterate.merit(*each) for each in zip(probes.points, probes.means, strict=True)])
+    at = int(np.nan_to_num(falls - falls[0], nan=-np.inf).argmax())
+    point = settled(iterate.problem, probes.points[at], iterate.estimator.here.scale)
+    gain = float(probes.objective[0] - probes.objective[at])
+    return Rival(point, None, at, gain=gain) if at and point.defined and point.feasible else None
 
 
 def _at_probe(iterate: Iterate, travel: Travel, probes: Calls, at: int) -> tuple[Travel, float]:
@@ -100,8 +111,11 @@ def _judged(iterate: Iterate, rivals: list[Rival], probes: Calls | None) -> list
     for rival, found, is_open in zip(
         rivals, estimator.compare(subproblem.lagrangian, points), estimator.is_open(points), strict=True
     ):
-        failed = probes is not None and np.isnan(probes.objective[rival.probe])
-        if (failed and not iterate.state.failures.at_random) or not is_open or np.isnan(found.change).any():
+        if (
+            not is_open
+            or np.isnan(found.change).any()
+            or (probes and _is_refuted(iterate, probes, rival.probe))
+        ):
             judged.append(rival)
             continue
         rises = subproblem.lagrangian.rises(rival.point.x, found.change)
@@ -112,6 +126,16 @@ def _judged(iterate: Iterate, rivals: list[Rival], probes: Calls | None) -> list
             replace(rival, fall=fall, gain=gain, stderr=found.check_stderr, rounding=found.rounding)
         )
     return judged
+
+
+def _is_refuted(iterate: Iterate, probes: Calls, at: int) -> bool:
+    """Tell whether a probe failed, or lies on a plateau above the best point, whatever a fit smooths over."""
+    travel, value = iterate.state.travel, probes.objective[at]
+    if np.isnan(value):
+        return not iterate.state.failures.at_random
+    if travel is None or travel.means is None or (probes.objective == value).sum() < 2:
+        return False
+    return iterate.merit(probes.points[at], probes.means[at]) > iterate.merit(travel.best, travel.means)
 
 
 def _winner(iterate: Iterate, rivals: list[Rival]) -> Rival | None:

@@ -134,7 +134,9 @@ def _after_regression(
 ) -> Rounds[Iterate]:
     """Hand the point, the scales and the curvature to the pool, if differences are affordable and valid."""
     state, setting, scale = iterate.state, iterate.setting, regression.here.scale
-    affordable = allowance.left >= POOLED_GRADIENTS * (regression.state.region.dimension + 1)
+    # Only the samples in a tail say anything of its gradient.
+    cost = (regression.state.region.dimension + 1) / iterate.statistics.tail_shares[state.chosen].min()
+    affordable = allowance.left >= POOLED_GRADIENTS * cost
     if state.smoothness is not None or not affordable or not _has_arrived(iterate, regression, allowance):
         return iterate
     lagrangian, features = iterate.free.lagrangian, iterate.in_play

@@ -30,12 +30,16 @@ from .inference import WideRises
 
 @dataclass(frozen=True)
 class SampleMean:
-    """A mean of `count` fresh samples, and the standard deviation of one. That may have gone `unseen`."""
+    """A mean of `count` fresh samples, and the standard deviation of one. That may have gone `unseen`.
+
+    For a statistic of a tail, only that `share` of the samples bears on the deviation.
+    """
 
     mean: float
     deviation: float
     count: int
     unseen: bool = False
+    share: float = 1.0
 
     @property
     def stderr(self) -> float | None:
@@ -48,7 +52,8 @@ class SampleMean:
 
     def bounds(self, level: float) -> tuple[float, float]:
         """Return Student's one-sided lower and upper bounds at this level."""
-        reach = inf if self.stderr is None else float(stdtrit(self.count - 1, level)) * self.stderr
+        dof = max(self.share * self.count - 1, 1.0)
+        reach = inf if self.stderr is None else float(stdtrit(dof, level)) * self.stderr
         return self.mean - reach, self.mean + reach
 
 
@@ -128,8 +133,8 @@ class Closing:
         with np.errstate(over="ignore"):
             deviation = sqrt(float((influence**2).sum()) / max(count - 1, 1))
         level = getattr(self.problem.objective, "level", None)
-        unseen = level is not None and min(level, 1 - level) * count < 1
-        found = SampleMean(mean, deviation * (deviation > 1e-13 * abs(mean)), count, unseen)
+        share = 1.0 if level is None else min(level, 1 - level)
+        found = SampleMean(mean, deviation * (deviation > 1e-13 * abs(mean)), count, share * count < 1, share)
         return found if np.isfinite(mean + deviation) else None
 
 

@@ -145,7 +145,12 @@ class Feasibility:
     def verdict(self, budget: int) -> Verdict:
         """Tell a constraint that can't be met from one that the samples left open."""
         violated, growth = self.violated, ADVISED_GROWTH[0]
-        unseen = ~self.shown & (self.slacks > 0) & (self.rows == 0)
+        unseen = (
+            ~self.shown
+            & (self.slacks > 0)
+            & (np.abs(self.rows) < self.errors / 2)
+            & (self.slacks < self.errors)
+        )
         thin = ~self.shown & too_thin(self._statistics, self._tail_counts) & ~violated | unseen
         if violated.any() and self._is_stuck(violated):
             return Verdict(

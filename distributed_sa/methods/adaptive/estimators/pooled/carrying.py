@@ -310,8 +310,10 @@ def _turn(model: PoolModel, plan: FreshPlan, pairs: Reading, spread: Spread) -> 
     entries = slice(plan.frame.scale.size, 2 * plan.frame.scale.size)
     turn, bias = _pool_of(pairs, entries), SPAN_BIAS * (1 - 1 / plan.stretch) * pairs.mean[entries]
     square = np.outer(bias, bias) if turn.covariance.ndim == 2 else bias * bias
-    # A tail's gradient jumps where two samples change ranks, which a few pairs often don't show.
-    unseen = 0.0 if model.is_linear else min(plan.steps[0].length, 1.0) * (2 / plan.pairs) ** 2
+    # A few pairs often show none of a gradient's jumps, such as a tail's where two samples change ranks.
+    length, usual = plan.steps[0].length, model.state.pair_noise / plan.pairs
+    jumps = not model.is_linear or plan.frame.power(turn.covariance) < 1e-10 * usual * length**2
+    unseen = min(length, 1.0) * (2 / plan.pairs) ** 2 if jumps else 0.0
     return replace(turn, covariance=turn.covariance + square + unseen * spread.covariance)
 
 

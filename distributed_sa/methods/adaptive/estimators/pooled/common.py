@@ -200,14 +200,14 @@ def after_round(
         if own is None:
             continue
         change = _change(model, lagrangian, step, own)
-        there = _with_secant(model, counted, lagrangian, metric, step, own, change)
+        other = found[-1] if plan.fresh and own is found[0] else None
+        there = _with_secant(model, counted, lagrangian, metric, step, own, change, other)
         if there.unchecked is None:
             return there, []
         if step.length and not visits:
             staying = replace(there, curvature=counted.curvature, stride=counted.stride)
         there = _with_further_secants(model, there, plan, metric, found)
         means = lagrangian.means + change if own.means is None else own.means
-        other = found[-1] if plan.fresh and own is found[0] else None
         there = _arrived(replace(there, means=means), plan.subproblem, step, own, other, knowledge)
         if not step.length:
             return there, []
@@ -224,6 +224,7 @@ def _with_secant(
     step: Step,
     own: _Slopes,
     change: Array,
+    other: _Slopes | None,
 ) -> PoolState:
     """Learn from the change of the gradient over a step. Travel ends if that is mere noise."""
     prediction, weights, scale = model.predict(lagrangian), lagrangian.weights, model.here.scale
@@ -235,7 +236,10 @@ def _with_secant(
     turn = (
         own.gradient - gradient + (step.point.jacobian - model.here.jacobian).T @ lagrangian.exact_multipliers
     )
-    if state.secants is not None and _is_noise(model, metric, move[None], turn[None]):
+    # The spread recalls earlier points, so other samples at this one may overrule it.
+    apart = np.inf if other is None else np.linalg.norm((other.gradient - own.gradient) * scale) or np.inf
+    plausible = np.linalg.norm(turn * scale) < SIGNIFICANT * apart
+    if state.secants is not None and plausible and _is_noise(model, metric, move[None], turn[None]):
         return replace(state, unchecked=None)
     curvature, secants = float(np.linalg.norm(turn * scale)) / step.length, state.secants
     if weights @ change <= 0 or not model.is_wall(prediction, curvature, step.length):

@@ -258,18 +258,27 @@ class Regression:
 
     def on_fresh_samples(self, restart: bool) -> "Regression":
         """What the fit has taken for the function's roughness may have been the common samples' own."""
-        state, store = self.state, self.knowledge.store
-        last = store.objective[store.groups == state.newest][-self._region.dimension - 2 :]
-        size = state.common.size if state.common else 1
-        noise = float(store.noise[state.channels[0].features[0]]) / sqrt(size)
-        # Scatter among values that differ far less than two samples do is a kink or a jump of one sample.
-        scattered = state.channels[0].kernel[NUGGET] > KERNEL_PRIOR[NUGGET]
-        at_kink = scattered and SIGNIFICANT * (np.fmax.reduce(last) - np.fmin.reduce(last)) < noise
-        region = reset(self.setting, state.region) if restart or at_kink else state.region
+        state = self.state
+        region = reset(self.setting, state.region) if restart or self._is_at_a_jump() else state.region
         smooth = np.where(np.arange(len(KERNEL_PRIOR)) == LENGTH, KERNEL_PRIOR, -np.inf)
         channels = tuple(replace(each, kernel=np.maximum(each.kernel, smooth)) for each in state.channels)
         state = replace(state, region=region, channels=channels, common=None)
         return Regression(self.knowledge, self.here.x, state)
+
+    def _is_at_a_jump(self) -> bool:
+        """Tell whether the region has closed in on a kink or a jump that the common samples alone have.
+
+        The fit then needs scatter to explain values that differ far less than two samples do, or a noisy
+        row takes the very same value at two probes.
+        """
+        state, store = self.state, self.knowledge.store
+        last = store.means[store.groups == state.newest][-self._region.dimension - 2 :]
+        own, *rows = (int(each.features[0]) for each in state.channels if each.order)
+        noise = store.noise[own] / sqrt(state.common.size if state.common else 1)
+        scattered = state.channels[0].kernel[NUGGET] > KERNEL_PRIOR[NUGGET]
+        if scattered and SIGNIFICANT * (np.fmax.reduce(last[:, own]) - np.fmin.reduce(last[:, own])) < noise:
+            return True
+        return any(store.noise[at] and np.unique(last[:, at]).size < len(last) for at in rows)
 
     def predict(self, lagrangian: Lagrangian) -> Prediction:
         local, region, common = self.expansion(lagrangian, measured=True), self._region, self.state.common

@@ -180,7 +180,9 @@ class Expansion:
         return Curvature(
             self.region.directions @ along,
             self.region.lift @ (whole @ along - along * excess / (along**2).sum(axis=0)),
-            lambda mixtures: self._whole_errors(along @ mixtures),
+            lambda mixtures: np.hypot(
+                self.curvature_errors(along @ mixtures), self.outer_errors(along @ mixtures)
+            ),
             drift=lambda: self._drift(along) if along.size else 0.0,
         )
 
@@ -203,9 +205,9 @@ class Expansion:
         """Return the standard error of the curvature over one radius, along each column."""
         return np.asarray(np.sqrt(np.abs(self._second_differences(axes).variances)))
 
-    def _whole_errors(self, axes: Array) -> Array:
-        """Return `curvature_errors` with those that the slopes' errors give Gauss and Newton's term."""
-        variances = self.curvature_errors(axes) ** 2
+    def outer_errors(self, axes: Array) -> Array:
+        """Return the error that the slopes' own give Gauss and Newton's curvature along each column."""
+        variances = np.zeros(axes.shape[1])
         if (sensitivity := self.lagrangian.sensitivity) is not None:
             turns = 2 * (self.region.directions @ axes).T @ sensitivity
             for surface in self.fit.surfaces:

@@ -262,7 +262,7 @@ def _stretch_in_noise(local: Expansion, shape: Shape, picked: float, spent: floa
         weights = np.append(-1.0, np.full(2 * shape.free, 0.5 / shape.free))
         found = local.contrasts(local.u + np.vstack([0 * local.u, units, -units]), weights[None])
         rise = abs(found.mean[0] + np.trace(units @ local.known_hessian @ units.T) / (2 * shape.free))
-        error = sqrt(abs(found.variances[0]))
+        error = sqrt(abs(found.variances[0]) + np.sum((local.outer_errors(units.T) / (2 * shape.free)) ** 2))
         most = RISE_TO_NOISE * lead.samples ** (-1 / 3) * local.difference_noise
         most = min(most, SATURATION[0] / spent * max(lead.headroom(local.u)[1], 0.0))
         if rise - error > most:

@@ -13,6 +13,7 @@ from ...constants import (
     LEAST_SAMPLES,
     LINK_QUANTILE,
     MISFIT_TO_NOISE,
+    SIGNIFICANT,
     STRETCH_ROWS,
     TINY,
 )
@@ -78,7 +79,9 @@ class Surface:
         """In place of a link, a row is trusted less the farther its values lie from those at the center."""
         center = values[np.argmin((design.points**2).sum(axis=1))]
         distances = np.linalg.norm(values - center, axis=1)
-        usual = np.quantile(distances, LINK_QUANTILE) + TINY
+        noise = self._store.noise[self.channel.features]
+        by_chance = SIGNIFICANT * np.linalg.norm(noise) * (design.groups is not None) / np.sqrt(design.counts)
+        usual = np.maximum(np.quantile(distances, LINK_QUANTILE), by_chance) + TINY
         trust = (1 + np.minimum(distances / usual, 1e30) ** 2) ** -2
         self.link = straight_link(values, center)
         self.z = self.link.forward(values)
@@ -87,7 +90,6 @@ class Surface:
             self.process = self.process.improved(self._leading())
         self.posterior = Posterior(self.process, self.z)
         scatter = self.posterior.variances @ self.link.offset**2 * self.process.difference_noise
-        noise = self._store.noise[self.channel.features]
         self.misfits = bool(scatter > MISFIT_TO_NOISE**2 * noise @ noise)
 
     def _leading(self) -> Array:
