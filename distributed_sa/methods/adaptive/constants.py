@@ -293,7 +293,7 @@ CARRYING_ERROR = 0.1
 LEVEL_SHARE = 0.3
 """Of the budget: the least for the heats if a noisy row binds, and the least for the search before them."""
 HEAT_TO_SEARCH = 3
-"""A calibration's heats have this many times the calls of the search rounds between them."""
+"""A calibration's heats have from this many times the calls of the searches between them, to its square."""
 NEAR_LIMIT, MARGIN_RESERVE = 4.0, 1.1
 """Standard errors within which a row may bind; and a factor on the margins, so that the last step's own error
 leaves them enough."""

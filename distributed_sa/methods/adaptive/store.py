@@ -105,11 +105,12 @@ class Store:
 
     @cached_property
     def sample_errors(self) -> Array:
-        """Draws whose products sum to the covariance of one sample's features, where it was last seen."""
-        for each in reversed(self.calls):
-            if each.errors is not None and np.isfinite(each.objective[0]):
-                return np.nan_to_num(each.errors[:, 0]) * sqrt(each.size)
-        return np.zeros((1, self.noise.size))
+        """Draws whose products sum to one sample's covariance, from the largest of the latest batches."""
+        seen = [each for each in self.calls if each.errors is not None and np.isfinite(each.objective[0])]
+        best = max(reversed(seen[-8:]), key=lambda each: each.size, default=None)
+        if best is None or best.errors is None:
+            return np.zeros((1, self.noise.size))
+        return np.nan_to_num(best.errors[:, 0]) * sqrt(best.size)
 
     def extended(self, statistics: Statistics, new: Calls, here: Array | None, travelling: bool) -> "Store":
         """Add calls. `here` has the means at the current point. The oldest calls go if there are too many."""

@@ -29,6 +29,7 @@ from ...constants import (
     COVARIANCE_VARIABLES,
     FEW_VARIABLES,
     GROW_BELOW,
+    HEAT_TO_SEARCH,
     LONG_STEP,
     LONGEST_SPAN,
     PAIR_SHARE,
@@ -150,6 +151,9 @@ def _wanted(model: PoolModel, lagrangian: Lagrangian, allowance: Allowance) -> i
         if ratio < GROW_BELOW:
             size += pooled * (allowance.growth - 1)
         size = max(size, model.steady_samples(allowance.budget))
+    if lagrangian.sensitivity is not None:
+        # The Jacobian sets the standard errors, even where its noise no longer moves the point.
+        size = max(size, model.worth / (2 * HEAT_TO_SEARCH**2 * model.source.calls))
     return ceil(min(size, allowance.budget))
 
 
@@ -311,9 +315,10 @@ def _turn(model: PoolModel, plan: FreshPlan, pairs: Reading, spread: Spread) -> 
     turn, bias = _pool_of(pairs, entries), SPAN_BIAS * (1 - 1 / plan.stretch) * pairs.mean[entries]
     square = np.outer(bias, bias) if turn.covariance.ndim == 2 else bias * bias
     # A few pairs often show none of a gradient's jumps, such as a tail's where two samples change ranks.
-    length, usual = plan.steps[0].length, model.state.pair_noise / plan.pairs
-    jumps = not model.is_linear or plan.frame.power(turn.covariance) < 1e-10 * usual * length**2
-    unseen = min(length, 1.0) * (2 / plan.pairs) ** 2 if jumps else 0.0
+    length, frame = plan.steps[0].length, plan.frame
+    unseen = 0.0 if model.is_linear else min(length, 1.0) * (2 / plan.pairs) ** 2
+    if frame.power(turn.covariance) < 1e-10 * (usual := model.state.pair_noise * length**2 / plan.pairs):
+        unseen += usual / (frame.power(spread.covariance) or np.inf)
     return replace(turn, covariance=turn.covariance + square + unseen * spread.covariance)
 
 
