@@ -212,12 +212,12 @@ class GaussianProcess:
         """Return the Hessian at u of the combination of the rows' kernels with these weights."""
         points = self.design.points
         gaps, scale = (u - points) / self.length, self._matern / self.length**2
-        _, decay, bend = _matern((gaps * gaps).sum(axis=1))
+        _, decay, convexity = _matern((gaps * gaps).sum(axis=1))
         level = 2 * self._bowl * self._products.diagonal() @ weights - scale * decay @ weights
         return np.asarray(
             level * np.eye(u.size)
             + 2 * self._quadratic * (points.T * weights) @ points
-            + scale * (gaps.T * (weights * bend)) @ gaps
+            + scale * (gaps.T * (weights * convexity)) @ gaps
         )
 
     def _trend(self, left: Array, right: Array, products: Array) -> Array:
