@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from math import inf, nan, sqrt
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -105,7 +106,8 @@ class PoolModel:
         self.with_values = self.setting.uses_grad and problem.oracle.fun is not None
         """Whether values come from calls of their own."""
         self.least_calls = 2 * self.least_size * (self.source.calls + self.with_values)
-        self._predictions: dict[Lagrangian, Prediction] = {}
+        # A Lagrangian refers to its model, and a cycle would keep long arrays alive.
+        self._predictions = WeakKeyDictionary[Lagrangian, Prediction]()
 
     @property
     def ready(self) -> bool:
