@@ -234,7 +234,7 @@ def after_round(
         pairs, control = controlled_pairs(pairs, weights @ prior.jacobian, model.here.scale)
     if control is not None or plan.pairs > n + CONTROL_DOF:
         counted = replace(counted, unexplained=1.0 if control is None else control.unexplained)
-    turn = _turn(model, plan, pairs, spread)
+    turn = _turn(model, plan, pairs, spread, control is not None)
     change, stderr = _change(model, plan, pairs, readings[-1], turn)
     learnt = _learnt(model, plan, replace(counted, jumped=jumped), turn, spread)
     uphill = weights @ change > step.price and step.length > LONG_STEP
@@ -309,7 +309,7 @@ def _with_means(
     return replace(state, means=means, worth=worth, deviation=float(reading.stderr[at]) * sqrt(reading.count))
 
 
-def _turn(model: PoolModel, plan: FreshPlan, pairs: Reading, spread: Spread) -> Pool:
+def _turn(model: PoolModel, plan: FreshPlan, pairs: Reading, spread: Spread, controlled: bool) -> Pool:
     """Return the change of the Jacobian over the step."""
     entries = slice(plan.frame.scale.size, 2 * plan.frame.scale.size)
     turn, bias = _pool_of(pairs, entries), SPAN_BIAS * (1 - 1 / plan.stretch) * pairs.mean[entries]
@@ -317,7 +317,8 @@ def _turn(model: PoolModel, plan: FreshPlan, pairs: Reading, spread: Spread) -> 
     # A few pairs often show none of a gradient's jumps, such as a tail's where two samples change ranks.
     length, frame = plan.steps[0].length, plan.frame
     unseen = 0.0 if model.is_linear else min(length, 1.0) * (2 / plan.pairs) ** 2
-    if frame.power(turn.covariance) < 1e-10 * (usual := model.state.pair_noise * length**2 / plan.pairs):
+    usual = model.state.pair_noise * length**2 / plan.pairs
+    if not controlled and frame.power(turn.covariance) < 1e-10 * usual:
         unseen += usual / (frame.power(spread.covariance) or np.inf)
     return replace(turn, covariance=turn.covariance + square + unseen * spread.covariance)
 
