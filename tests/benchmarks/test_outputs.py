@@ -114,7 +114,6 @@ def test_the_cvar_has_the_published_optimum():
 
 @pytest.mark.parametrize("shared", [True, False])
 def test_the_mean_residuals_are_rosenbrocks(shared):
-    pytest.importorskip("optimagic")
     problem, rng = least_squares("rosenbrock_good_start", shared), np.random.default_rng(0)
     samples = np.array([problem.arguments["fun"](problem.x0, rng)["residuals"] for _ in range(500)])
     assert_mean_is(samples, [-4.4, 2.2])
