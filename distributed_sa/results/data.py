@@ -118,6 +118,7 @@ class ResultData:
     log_scale: Mask | None = None
     ties: Array | None = None
     at_bound: Array | None = None
+    schedule: dict[str, Any] | None = None
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """The class holds no default for a dict."""

@@ -80,6 +80,8 @@ class Result(ResultData):
         evaluations: A `pyarrow.Table` with a row for each call. None if the run kept none, as with a budget
             that would make the table too large.
         evaluations_note: Why calls are missing from `evaluations`, or None.
+        schedule: The order in which an asynchronous run handed out calls and took in answers, as plain data
+            that JSON can hold. Pass it as `schedule` to repeat the run. None for any other run.
     """
 
     def __repr__(self) -> str:

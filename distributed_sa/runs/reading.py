@@ -96,4 +96,4 @@ def _typed(value: Any, kind: Any) -> Any:
         return kind(**{name: _typed(value[name], hint) for name, hint in hints.items() if name in value})
     if kind is float and value is None:
         return math.nan
-    return value if kind is pa.Table else kind(value)
+    return value if kind in (pa.Table, Any) else kind(value)

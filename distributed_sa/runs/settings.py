@@ -40,6 +40,7 @@ class RunSettings:
     time_limit: float | None = None
     deadline: float = math.inf
     """When the last call must have ended, on the monotonic clock, for the run to end within `time_limit`."""
+    asynchronous: bool = False
 
 
 def run_settings(
