@@ -24,23 +24,33 @@ from ..sampling.round import Round
 from ..sampling.streams import Streams
 from .call import Call
 
-_ID = re.compile(r"(?P<round>\d{1,18})-\d+-(?P<run>[0-9a-f]{6})[0-9a-f]{6}")
-"""A call's round, its place in it, and hashes of its run and of what it asks."""
+_ID = re.compile(
+    r"(?P<name>(?P<round>\d{1,18})-\d+-(?P<run>[0-9a-f]{6})[0-9a-f]{6})(-(?P<attempt>\d{1,18}))?"
+)
+"""A call's round, its place in it, hashes of its run and of what it asks, and how often it was abandoned."""
 
 
 class CallId(NamedTuple):
-    """A call's id, with the number of the round and the hash of the run that it holds."""
+    """The parts of a call's id. The `name` is the same in every attempt."""
 
     name: str
     round: int
     run: str
+    attempt: int
+
+    def __str__(self) -> str:
+        return _id_of(self.name, self.attempt)
 
 
 def read_id(call: Any) -> CallId:
-    name = call.id if isinstance(call, Call) else call
-    if not isinstance(name, str) or not (parts := _ID.fullmatch(name)):
+    text = call.id if isinstance(call, Call) else call
+    if not isinstance(text, str) or not (parts := _ID.fullmatch(text)):
         raise InputError(f"call must be a Call from ask(), or its id; got {reprlib.repr(call)}.")
-    return CallId(name, int(parts["round"]), parts["run"])
+    return CallId(parts["name"], int(parts["round"]), parts["run"], int(parts["attempt"] or 0))
+
+
+def _id_of(name: str, attempt: int) -> str:
+    return f"{name}-{attempt}" if attempt else name
 
 
 def short_hash(data: bytes) -> str:
@@ -58,15 +68,15 @@ class _Unit:
 
 
 class AskedRound:
-    """Round `number` of the run whose `short_hash` is `run`. Calls are known by their ids.
+    """Round or parcel `number` of the run whose `short_hash` is `run`. It was opened in round `opened`.
 
     Attributes:
         open: The calls that still need an answer, in the round's order.
         answered: The others, including those that the journal answered before the round was handed out.
     """
 
-    def __init__(self, work: Round, number: int, run: str, vectorized: bool) -> None:
-        self.work, self._number, self._vectorized = work, number, vectorized
+    def __init__(self, work: Round, number: int, opened: int, run: str, vectorized: bool) -> None:
+        self.work, self.number, self._opened, self._vectorized = work, number, opened, vectorized
         streams = Streams(work.seed)
         units: dict[tuple[int, int], tuple[str, _Unit]] = {}
         for index, (batch, layout) in enumerate(zip(work.batches, work.layouts, strict=True)):
@@ -80,20 +90,11 @@ class AskedRound:
         )
         self.answered = {name for name, _ in units.values()}
 
-    def calls(self) -> list[Call]:
-        """Return the open calls as new objects, which the caller may change."""
-        return [
-            Call(
-                name,
-                self.work.batches[each.index].function,
-                each.x.copy(),
-                self._number,
-                each.sample,
-                self.work.seed,
-                self._vectorized,
-            )
-            for name, each in self.open.items()
-        ]
+    def call(self, name: str, attempt: int) -> Call:
+        """Return an open call as a new object, which the caller may change."""
+        unit, work = self.open[name], self.work
+        oracle, x = work.batches[unit.index].function, unit.x.copy()
+        return Call(_id_of(name, attempt), oracle, x, self._opened, unit.sample, work.seed, self._vectorized)
 
     def read(self, name: str, answer: Any, seconds: float | None, node: str) -> tuple[Told, Fault | None]:
         """Check an answer, and change nothing. That of a failed call is NaN, and comes with its fault."""

@@ -20,7 +20,7 @@ from ..problem import Problem
 from ..results.evaluations import joined
 from ..results.result import Result
 from ..results.usage import Usage
-from ..runs.settings import RunSettings
+from ..runs.settings import RunSettings, checked_schedule
 from ..validation import positive_number, real_array, whole_number
 from .arguments import DEFAULTS, problem_of, settings_of
 from .keywords import refuse_unknown
@@ -111,21 +111,23 @@ def solve_multistart(
         settings = _check_folder(settings.run_dir, settings)
     choice_seconds = selection_share * (settings.time_limit or 0.0)
     deadline = settings.deadline - choice_seconds
-    specs = [
-        RunSpec(
-            *pair, _part(settings, at, f"run-{at}", each, deadline=deadline), f"run {at}", settings.budget
-        )
-        for at, pair in enumerate(planned)
+    parts = [
+        _part(settings, at, f"run-{at}", each, deadline=deadline, schedule=schedule)
+        for at, schedule in enumerate(_schedules(settings, len(planned)))
     ]
+    specs = [RunSpec(*pair, parts[at], f"run {at}", settings.budget) for at, pair in enumerate(planned)]
     if settings.run_dir is not None:
         _check_stored_runs(settings.run_dir, specs)
     with open_scheduler(problems[0], settings) as scheduler:
         runs = scheduler.solve(specs)
-        if settings.time_limit is not None:
+        if settings.schedule is not None:
+            kept = min(kept, whole_number("selection_calls", settings.schedule.get("selection_calls"), 1))
+        elif settings.time_limit is not None:
             kept = min(kept, _calls_within(choice_seconds, runs))
         # Runs that were taken further need a new choice, and so a new folder.
         digest = hashlib.sha256(b"%d " % kept + b"".join(run.x.tobytes() for run in runs)).hexdigest()
         part = _part(settings, len(specs), f"selection-{digest[:8]}", kept, callback=None)
+        part = replace(part, asynchronous=False, schedule=None)
         if scheduler.interrupts.received is not None:
             # The choice is cut short before its first call, and would only leave a folder behind.
             part = replace(part, run_dir=None)
@@ -138,6 +140,9 @@ def solve_multistart(
             [RunSpec(stated, selection, part, "the comparison", settings.budget, fixed_size=True)]
         )
         whole = _combine(runs, choice, settings)
+        if settings.asynchronous:
+            shared = {"seed": whole.seed, "time_limit": settings.time_limit, "selection_calls": kept}
+            whole = replace(whole, schedule=shared | {"runs": [run.schedule for run in runs]})
         result = MultistartResult(**vars(whole), runs=tuple(runs), winner=_winner(runs, choice))
         scheduler.interrupts.result = result
         if settings.run_dir is not None and choice.status is not Status.INTERRUPTED:
@@ -163,6 +168,16 @@ def split_budget(budget: int, runs: int, share: float) -> tuple[int, int]:
             "starts or repeats."
         )
     return each, budget - runs * each
+
+
+def _schedules(settings: RunSettings, runs: int) -> list[dict[str, Any] | None]:
+    """Return each run's part of the schedule that is to be repeated, if there is one."""
+    if settings.schedule is None:
+        return [None] * runs
+    if len(parts := settings.schedule.get("runs", ())) != runs:
+        kind = f"a multistart of {len(parts):,} runs" if parts else "a single run"
+        raise InputError(f"schedule is that of {kind}, and these starts and repeats make {runs:,}.")
+    return list(map(checked_schedule, parts))
 
 
 def _check_folder(folder: Path, settings: RunSettings) -> RunSettings:

@@ -6,7 +6,7 @@ import os
 import threading
 import weakref
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from time import monotonic
@@ -16,6 +16,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..driver.display import open_display
+from ..driver.exchange import Wait, calls_wanted
 from ..driver.interrupts import Interrupts
 from ..driver.live import LiveRun, save_after_error
 from ..driver.spec import RunSpec
@@ -32,10 +33,12 @@ from ..runs.fingerprint import describe_problem
 from ..runs.settings import run_settings
 from ..runs.told import Told, ToldLog
 from ..sampling.failures import Fault
-from ..validation import one_of
-from .asked_round import AskedRound, read_id, short_hash
+from ..sampling.outputs import Shapes
+from ..validation import one_of, whole_number
+from .asked_round import AskedRound, CallId, read_id, short_hash
 from .call import Call
 from .keywords import checks_keywords
+from .open_calls import OpenCalls
 
 _BY_FOLDER: "weakref.WeakValueDictionary[Path, Optimizer]" = weakref.WeakValueDictionary()
 
@@ -53,6 +56,8 @@ class Optimizer:
             run.tell(call, simulate(call.x, call.rng))
     result = run.result()
     ```
+
+    With `asynchronous=True`, use `ask(count)` whenever workers are free, and go on until `done`.
 
     Args:
         x0: The starting point.
@@ -75,6 +80,10 @@ class Optimizer:
         x_scale: The typical size of a change in each variable, or one size for all.
         names: A name for each variable, for summaries and reports.
         seed: A whole number that fixes every random draw. With None, one is drawn.
+        asynchronous: If True, `ask(count)` doesn't wait for the calls that are out, and the method goes on
+            with the answers that are in. The result then depends on the order of your asks and answers.
+        schedule: The `Result.schedule` of such a run, to repeat it whatever that order is. It implies
+            `asynchronous`, and supplies the seed and the effect of any time limit.
         on_error: What to do when you tell that a call failed. With `"stop"`, `tell` raises `OracleError`.
             With `"retry"`, it does so only after `retries` further failures. In both cases the call stays
             open. With `"shorten"`, the call is closed and the method tries a shorter step.
@@ -119,6 +128,8 @@ class Optimizer:
         x_scale: ArrayLike | None = None,
         names: Sequence[str] | None = None,
         seed: int | None = None,
+        asynchronous: bool = False,
+        schedule: Mapping[str, Any] | None = None,
         on_error: str = "stop",
         retries: int = 2,
         run_dir: str | os.PathLike[str] | None = None,
@@ -148,6 +159,8 @@ class Optimizer:
             tol=tol,
             time_limit=time_limit,
             seed=seed,
+            asynchronous=asynchronous,
+            schedule=schedule,
             on_error=on_error,
             retries=retries,
             run_dir=run_dir,
@@ -156,7 +169,7 @@ class Optimizer:
             progress=progress,
         )
         built = build_method(method, problem, settings.budget, settings.tol, options)
-        if getattr(built.options, "min_round_calls", None) == POOL_SIZED:
+        if getattr(built.options, "min_round_calls", None) == POOL_SIZED and not settings.asynchronous:
             raise InputError(
                 f"min_round_calls={POOL_SIZED!r} needs a pool of workers, and an Optimizer has none. Give "
                 "the number of calls that you can make at once."
@@ -164,7 +177,8 @@ class Optimizer:
         self._vectorized, self._policy = problem.oracle.vectorized, settings.policy
         self._lock = threading.RLock()
         self._meter = Meter(remote=False)
-        self._round: AskedRound | None = None
+        self._open, self._wait, self._shapes = OpenCalls(), Wait(), Shapes()
+        self._began = False
         self._result: Result | None = None
         self._why_closed = "it was closed"
         if (
@@ -190,31 +204,47 @@ class Optimizer:
             self._run.claim()
             self._meter.start()
             self._run.start(self._meter.usage, 0)
-            self._go_on({} if self._log is None else self._log.read())
+            self._stored = {} if self._log is None else self._log.read()
+            self._go_on()
         except BaseException:
             self._release()
             raise
 
-    def ask(self) -> list[Call]:
-        """Return the calls of the current round that still need an answer.
+    @property
+    def done(self) -> bool:
+        """Whether the run is over, so that `result` has its answer."""
+        return self._result is not None
 
-        Asking again returns the same calls, less those told meanwhile. The next round opens when the last of
-        them is told.
+    def ask(self, count: int | None = None) -> list[Call]:
+        """Return calls to make, which may all be made at once.
+
+        Args:
+            count: The most calls to return, of those that were not handed out before. Fewer, or none, means
+                that the run needs answers first. With None, return all that still need an answer: asking
+                again then gives the same calls, less those told meanwhile.
 
         Returns:
-            The open calls, which may all be made at once. The list is empty once the run is over.
+            The calls. The list is empty once the run is over, and without `count` only then.
 
         Raises:
             InputError: The optimizer was closed before its run was over.
         """
+        count = None if count is None else whole_number("count", count, 0)
         with self._lock:
             if self._result is not None:
                 return []
-            asked = self._open_round()
+            self._refuse_closed()
             if monotonic() >= self._run.deadline:
                 self._end(self._run.run_out_of_time)
                 return []
-            return asked.calls()
+            if count is None:
+                while self._wait.for_room and not (self._open.count or self.done):
+                    self._go_on(room=1)
+                return self._open.all()
+            workers = self._open.count - len(self._open.unsent) + count
+            while self._wait.for_room and len(self._open.unsent) < count and not self.done:
+                self._go_on(calls_wanted(count - len(self._open.unsent), workers))
+            return self._open.take(count)
 
     def tell(self, call: Call | str, answer: Any, *, seconds: float | None = None, node: str = "") -> None:
         """Give the answer to an open call. Calls may be told in any order.
@@ -231,22 +261,38 @@ class Optimizer:
             OracleError: The call failed, and `on_error` says to stop. The call stays open.
         """
         with self._lock:
-            name = self._name_of_open(call)
+            asked, (name, *_) = self._find(call)
             if seconds is not None and not (isinstance(seconds, numbers.Real) and 0 <= seconds < math.inf):
                 raise InputError(f"seconds must be a finite number from 0 up, or None; got {seconds!r}.")
             if not isinstance(node, str):
                 raise InputError(f"node must be a string; got {node!r}.")
-            asked = self._open_round()
+            # Parcels that were opened before the first answer must agree with it too.
+            asked.work.shapes = asked.work.shapes.including(self._shapes)
             told, fault = asked.read(name, answer, seconds, node)
             if fault is not None:
-                self._fail(name, told, fault)
+                self._fail(asked, name, told, fault)
             else:
                 if self._log is not None:
                     self._log.append(name, told)
                 with self._closing_on_error():
-                    self._take(name, told)
-            if not asked.open:
-                self._go_on({})
+                    self._take(asked, name, told)
+            if not (self._wait.needed or self._wait.for_room):
+                self._go_on()
+
+    def abandon(self, call: Call | str) -> None:
+        """Say that a call will never be answered, for a reason that says nothing about its point.
+
+        A lost machine is such a reason, and a crash of the simulator is not: tell its exception. `ask` hands
+        out the same point and sample again, under a new id and at no cost to the budget.
+
+        Args:
+            call: The call, or its `id`.
+
+        Raises:
+            InputError: The call is not open in this run.
+        """
+        with self._lock:
+            self._open.abandon(*self._find(call))
 
     def result(self) -> Result:
         """Return the result of a run that is over.
@@ -256,9 +302,9 @@ class Optimizer:
         """
         with self._lock:
             if self._result is None:
-                left = len(self._open_round().open)
+                self._refuse_closed()
                 raise InputError(
-                    f"The run is not over: {left:,} calls of round {self._run.round_number} are "
+                    f"The run is not over: {self._open.count:,} calls of round {self._run.round_number} are "
                     "open. Go on until ask() returns none, or end the run with stop()."
                 )
             return self._result
@@ -271,7 +317,7 @@ class Optimizer:
         """
         with self._lock:
             if self._result is None:
-                self._open_round()
+                self._refuse_closed()
                 self._end(self._run.stop)
             return self.result()
 
@@ -300,33 +346,21 @@ class Optimizer:
                 finally:
                     self._release()
 
-    def _open_round(self) -> AskedRound:
+    def _refuse_closed(self) -> None:
         if not self._release.alive:
             advice = "" if self._log is None else " Make a new one with run_dir and resume=True."
             raise InputError(f"This Optimizer can't go on, as {self._why_closed}.{advice}")
-        assert self._round is not None
-        return self._round
 
-    def _name_of_open(self, call: Any) -> str:
-        name, number, run = read_id(call)
+    def _find(self, call: Any) -> tuple[AskedRound, CallId]:
+        parts = read_id(call)
         if self._result is None:
-            self._open_round()
-        if run != self._token:
-            raise InputError(f"Call {name} belongs to another run, with another seed, problem or method.")
-        if number < self._run.round_number or (self._round is not None and name in self._round.answered):
-            raise InputError(f"Call {name} has been answered already, and its first answer is kept.")
-        if self._result is not None:
-            raise InputError(f"Call {name} comes too late: the run is over.")
-        if name not in self._open_round().open:
-            raise InputError(
-                f"Call {name} is not one that this run has asked for. It may come from a run with another "
-                "budget or other options. ask() returns the open calls."
-            )
-        return name
+            self._refuse_closed()
+        if parts.run != self._token:
+            raise InputError(f"Call {parts} belongs to another run, with another seed, problem or method.")
+        return self._open.round_of(parts, self._run.last_opened, self.done), parts
 
-    def _fail(self, name: str, told: Told, fault: Fault) -> None:
+    def _fail(self, asked: AskedRound, name: str, told: Told, fault: Fault) -> None:
         """Record a failed call, and follow the policy."""
-        asked = self._open_round()
         failure = asked.record(name, fault, told.node)
         self._meter.node(told.node, told.node).failures += 1
         self._failures[name] += 1
@@ -334,37 +368,51 @@ class Optimizer:
             if self._log is not None:
                 self._log.note_failure(name)
             if self._policy.on_error == "shorten":
-                self._take(name, told)
+                self._take(asked, name, told)
             else:
                 self._meter.repeated_calls += failure.rows
-            self._run.save_failures(asked.work)
+                self._open.unsent[name] = asked
+            self._run.save()
         if self._policy.on_error != "shorten" and self._failures[name] >= self._policy.tries(fault.kind):
             error = failure.as_error(asked.work.seed)
             error.add_note(f"Call {name} stays open: tell it again once the cause is fixed.")
             raise error
 
-    def _take(self, name: str, told: Told) -> None:
+    def _take(self, asked: AskedRound, name: str, told: Told) -> None:
         seconds = 0.0 if math.isnan(told.seconds) else told.seconds
         self._meter.count_work(self._meter.node(told.node, told.node), len(told.answer), seconds)
-        self._open_round().add(name, told)
+        asked.add(name, told)
+        self._open.close(asked, name)
+        self._shapes = asked.work.shapes
+        if not asked.open:
+            self._wait.needed.discard(asked.work)
+            self._meter.close_round(0)
 
-    def _go_on(self, stored: dict[str, Told]) -> None:
-        """Go on to the next round with a call that neither the journal nor `stored` answers."""
+    def _go_on(self, room: int = 0) -> None:
+        """Go on until the run waits for `room`, or for a call that neither the journal nor the log answers."""
         with self._closing_on_error(), one_thread():
-            while self._round is None or not self._round.open:
-                if self._round is not None:
-                    self._meter.close_round(0)
-                if (work := self._run.advance()) is None:
-                    self._round = None
-                    self._end(lambda: None)
-                    return
-                self._meter.open_round(0)
-                self._round = AskedRound(work, self._run.round_number, self._token, self._vectorized)
-                for name in [name for name in self._round.open if name in stored]:
-                    self._take(name, stored[name])
+            while (wait := self._run.advance(room)) is not None:
+                self._wait, self._began, room = wait, True, 0
+                for work, number in wait.opened.items():
+                    self._hold(
+                        AskedRound(work, number, self._run.round_number, self._token, self._vectorized)
+                    )
+                wait.needed.difference_update([work for work in wait.needed if work.complete])
+                if wait.needed or wait.for_room:
+                    break
+            else:
+                self._end(lambda: None)
+                return
             if self._log is not None:
                 self._run.save()
                 self._log.clear()
+
+    def _hold(self, asked: AskedRound) -> None:
+        self._open.add(asked)
+        if asked.open:
+            self._meter.open_round(0)
+        for name in [name for name in asked.open if name in self._stored]:
+            self._take(asked, name, self._stored.pop(name))
 
     def _end(self, conclude: Callable[[], None]) -> None:
         try:
@@ -384,7 +432,7 @@ class Optimizer:
             if self._release.alive:
                 self._why_closed = f"it ended with {type(error).__name__}"
                 try:
-                    save_after_error([self._run], error, may_discard=self._round is None)
+                    save_after_error([self._run], error, may_discard=not self._began)
                 finally:
                     self._release()
             raise

@@ -1,7 +1,7 @@
 """`minimize`, the main entry point."""
 
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from numpy.typing import ArrayLike
@@ -40,6 +40,8 @@ def minimize(
     names: Sequence[str] | None = None,
     seed: int | None = None,
     workers: int | Workers | None = None,
+    asynchronous: bool = False,
+    schedule: Mapping[str, Any] | None = None,
     address: str | None = None,
     timeout: float | None = None,
     on_error: str = "stop",
@@ -98,6 +100,10 @@ def minimize(
             drawn and reported as `Result.seed`.
         workers: The number of worker processes, which Ray runs, or a `Workers`. None starts one for each free
             CPU. 0 makes the calls in this process, without Ray.
+        asynchronous: If True, no round waits for its slowest call: a free worker gets a call at once, and the
+            method goes on with the answers that are in. The result then depends on timing.
+        schedule: The `Result.schedule` of such a run, to repeat it bit for bit on any number of workers. It
+            implies `asynchronous`, and supplies the seed and the effect of any time limit.
         address: The address of a running Ray cluster, such as `"head:6379"` or `"auto"`. With None, the run
             uses the Ray that this process is connected to, else the one in `RAY_ADDRESS`, else a private one
             on this machine.
@@ -150,6 +156,8 @@ def minimize(
         args=args,
         seed=seed,
         workers=workers,
+        asynchronous=asynchronous,
+        schedule=schedule,
         address=address,
         timeout=timeout,
         on_error=on_error,

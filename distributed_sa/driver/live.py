@@ -1,31 +1,30 @@
 """One run in progress, whatever its method. It owns the budget, callbacks, history and checkpoints.
 
-It never waits for the oracle: `advance` returns the next round, and the caller has that completed.
+It never waits for the oracle: `advance` returns what it needs next, and the caller sees to that.
 """
 
 import logging
 import math
-from collections.abc import Callable, Generator, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
-from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ..errors import RunFolderError
-from ..methods.base import POOL_SIZED, Outcome, Rounds, Status, T
+from ..methods.base import POOL_SIZED, Outcome, Status
 from ..methods.closing_outputs import with_outputs
 from ..results.history import Progress
 from ..results.result import Result
 from ..results.usage import Usage
 from ..runs.record import Position, Record
-from ..sampling.pieces import Piece
-from ..sampling.round import Round
 from ..sampling.sampler import Sampler
 from .assembly import allowing_for_precision, ended_by_time, in_user_units, progress_of, result_of
 from .display import Display
+from .exchange import Exchange, Wait, Waits
 from .interrupts import Interrupts
+from .schedule import STEP, Schedule
 from .spec import RunSpec
 from .time_plan import TimePlan
 
@@ -63,11 +62,17 @@ class LiveRun:
         self._ledger = replace(record.position.ledger)
         self._sampler = Sampler(problem.searched, self.seed, settings.budget, self._ledger)
         self._sampler.failures += record.failures
-        self._plan: TimePlan | None = None
-        self._rounds: Generator[Round, None, Outcome] | None = None
+        self._sampler.asynchronous = settings.asynchronous
+        self._schedule = Schedule(spec, record, self.seed)
+        self._exchange = Exchange(
+            spec, record, self._sampler, self._schedule, self.folder, display, interrupts, self._update_usage
+        )
+        self._budget = settings.budget
+        """That of the next step. A time limit lowers it."""
+        self._waits: Waits[Outcome] | None = None
         self._outcome: Outcome | None = None
-        self._calls_made = 0
-        stack.callback(self._abandon_round)
+        self._workers = 1
+        stack.callback(self._abandon_rounds)
 
     @property
     def deadline(self) -> float:
@@ -86,6 +91,15 @@ class LiveRun:
     def round_number(self) -> int:
         """The number of the open round, counted from 1."""
         return self._ledger.rounds + 1
+
+    @property
+    def last_opened(self) -> int:
+        """The highest number that a `Wait` has given some work, in this process or an earlier one."""
+        return self._ledger.parcels if self._settings.asynchronous else self._ledger.rounds
+
+    @property
+    def reserved_calls(self) -> int:
+        return self._ledger.reserved
 
     @property
     def min_round_calls(self) -> int:
@@ -118,20 +132,20 @@ class LiveRun:
 
     def start(self, usage: Callable[[], Usage], workers: int) -> None:
         """Begin, with `workers` to count on. `usage` tells where the time and the work have gone since."""
-        self._rounds = self._solve(usage, workers)
+        self._waits = self._solve(usage, workers)
 
-    def advance(self) -> Round | None:
-        """Go on from the last round, which must be complete, to the next. None: the run has ended."""
-        assert self._rounds is not None
+    def advance(self, room: int = 0) -> Wait | None:
+        """Go on from the last wait, which must be over, to the next. None: the run has ended."""
+        assert self._waits is not None
         try:
-            return next(self._rounds)
+            return self._waits.send(room) if room else next(self._waits)
         except StopIteration as stop:
             self._outcome = stop.value
             return None
 
     def cut_short(self, ending: Status) -> None:
         """End without another call. The position is left alone, so a resumed run is not changed by it."""
-        self._abandon_round()
+        self._abandon_rounds()
         self._outcome = self._record.position.outcome or self._conclude_at_once(ending)
 
     def stop(self) -> None:
@@ -142,22 +156,19 @@ class LiveRun:
             self._outcome = replace(self._outcome, message=message)
 
     def run_out_of_time(self) -> None:
-        self.cut_short(self._record.position.ending or Status.BUDGET_SPENT)
-        assert self._outcome is not None
-        if self._record.position.outcome is None:
-            assert self._settings.time_limit is not None
-            note = "The time ran out in the middle of a round, so the final estimates were not made."
-            outcome = replace(self._outcome, notes=(*self._outcome.notes, note))
-            self._outcome = ended_by_time(outcome, self._settings.time_limit)
+        self._abandon_rounds()
+        self._outcome = self._record.position.outcome or self._timed_out()
 
     def finish(self) -> Result:
         """Return the result of a run that has ended, once it is stored."""
         outcome = self._outcome or self._record.position.outcome
         assert outcome is not None
         self._update_usage()
-        result = self._interrupts.result = result_of(
-            outcome, self._record, self._ledger, self._spec, self.seed
-        )
+        result = result_of(outcome, self._record, self._ledger, self._spec, self.seed)
+        if self._settings.asynchronous:
+            schedule = self._schedule.plain(self._record.position.events, outcome.out_of_time)
+            result = replace(result, schedule=schedule)
+        self._interrupts.result = result
         try:
             if self.folder is not None:
                 self.folder.finish(result)
@@ -177,48 +188,51 @@ class LiveRun:
         return result
 
     def save(self) -> None:
-        if self.folder is not None:
-            self._update_usage()
-            self.folder.save()
-
-    def save_failures(self, work: Round) -> None:
-        """Save at once, with the failures of the open round."""
-        self._record.round_failures = work.failures
-        self.save()
+        """Save at once, with the failures of the open rounds."""
+        self._exchange.save_failures()
 
     def note_error(self, error: BaseException) -> None:
-        self._abandon_round()
+        self._abandon_rounds()
         self._update_usage()
         if self.folder is not None:
             self.folder.note_error(error)
 
-    def _abandon_round(self) -> None:
-        if self._rounds is not None:
-            self._rounds.close()
+    def _abandon_rounds(self) -> None:
+        if self._waits is not None:
+            self._waits.close()
+        self._exchange.abandon()
 
-    def _solve(self, usage: Callable[[], Usage], workers: int) -> Generator[Round, None, Outcome]:
+    def _solve(self, usage: Callable[[], Usage], workers: int) -> Waits[Outcome]:
         yield from self._confirm_oracle()
         if (outcome := self._record.position.outcome) is not None:
             return outcome
         self._usage = usage
         self._size_rounds(workers)
         yield from self._begin_time_plan()
-        while (position := self._record.position).ending is None:
-            progress = yield from self._step(position)
-            if self._callback_stops(progress) and self._record.position.ending is None:
-                return self._conclude_at_once(Status.STOPPED)
-        return (yield from self._conclude(position.state, position.ending))
+        while not self._schedule.is_over:
+            if (ending := self._schedule.next_ending(self._record.position.ending)) is None:
+                progress = yield from self._step()
+                if self._callback_stops(progress) and self._record.position.ending is None:
+                    return self._conclude_at_once(Status.STOPPED)
+                continue
+            outcome = yield from self._closing(ending)
+            if self._schedule.is_over or (self._record.position.ending and not self._schedule.has_more):
+                return self._concluded(outcome, ending)
+            # The run was taken further after this conclusion.
+            self._update_position(ending=None)
+        return self._at_schedules_end()
 
-    def _confirm_oracle(self) -> Generator[Round, None, None]:
+    def _confirm_oracle(self) -> Waits[None]:
         """If a resumed run's oracle looks changed, see that it repeats its stored answers."""
         if self.folder is not None and self.folder.needs_confirming:
             repeated = self._earlier_usage.repeated_calls + self.folder.checking_calls
             self._earlier_usage = replace(self._earlier_usage, repeated_calls=repeated)
-            yield from self.folder.check_oracle()
+            for work in self.folder.check_oracle():
+                yield Wait({work: 0}, {work})
             with self._interrupts.allowed(False):
                 self.folder.confirm()
 
-    def _begin_time_plan(self) -> Generator[Round, None, None]:
+    def _begin_time_plan(self) -> Waits[None]:
         """Set the first step's budget under a time limit, and reopen a run that was concluding for one."""
         stored, budget = self._record.position, self._settings.budget
         was_out_of_time = stored.ending is Status.BUDGET_SPENT and (stored.planned or math.inf) < budget
@@ -229,23 +243,28 @@ class LiveRun:
             if was_out_of_time:
                 self._record.position = replace(stored, ending=None)
             return
-        self._plan = TimePlan(self.deadline, budget, self._problem.x0.size, self.min_round_calls)
-        self._set_budget(self._plan.first_budget(self._ledger.calls, stored.planned))
-        self._record.position = replace(stored, planned=self._sampler.budget)
+        width = self.min_round_calls if not self._settings.asynchronous else self._workers
+        self._exchange.plan = plan = TimePlan(self.deadline, budget, self._problem.x0.size, width)
+        self._set_budget(plan.first_budget(self._asked, stored.planned))
+        self._record.position = replace(stored, planned=self._budget)
         if was_out_of_time:
             # The conclusion's calls that were paid for are kept, and then the new time is used.
-            yield from self._closing(stored.state, Status.BUDGET_SPENT)
-            self._set_budget(self._plan.first_budget(self._ledger.calls))
-            with self._interrupts.allowed(False):
-                self._update_position(ending=None, planned=self._sampler.budget)
+            yield from self._closing(Status.BUDGET_SPENT)
+            self._set_budget(plan.first_budget(self._asked))
+            self._update_position(ending=None, planned=self._budget)
 
-    def _step(self, position: Position) -> Generator[Round, None, Progress]:
-        state, report = yield from self._answer(self._method.step(position.state, self._sampler))
+    def _step(self) -> Waits[Progress]:
+        position, sampler = self._record.position, self._sampler
+        sampler.budget = yield from self._exchange.begin(STEP, self._budget)
+        state, report = yield from self._exchange.answer(self._method.step(position.state, sampler))
         progress = progress_of(report, position, self._ledger, self._problem)
         planned, ending = None, report.ending
-        if self._plan is not None:
-            planned, ending = self._plan.after_step(self._ledger.calls, self._sampler.budget, ending)
+        if (plan := self._exchange.plan) is not None:
+            planned, ending = plan.after_step(self._asked, sampler.budget, ending)
             self._set_budget(planned)
+        elif sampler.budget < self._budget and ending is Status.BUDGET_SPENT and not self._settings.schedule:
+            # A resumed step was repeated under the budget that it had.
+            ending = None
         with self._interrupts.allowed(False):
             self._record.history.append(progress)
             self._update_position(state=state, latest=progress, ending=ending, planned=planned)
@@ -253,33 +272,35 @@ class LiveRun:
                 self._display.step(progress, self._spec.label)
         return progress
 
-    def _closing(self, state: Any, ending: Status) -> Generator[Round, None, Outcome]:
-        conclusion = self._method.conclude(state, self._sampler, ending)
+    def _closing(self, ending: Status) -> Waits[Outcome]:
+        self._sampler.budget = yield from self._exchange.begin(ending.value, self._budget)
+        conclusion = self._method.conclude(self._record.position.state, self._sampler, ending)
         # A multistart's choice passes on the outputs of a run.
         if not self._spec.fixed_size:
             conclusion = with_outputs(conclusion, self._sampler)
-        return (yield from self._answer(conclusion))
+        return (yield from self._exchange.answer(conclusion))
 
-    def _conclude(self, state: Any, ending: Status) -> Generator[Round, None, Outcome]:
-        outcome = in_user_units((yield from self._closing(state, ending)), self._problem)
-        outcome = allowing_for_precision(outcome, self._spec)
-        budget, notes = self._record.position.budget, outcome.notes
+    def _concluded(self, outcome: Outcome, ending: Status) -> Outcome:
+        outcome = allowing_for_precision(in_user_units(outcome, self._problem), self._spec)
+        budget, notes, limit = self._record.position.budget, outcome.notes, self._settings.time_limit
         if self._record.position.round_calls is not None:
             notes += (
                 f"The number of workers set min_round_calls to {self.min_round_calls}. To repeat the run, "
                 "give that value.",
             )
-        if ending is Status.BUDGET_SPENT and self._sampler.budget < self._settings.budget:
+        if (
+            ending is Status.BUDGET_SPENT
+            and self._sampler.budget < self._settings.budget
+            and limit is not None
+        ):
             # Stored under the budget that it really had, the run goes on when it is resumed.
-            budget = self._sampler.budget
-            assert self._settings.time_limit is not None
-            outcome = ended_by_time(outcome, self._settings.time_limit)
+            budget, outcome = self._sampler.budget, ended_by_time(outcome, limit)
         outcome = replace(outcome, notes=notes)
-        with self._interrupts.allowed(False):
-            self._update_position(outcome=outcome, budget=budget, planned=None)
+        self._update_position(outcome=outcome, budget=budget, planned=None, ending=ending)
         return outcome
 
     def _conclude_at_once(self, ending: Status) -> Outcome:
+        self._exchange.abandon()
         self._sampler.budget = self._ledger.calls
         try:
             next(self._method.conclude(self._record.position.state, self._sampler, ending))
@@ -287,24 +308,46 @@ class LiveRun:
             return in_user_units(stop.value, self._problem)
         raise AssertionError("A method asked for a round with no calls left.")
 
+    def _timed_out(self) -> Outcome:
+        assert self._settings.time_limit is not None
+        outcome = self._conclude_at_once(self._record.position.ending or Status.BUDGET_SPENT)
+        note = "The time ran out in the middle of a round, so the final estimates were not made."
+        return ended_by_time(replace(outcome, notes=(*outcome.notes, note)), self._settings.time_limit)
+
+    def _at_schedules_end(self) -> Outcome:
+        """End as the run did that is being repeated: that was cut short here."""
+        assert self._settings.schedule is not None
+        if self._settings.schedule.get("out_of_time") and self._settings.time_limit is not None:
+            return self._timed_out()
+        message = "The run that wrote the schedule was stopped here. Leave schedule out to go further."
+        return replace(self._conclude_at_once(Status.STOPPED), message=message)
+
+    @property
+    def _asked(self) -> int:
+        return self._ledger.calls + self._ledger.reserved
+
     def _size_rounds(self, workers: int) -> None:
-        least = getattr(self._method.options, "min_round_calls", 1)
-        if least == POOL_SIZED:
-            least = self._record.position.round_calls or max(workers, 1)
+        least, self._workers = getattr(self._method.options, "min_round_calls", 1), max(workers, 1)
+        if least == POOL_SIZED and self._settings.asynchronous:
+            least = 1
+        elif least == POOL_SIZED:
+            least = self._record.position.round_calls or self._workers
             self._record.position = replace(self._record.position, round_calls=least)
         self._sampler.min_round_calls = least
 
     def _set_budget(self, budget: int) -> None:
         if self._display is not None:
-            self._display.change_budget(budget - self._sampler.budget)
-        self._sampler.budget = budget
+            self._display.change_budget(budget - self._budget)
+        self._budget = budget
 
     def _update_position(self, **changes: Any) -> None:
-        self._record.position = replace(self._record.position, ledger=replace(self._ledger), **changes)
-        if self.folder is not None:
-            self.folder.end_step()
-            if self.folder.save_is_due:
-                self.save()
+        with self._interrupts.allowed(False):
+            changes |= {"ledger": replace(self._ledger), "events": self._schedule.cursor}
+            self._record.position = replace(self._record.position, **changes)
+            if self.folder is not None:
+                self.folder.end_step()
+                if self.folder.save_is_due:
+                    self.save()
 
     def _callback_stops(self, progress: Progress) -> bool:
         if self._settings.callback is None:
@@ -314,51 +357,6 @@ class LiveRun:
         except StopIteration:
             return True
         return answer is True or answer is np.True_
-
-    def _answer(self, rounds: Rounds[T]) -> Generator[Round, None, T]:
-        """Yield a round for each list of batches that the method yields, and send it the answers."""
-        moments: Any = None
-        while True:
-            try:
-                batches = rounds.send(moments)
-            except StopIteration as stop:
-                return stop.value  # type: ignore[no-any-return]
-            work = self._sampler.open_round(batches, self._spec.keeps_calls(self._ledger.shapes))
-            yield from self._complete(work)
-            moments = self._sampler.close_round(work)
-
-    def _complete(self, work: Round) -> Generator[Round, None, None]:
-        """Yield the round, less what the journal answers, and keep its pieces as they come."""
-        if self.folder is not None:
-            self.folder.begin_round(work, self._ledger.rounds)
-            if self._display is not None:
-                self._display.resume(sum(_calls_in(work, *known) for known in work.finished()), None, "")
-        self._record.evaluations.begin_round(self.round_number, work)
-        work.on_piece, self._calls_made = partial(self._take_piece, work), 0
-        try:
-            yield work
-        finally:
-            work.on_piece = None
-            self._record.evaluations.end_round()
-            self._record.failures += work.failures
-            self._record.round_failures = []
-            self._sampler.failures += work.failures
-        if self.folder is not None:
-            self.folder.end_round()
-        if self._plan is not None:
-            self._plan.note_round(self._calls_made)
-
-    def _take_piece(self, work: Round, index: int, piece: Piece) -> None:
-        with self._interrupts.allowed(False):
-            self._calls_made += (calls := _calls_in(work, index, piece))
-            self._record.round_failures += piece.failures
-            if self.folder is not None:
-                self.folder.add_piece(work, index, piece)
-                if self.folder.save_is_due:
-                    # These include timeouts and deaths, which come with no piece.
-                    self.save_failures(work)
-            if self._display is not None:
-                self._display.count(calls)
 
     def _update_usage(self) -> None:
         if self._usage is not None:
@@ -388,7 +386,3 @@ def save_after_error(runs: Sequence[LiveRun], error: BaseException, may_discard:
     if folders:
         place = folders[0].path.parent if runs[0].is_one_of_several else folders[0].path
         error.add_note(f"The run is saved in {place}, and can be resumed once the cause is fixed.")
-
-
-def _calls_in(work: Round, index: int, piece: Piece) -> int:
-    return work.layouts[index].calls(piece.start, piece.stop)

@@ -1,4 +1,4 @@
-"""Runs on one executor. Each goes on as soon as its own round is complete, whatever the others are at."""
+"""Runs on one executor. Each goes on as soon as its own wait is over, whatever the others are at."""
 
 import logging
 import math
@@ -25,6 +25,7 @@ from ..runs.settings import RunSettings
 from ..sampling.factory import Callables, with_arguments
 from ..sampling.round import Round
 from .display import Display, open_display
+from .exchange import Wait, calls_wanted
 from .interrupts import Interrupts
 from .live import LiveRun, save_after_error
 from .spec import RunSpec
@@ -39,12 +40,12 @@ _LARGE_POOL, _WORKERS_A_CALL, _FIRST_ROUNDS = 8, 4, 3
 
 @dataclass(eq=False)
 class _Slot:
-    """A live run, as number `index` of those asked for, with its open round and its part of the usage."""
+    """A live run, as number `index` of those asked for, with what it waits for and its part of the usage."""
 
     index: int
     run: LiveRun
     stack: ExitStack
-    work: Round | None = None
+    wait: Wait = field(default_factory=Wait)
     rounds: int = 0
     tally: Tally = field(default_factory=Tally)
     usage: Usage = field(default_factory=Usage)
@@ -166,35 +167,49 @@ class Scheduler:
         return self._executor
 
     def _serve(self) -> None:
-        """Hand each complete round back to its run, until one run ends."""
-        live = len(self._live)
+        """Let each run go on when its wait is over, until one run ends."""
+        live, executor = len(self._live), self._executor
         while self._live and len(self._live) == live:
-            assert self._executor is not None
+            assert executor is not None
             self._judge_pool()
             urgent = min(self._live, key=lambda slot: slot.run.deadline)
-            if (work := self._executor.wait(urgent.run.deadline)) is not None:
-                self._advance(self._by_round.pop(work))
-            else:
+            ready = [slot for slot in self._live if slot.wait.for_room]
+            if (work := executor.wait(urgent.run.deadline, bool(ready))) is not None:
+                wait = (slot := self._by_round.pop(work)).wait
+                if work in wait.needed:
+                    wait.needed.remove(work)
+                    if not wait.needed:
+                        self._advance(slot)
+            elif monotonic() >= urgent.run.deadline:
                 self._withdraw(urgent)
                 urgent.run.run_out_of_time()
                 self._finish(urgent)
+            else:
+                idle, workers = (math.ceil(count / len(ready)) for count in executor.room)
+                self._advance(
+                    min(ready, key=lambda slot: slot.run.reserved_calls), calls_wanted(idle, workers)
+                )
 
-    def _advance(self, slot: _Slot) -> None:
+    def _advance(self, slot: _Slot, room: int = 0) -> None:
         assert self._executor is not None
         if slot.run.folder is not None:
             slot.run.folder.neighbours = len(self._live)
-        slot.work = slot.run.advance()
-        if slot.work is None:
-            self._finish(slot)
-        else:
-            slot.rounds += 1
-            self._by_round[slot.work] = slot
-            self._executor.submit(slot.work, slot.tally)
+        while (wait := slot.run.advance(room)) is not None:
+            slot.wait, slot.rounds, room = wait, slot.rounds + 1, 0
+            for work in wait.opened:
+                self._by_round[work] = slot
+                self._executor.submit(work, slot.tally)
+            wait.needed.intersection_update(self._by_round)
+            if wait.needed or wait.for_room:
+                return
+        self._withdraw(slot)
+        self._finish(slot)
 
     def _withdraw(self, slot: _Slot) -> None:
-        if self._executor is not None and slot.work is not None:
-            self._by_round.pop(slot.work, None)
-            self._executor.cancel(slot.work)
+        for work in [work for work, owner in self._by_round.items() if owner is slot]:
+            assert self._executor is not None
+            del self._by_round[work]
+            self._executor.cancel(work)
 
     def _finish(self, slot: _Slot) -> None:
         with self.interrupts.allowed(False), slot.stack:
@@ -212,6 +227,7 @@ class Scheduler:
             return
         if (
             self._workers < _LARGE_POOL
+            or self._settings.asynchronous
             or self._results
             or any(slot.rounds > _FIRST_ROUNDS for slot in self._live)
         ):
@@ -225,8 +241,8 @@ class Scheduler:
             self._pool_is_judged = True
             logger.warning(
                 "The pool has %d workers, but the first rounds have work for only %d. The others sit idle "
-                "until the rounds grow. Use fewer workers, or set the adaptive method's option "
-                "min_round_calls=%r.",
+                "until the rounds grow. Use fewer workers, or give the adaptive method asynchronous=True or "
+                "the option min_round_calls=%r.",
                 self._workers,
                 calls,
                 POOL_SIZED,

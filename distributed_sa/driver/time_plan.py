@@ -9,6 +9,8 @@ _SAFETY = 0.7
 """The share of the time left that a plan fills. Each step plans anew, so most of the rest is used too."""
 _CLOSING_SHARE, _CLOSING_ROUNDS = 0.05, 3
 """Steps leave this share of the time to the conclusion, and this many rounds too small to fill a pool."""
+_CLOSING_WAITS = 1.5
+"""Or this many times the longest wait for an answer, but no more than half of the time."""
 _FIRST_CALLS_A_VARIABLE = 25
 _FIRST_ROUNDS = 10
 _BLIND_GROWTH = 4
@@ -27,10 +29,12 @@ class TimePlan:
         self._most = most
         self._first_calls = max(_FIRST_CALLS_A_VARIABLE * (variables + 1), _FIRST_ROUNDS * round_calls)
         self._deadline = deadline
-        self._closing_seconds = _CLOSING_SHARE * (deadline - monotonic())
+        self._seconds = deadline - monotonic()
+        self._closing_seconds = _CLOSING_SHARE * self._seconds
         self._marks = deque([(monotonic(), 0)])
         """The time and the number of calls made, at the end of each recent round."""
         self._quickest_round = float("inf")
+        self._longest_wait = 0.0
 
     def note_round(self, calls: int) -> None:
         """Note the end of a round for which `calls` were really made, and not read from a journal."""
@@ -40,6 +44,10 @@ class TimePlan:
             self._marks.append((now, made + calls))
             while len(self._marks) > 2 and 2 * self._marks[1][1] <= made + calls:
                 self._marks.popleft()
+
+    def note_wait(self, seconds: float) -> None:
+        """Note how long an answer took that no step waited for. The conclusion will wait for such answers."""
+        self._longest_wait = max(self._longest_wait, seconds)
 
     def first_budget(self, spent: int, stored: int | None = None) -> int:
         """Return a resumed run's `stored` plan, or a budget that is safe while no call has been timed."""
@@ -60,7 +68,9 @@ class TimePlan:
         if len(self._marks) == 1:
             blind = max(planned, self._blind_budget(spent))
             return spent + _BLIND_GROWTH * (blind - spent) if too_small else blind
-        return spent + self._calls_before(self._closing_seconds + _CLOSING_ROUNDS * self._quickest_round)
+        waits = min(_CLOSING_WAITS * self._longest_wait, self._seconds / 2)
+        aside = max(self._closing_seconds + _CLOSING_ROUNDS * self._quickest_round, waits)
+        return spent + self._calls_before(aside)
 
     def _closing_budget(self, spent: int, planned: int) -> int:
         """The conclusion may use the margins that the steps left."""

@@ -77,8 +77,15 @@ class Executor(Protocol):
     def submit(self, work: Round, tally: Tally) -> None:
         """Take on a round, and count its work in `tally` too."""
 
-    def wait(self, deadline: float = math.inf) -> Round | None:
-        """Add pieces until some round has none missing, and return that one; or None at `deadline`."""
+    def wait(self, deadline: float = math.inf, for_room: bool = False) -> Round | None:
+        """Add pieces until some round has none missing, and return that one.
+
+        Return None at `deadline` or, `for_room`, as soon as a worker has nothing to do.
+        """
+
+    @property
+    def room(self) -> tuple[int, int]:
+        """The workers that are idle, and all that there are."""
 
     def cancel(self, work: Round) -> None:
         """Give a round up, if it is still open. Answers that are on their way are ignored."""

@@ -35,7 +35,13 @@ class LocalExecutor(Executor):
         self._open[work] = Backlog(work, self._policy, self._meter), tally
         self._meter.open_round(0)
 
-    def wait(self, deadline: float = inf) -> Round | None:
+    @property
+    def room(self) -> tuple[int, int]:
+        return int(not self._open), 1
+
+    def wait(self, deadline: float = inf, for_room: bool = False) -> Round | None:
+        if for_room and not self._open:
+            return None
         work, (backlog, tally) = next(iter(self._open.items()))
         while backlog.waiting:
             if (left := deadline - monotonic()) <= 0:

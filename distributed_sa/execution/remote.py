@@ -76,6 +76,8 @@ class RayExecutor(Executor):
         self._pool, self._policy, self._meter = pool, policy, meter
         self._pace = Pace()
         self._open: dict[Round, _OpenRound] = {}
+        self._waiting: dict[_OpenRound, None] = {}
+        self._over: dict[_OpenRound, None] = {}
         self._submitted = self._turn = 0
         self._next_look = 0.0
         self._charged = 0
@@ -90,22 +92,26 @@ class RayExecutor(Executor):
         self._open[work] = _OpenRound(
             backlog, tally, self._submitted, calls, _for_the_wire(work), units, self._turn, whole
         )
+        self._file(self._open[work])
         self._meter.open_round(calls)
         self._next_look = 0.0
 
-    def wait(self, deadline: float = math.inf) -> Round | None:
+    @property
+    def room(self) -> tuple[int, int]:
+        return len(self._pool.idle), self._pool.size
+
+    def wait(self, deadline: float = math.inf, for_room: bool = False) -> Round | None:
         if len(self._open) > 1:
             # Workers have finished while the driver took a step. They get new work before it takes the next.
             self._pump(0.0)
         while True:
             if monotonic() < deadline:
-                self._hand_out()
-            for work, each in self._open.items():
-                if each.is_over:
-                    self.cancel(work)
-                    each.backlog.finish()
-                    return work
-            if (left := deadline - monotonic()) <= 0:
+                self._hand_out(for_room)
+            for each in self._over:
+                self.cancel(each.backlog.work)
+                each.backlog.finish()
+                return each.backlog.work
+            if (left := deadline - monotonic()) <= 0 or (for_room and self._pool.idle):
                 return None
             if self._pool.size:
                 self._pump(min(self._duplicate_stragglers(), left))
@@ -115,7 +121,18 @@ class RayExecutor(Executor):
     def cancel(self, work: Round) -> None:
         if (closed := self._open.pop(work, None)) is not None:
             closed.tasks.clear()
+            self._waiting.pop(closed, None)
+            self._over.pop(closed, None)
             self._meter.close_round(closed.calls)
+
+    def _file(self, each: _OpenRound) -> None:
+        """Note whether a round has units waiting or is over, so that no wait looks through all of them."""
+        if each.backlog.waiting:
+            self._waiting[each] = None
+        else:
+            self._waiting.pop(each, None)
+        if each.is_over:
+            self._over[each] = None
 
     def usage(self) -> Usage:
         return self._meter.usage()
@@ -137,21 +154,22 @@ class RayExecutor(Executor):
     def _seconds_waiting(self, each: _OpenRound) -> float:
         return seconds_of(each.backlog.waiting, self._units(each))
 
-    def _hand_out(self) -> None:
+    def _hand_out(self, more_to_come: bool) -> None:
         """Serve the oldest round first: the sooner one ends, the sooner its run has more work."""
         idle, workers, now = self._pool.idle, self._pool.size, monotonic()
-        if not idle or not (waiting := [each for each in self._open.values() if each.backlog.waiting]):
+        if not (idle and self._waiting):
             return
+        waiting = sorted(self._waiting, key=lambda each: each.number)
         # A slow worker that is due another try takes its turn, or its recovery or death would go unseen.
         idle.sort(key=lambda member: member.speed.slowness if now < member.speed.retry_at else 1.0)
-        resting = any(now < member.speed.retry_at for member in idle)
+        resting = not more_to_come and any(now < member.speed.retry_at for member in idle)
         all_left = sum(map(self._seconds_waiting, waiting)) if resting else 0.0
         for each in waiting:
             backlog, units, left = each.backlog, self._units(each), self._seconds_waiting(each)
             while backlog.waiting:
                 speed, unit = idle[0].speed, units[backlog.waiting[0][0]]
                 # Near the end of the work, a slow worker's call would outlast all the others.
-                late = speed.slowness * unit * self._pace.margin > all_left / workers + 2 * unit
+                late = resting and speed.slowness * unit * self._pace.margin > all_left / workers + 2 * unit
                 if late and now < speed.retry_at and any(other.tasks for other in self._open.values()):
                     return
                 seconds = self._pace.task_seconds(left, max(each.whole, left), workers, speed)
@@ -159,6 +177,7 @@ class RayExecutor(Executor):
                 if backlog.is_suspect(task.spans):
                     task.greeting = idle[0].actor.greet.remote()
                 each.tasks.add(task)
+                self._file(each)
                 self._send(task, idle.pop(0))
                 if not idle:
                     return
@@ -168,10 +187,10 @@ class RayExecutor(Executor):
         idle, now = self._pool.idle, monotonic()
         if not idle or self.spare_calls <= 0:
             return math.inf
-        slowest = max(max(self._units(each), default=0.0) for each in self._open.values())
-        if slowest < QUICK_SECONDS:
-            return math.inf
         if now >= self._next_look:
+            slowest = max(max(self._units(each), default=0.0) for each in self._open.values())
+            if slowest < QUICK_SECONDS:
+                return math.inf
             self._next_look = now + slowest / 4
             self.spare_calls -= self._meter.repeated_calls - self._charged
             idle.sort(key=lambda member: member.speed.slowness)
@@ -249,9 +268,12 @@ class RayExecutor(Executor):
                 each.backlog.accept(task.spans, reply, member.node)
             else:
                 each.backlog.lose(task.spans, reply.loss, member.node, blame)
+        self._file(each)
 
     def _note(self, task: _Task, loss: Loss, node: NodeMeter) -> None:
         """Record a needless task's loss with the open round of its run or, if that has ended, with any."""
+        if not self._open:
+            return
         current = min(self._open.values(), key=lambda each: each.tally is not task.round.tally)
         with self._meter.charging(current.tally, node):
             current.backlog.note(task.round.backlog.work, task.spans, loss, node)

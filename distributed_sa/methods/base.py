@@ -16,28 +16,28 @@ T = TypeVar("T")
 POOL_SIZED: Final = "workers"
 """The value of an option `min_round_calls` that the driver turns into a number, as `Sampler` has it."""
 
-Rounds: TypeAlias = Generator[Sequence[Batch], list[Any], T]
+
+@dataclass(frozen=True)
+class Parcels:
+    """A round of an asynchronous run. A *parcel* is a few batches that are answered together.
+
+    The reply has an entry for each `pending` parcel and then for each `new` one: its batches' answers, or None.
+    Those with None are the next round's `pending`, in the same order. The reply comes as soon as workers
+    have room for more calls, or with `wait` once every parcel is answered.
+    """
+
+    pending: Sequence[Sequence[Batch]]
+    new: Sequence[Sequence[Batch]]
+    wait: bool = False
+
+
+Rounds: TypeAlias = Generator[Sequence[Batch] | Parcels, list[Any], T]
 """A computation that needs the oracle and returns a T. Each `answers = yield batches` is one round.
 
 A batch is answered by the `Moments` of a minimization, and a raw one by `Draws` in the user's signs. An entry
 is NaN where a call failed under 'shorten'. A round must fit in `sampler.remaining`, and is in
 `sampler.ledger` once it has been answered.
 """
-
-
-def alongside(rounds: Rounds[T], batches: Sequence[Batch]) -> Rounds[tuple[T, list[Any]]]:
-    """Run `rounds` with further batches in the first of them, or in one of their own if it has none."""
-    try:
-        first = next(rounds)
-    except StopIteration as stop:
-        return stop.value, (yield batches) if batches else []
-    answers = yield [*first, *batches]
-    reply, further = answers[: len(first)], answers[len(first) :]
-    try:
-        while True:
-            reply = yield rounds.send(reply)
-    except StopIteration as stop:
-        return stop.value, further
 
 
 class Status(StrEnum):
@@ -169,6 +169,8 @@ class Method(Protocol[State]):
     options: Any
     """A frozen dataclass of plain values, stored with the run."""
     state_type: type[State]
+    needs_barrier: bool
+    """Whether it must have all of a round's answers before the next, and so can't yield `Parcels`."""
     spare_calls: int
     """Calls of the budget that the method never uses, which may go to duplicates of slow work."""
 

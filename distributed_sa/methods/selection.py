@@ -42,6 +42,7 @@ class SelectionMethod:
 
     name = "selection"
     state_type = SelectionState
+    needs_barrier = True
     spare_calls = 0
 
     def __init__(self, problem: Problem, outcomes: Sequence[Outcome], budget: int) -> None:

@@ -46,40 +46,35 @@ class _Chunk(NamedTuple):
 class Evaluations:
     """The calls in the order of their rounds, batches and units, which no timing affects.
 
-    The driver's thread reports the rounds; any thread may ask for the table. Rows are made in bulk.
+    A parcel counts in the round that took it in. The driver's thread reports the rounds; any thread may ask for the table. Rows are made in bulk.
     """
 
     def __init__(self, stored: Sequence["pa.Table"] = ()) -> None:
         self._tables = list(stored)
         self._pending: list[_Chunk] = []
-        self._open: tuple[int, Round] | None = None
+        self._open: dict[Round, None] = {}
+        self._number = 0
         self._lock = threading.Lock()
 
     def begin_round(self, number: int, work: Round) -> None:
-        self._open = number, work
+        self._open[work], self._number = None, number
 
-    def end_round(self) -> None:
-        """Keep the answers of the open round, even if it was cut short."""
+    def end_round(self, number: int, work: Round) -> None:
+        """Keep the answers of some open work, even if it was cut short."""
         with self._lock:
-            self._pending += self._open_chunks()
-            self._open = None
+            self._pending += _chunks(number, work)
+            del self._open[work]
+            self._number = number + 1
             if len(self._pending) > _MOST_PENDING:
                 self._flush()
 
     def table(self) -> "pa.Table | None":
-        """Return every call so far, those of the open round too; None if there is none."""
+        """Return every call so far, those of open work too; None if there is none."""
         with self._lock:
             self._flush()
-            tables, chunks = self._tables.copy(), self._open_chunks()
+            tables = self._tables.copy()
+            chunks = [chunk for work in list(self._open) for chunk in _chunks(self._number, work)]
         return joined([*tables, _rows(chunks)] if chunks else tables)
-
-    def _open_chunks(self) -> list[_Chunk]:
-        if self._open is None:
-            return []
-        number, work = self._open
-        kept = [entry for entry in work.answers.copy() if work.batches[entry[0]].keep]
-        ordered = sorted(kept, key=lambda entry: (entry[0], entry[1].start))
-        return [_Chunk(number, work.seed, work.batches[at], work.layouts[at], each) for at, each in ordered]
 
     def _flush(self) -> None:
         if self._pending:
@@ -87,6 +82,12 @@ class Evaluations:
             self._pending = []
         if len(self._tables) > _MOST_TABLES and (whole := joined(self._tables)) is not None:
             self._tables = [whole.combine_chunks()]
+
+
+def _chunks(number: int, work: Round) -> list[_Chunk]:
+    kept = [entry for entry in work.answers.copy() if work.batches[entry[0]].keep]
+    ordered = sorted(kept, key=lambda entry: (entry[0], entry[1].start))
+    return [_Chunk(number, work.seed, work.batches[at], work.layouts[at], each) for at, each in ordered]
 
 
 def joined(tables: Sequence["pa.Table"]) -> "pa.Table | None":

@@ -75,6 +75,7 @@ class Checkpoints:
             "journal": checkpoint.journal,
             "witnesses": checkpoint.references,
             "formulas": checkpoint.formulas,
+            "events": tuple(record.events),
         }
         write_archive(self._latest, sections, self._previous if self._latest_is_whole else None)
         self._latest_is_whole = True
@@ -116,6 +117,10 @@ class Checkpoints:
         # Another release may cut and merge a batch differently, so its unfinished step is done again.
         is_ours = (archive.read("release"), archive.version) == (release(), FORMAT_VERSION)
         journal = archive.read("journal", Entries) if is_ours else {}
+        with suppress(DamagedFile):
+            # The first two releases stored none. After an error, mended calls may take the step another way.
+            unfinished = is_ours and not (record.error and failures)
+            record.events = list(archive.read("events")[: None if unfinished else position.events])
         checkpoint = Checkpoint(record, journal, archive.read("witnesses", ReferenceAnswer))
         if position.ledger.shapes.values is not None:
             checkpoint.formulas = archive.read("formulas")

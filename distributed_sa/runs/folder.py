@@ -118,6 +118,7 @@ class RunFolder:
             logger.info("The oracle's code or data changed, but it repeats its stored answers.")
         elif self._settings.resume == CHANGED_ORACLE:
             self._journal.clear()
+            del self.record.events[self.record.position.events :]
             self._references = {}
         else:
             raise RunFolderError(
@@ -138,11 +139,10 @@ class RunFolder:
         self.save()
 
     def begin_round(self, work: Round, number: int) -> None:
-        self._referenced.clear()
         self._journal.begin(work, number)
 
     def add_piece(self, work: Round, index: int, piece: Piece) -> None:
-        self._journal.add(index, piece)
+        self._journal.add(work, index, piece)
         self._unsaved = True
         batch = work.batches[index]
         if batch.oracle not in self._referenced and (
@@ -151,11 +151,12 @@ class RunFolder:
             self._referenced.add(batch.oracle)
             self._references = self._references | {batch.oracle: found}
 
-    def end_round(self) -> None:
-        self._journal.end()
+    def end_round(self, work: Round) -> None:
+        self._journal.end(work)
 
     def end_step(self) -> None:
-        self._journal.clear()
+        self._referenced.clear()
+        self._journal.clear(self.record.position.ledger.pending)
         self._formulas = self._formulas or self._probe_formulas()
         self._unsaved = True
 

@@ -1,4 +1,4 @@
-"""The finished work of the step under way.
+"""The finished work of the step under way, and of the parcels that are pending.
 
 A resumed run takes that step again from its start, and the journal answers for what was done. An entry is
 keyed by its batch's place and contents, so it can't answer a different question.
@@ -6,6 +6,7 @@ keyed by its batch's place and contents, so it can't answer a different question
 
 import threading
 from collections import deque
+from collections.abc import Collection
 from copy import deepcopy
 from dataclasses import dataclass, field
 from typing import TypeAlias
@@ -40,11 +41,11 @@ class Journal:
     def __init__(self, entries: Entries, vectorized: bool) -> None:
         self._entries = entries
         self._vectorized = vectorized
-        self._open: _Open | None = None
+        self._open: dict[Round, _Open] = {}
         self._lock = threading.Lock()
 
     def begin(self, work: Round, number: int) -> None:
-        """Add to round `number` of the run what is already known of it."""
+        """Add to the round or parcel with this number what is already known of it."""
         keys = [
             f"{number}.{index}.{_identity(*pair)}"
             for index, pair in enumerate(zip(work.batches, work.layouts, strict=True))
@@ -52,33 +53,34 @@ class Journal:
         known = [(index, piece) for index, key in enumerate(keys) for piece in self._entries.get(key, ())]
         for index, piece in deepcopy(known):
             work.add(index, piece)
-        self._open = _Open(work, keys, deque(known))
+        self._open[work] = _Open(work, keys, deque(known))
 
-    def add(self, index: int, piece: Piece) -> None:
-        assert self._open is not None
-        self._open.arrived.append((index, piece))
+    def add(self, work: Round, index: int, piece: Piece) -> None:
+        self._open[work].arrived.append((index, piece))
 
-    def end(self) -> None:
+    def end(self, work: Round) -> None:
         """Keep a round that is complete. Its statistics are copied, as the method may write into them."""
-        assert self._open is not None
         with self._lock:
-            self._entries |= _by_key(self._open.keys, deepcopy(self._open.work.finished()))
-            self._open = None
+            self._entries |= _by_key(self._open.pop(work).keys, deepcopy(work.finished()))
 
-    def clear(self) -> None:
+    def clear(self, pending: Collection[int] = ()) -> None:
+        """Forget all but the open rounds, and the parcels with these numbers."""
+        kept = set(map(str, pending))
         with self._lock:
-            self._entries, self._open = {}, None
+            self._entries = {key: own for key, own in self._entries.items() if key.partition(".")[0] in kept}
 
     def entries(self) -> Entries:
         """Return the finished pieces, merged as far as they go, so their size doesn't grow with the round."""
         with self._lock:
-            if (current := self._open) is None:
-                return dict(self._entries)
-            if current.copy is None:
-                current.copy = Round(Streams(current.work.seed), current.work.batches, self._vectorized)
-            for _ in range(len(current.arrived)):
-                current.copy.add(*current.arrived.popleft())
-            return self._entries | deepcopy(_by_key(current.keys, current.copy.finished()))
+            entries = dict(self._entries)
+            for current in list(self._open.values()):
+                if current.arrived and current.copy is None:
+                    current.copy = Round(Streams(current.work.seed), current.work.batches, self._vectorized)
+                if current.copy is not None:
+                    for _ in range(len(current.arrived)):
+                        current.copy.add(*current.arrived.popleft())
+                    entries |= deepcopy(_by_key(current.keys, current.copy.finished()))
+            return entries
 
 
 def answers(piece: Piece) -> list[np.ndarray]:

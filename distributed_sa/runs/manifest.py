@@ -44,6 +44,7 @@ class Manifest:
     constraint_values: list[list[float | None]]
     oracle: str
     statement: dict[str, Any] = dataclasses.field(default_factory=dict)
+    asynchronous: bool = False
 
 
 @cache
@@ -59,14 +60,11 @@ def describe_run(
     problem: Problem, method: Method[Any], settings: RunSettings, oracle: str | None = None
 ) -> Manifest:
     """`oracle` stands in for the oracle's hash, which can be slow to compute."""
-    options = {
-        field.name: getattr(method.options, field.name) for field in dataclasses.fields(method.options)
-    }
     return Manifest(
         release=release(),
         started=datetime.now(UTC).isoformat(timespec="seconds"),
         method=method.name,
-        options=_plain(options),
+        options=describe_options(method),
         budget=settings.budget,
         tol=settings.tol,
         seed=settings.seed,
@@ -76,7 +74,13 @@ def describe_run(
         constraint_values=probe_constraints(problem),
         oracle=oracle or describe_oracle(problem.oracle, settings.args),
         statement=_plain(state_problem(problem)),
+        asynchronous=settings.asynchronous,
     )
+
+
+def describe_options(method: Method[Any]) -> dict[str, Any]:
+    names = (field.name for field in dataclasses.fields(method.options))
+    return dict(_plain({name: getattr(method.options, name) for name in names}))
 
 
 def _plain(value: Any) -> Any:
@@ -110,7 +114,7 @@ def read_manifest(folder: str | os.PathLike[str]) -> Manifest:
     path = Path(folder, MANIFEST)
     if not holds_run(folder):
         raise RunFolderError(_no_run(path.parent))
-    stored = {"statement": {}} | read_json(path)
+    stored: dict[str, Any] = {"statement": {}, "asynchronous": False} | read_json(path)
     with reading(path):
         return Manifest(**{field.name: stored[field.name] for field in dataclasses.fields(Manifest)})
 
@@ -128,7 +132,7 @@ def _no_run(folder: Path) -> str:
 
 def changes(stored: Manifest, asked: Manifest, options: Any) -> Iterator[str]:
     """Name each difference that rules out resuming. `options` is the method's own object."""
-    for name in ("method", "seed", "tol"):
+    for name in ("method", "seed", "tol", "asynchronous"):
         if getattr(stored, name) != getattr(asked, name):
             yield f"{name} was {getattr(stored, name)!r} and is now {getattr(asked, name)!r}"
     if asked.budget < stored.budget:

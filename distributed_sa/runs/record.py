@@ -1,7 +1,7 @@
 """All that a run has to show so far. A checkpoint stores this, and a result is made from it."""
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypeAlias
 
 from ..methods.base import Outcome, Status
 from ..results.evaluations import Evaluations
@@ -9,6 +9,9 @@ from ..results.history import History, Progress
 from ..results.usage import Usage
 from ..sampling.failures import Failure
 from ..sampling.sampler import Ledger
+
+Event: TypeAlias = tuple[Any, ...]
+"""A choice that timing has made in an asynchronous run."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -19,7 +22,7 @@ class Position:
     then still the one from before the conclusion, while `ledger` counts the conclusion's calls.
 
     `planned` is the budget of the next step, if a time limit has lowered it. `round_calls` is what the option
-    min_round_calls="workers" came to.
+    min_round_calls="workers" came to, and `events` how many of the record's lie behind the run.
     """
 
     state: Any
@@ -30,6 +33,7 @@ class Position:
     outcome: Outcome | None = None
     planned: int | None = None
     round_calls: int | None = None
+    events: int = 0
 
     @property
     def nit(self) -> int:
@@ -49,3 +53,4 @@ class Record:
     usage: Usage = field(default_factory=Usage)
     error: str | None = None
     """The error at which the run stopped, until it is resumed."""
+    events: list[Event] = field(default_factory=list)

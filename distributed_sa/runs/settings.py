@@ -41,6 +41,8 @@ class RunSettings:
     deadline: float = math.inf
     """When the last call must have ended, on the monotonic clock, for the run to end within `time_limit`."""
     asynchronous: bool = False
+    schedule: dict[str, Any] | None = None
+    """That of an earlier run, to repeat. It has the `time_limit` of that run, and no deadline."""
 
 
 def run_settings(
@@ -59,6 +61,8 @@ def run_settings(
     progress: bool | None = None,
     args: Any = (),
     time_limit: float | None = None,
+    asynchronous: bool = False,
+    schedule: Mapping[str, Any] | None = None,
     origin: Mapping[str, Any] | None = None,
     constraint_names: tuple[str, ...] | None = None,
 ) -> RunSettings:
@@ -77,8 +81,13 @@ def run_settings(
         raise InputError("resume=True needs run_dir, the folder of the run to continue.")
     if not isinstance(workers, Workers):
         workers = Workers(count=None if workers is None else whole_number("workers", workers, 0))
+    if asynchronous not in (True, False):
+        raise InputError(f"asynchronous must be True or False; got {asynchronous!r}.")
     deadline = math.inf
-    if time_limit is not None:
+    if schedule is not None:
+        schedule = checked_schedule(schedule)
+        seed, time_limit = schedule["seed"] if seed is None else seed, schedule["time_limit"]
+    elif time_limit is not None:
         time_limit = positive_number("time_limit", time_limit)
         deadline = (
             time.monotonic()
@@ -107,4 +116,15 @@ def run_settings(
         args=args if isinstance(args, tuple) else (args,),
         time_limit=time_limit,
         deadline=deadline,
+        asynchronous=bool(asynchronous) or schedule is not None,
+        schedule=schedule,
     )
+
+
+def checked_schedule(schedule: Any) -> dict[str, Any]:
+    """Check the outline of a run's schedule, or of a multistart's."""
+    match schedule:
+        case {"seed": int(), "time_limit": int() | float() | None, **rest}:
+            if isinstance(rest.get("events", rest.get("runs")), list | tuple):
+                return dict(schedule)
+    raise InputError(f"schedule must be the schedule of an asynchronous run's result; got {schedule!r:.60}.")

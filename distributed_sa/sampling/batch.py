@@ -10,7 +10,8 @@ from ..errors import InputError
 from .outputs import Expected
 
 _LEAF_ENTRIES = 2**16
-_LEAST_ROWS = 32
+LEAST_ROWS = 32
+"""Of a vectorized call, where its batch has so many samples."""
 _WANTED_LEAVES = 64
 _MOST_CALLS = 10**15
 _MOST_NUMBERS = 2**27
@@ -146,7 +147,7 @@ def lay_out(batch: Batch, vectorized: bool) -> Layout:
     rows = 1
     if vectorized:
         most = max(1, _LEAF_ENTRIES // batch.points.shape[1])
-        rows = min(batch.size, most, max(_LEAST_ROWS, -(-batch.size // _WANTED_LEAVES)))
+        rows = min(batch.size, most, max(LEAST_ROWS, -(-batch.size // _WANTED_LEAVES)))
     layout = Layout(int(batch.size), int(rows), batch.calls_per_sample)
     _refuse_oversize(batch, layout)
     return layout

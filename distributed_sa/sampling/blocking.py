@@ -25,4 +25,5 @@ class BlockingSampler(Sampler):
             self._execute(work)
         finally:
             self.failures += work.failures
-        return self.close_round(work)
+        self.ledger.rounds += 1
+        return self.close([work])[0]

@@ -1,6 +1,6 @@
 """The answer to a raw batch: every sample's own numbers."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from math import prod
 
@@ -36,6 +36,15 @@ class Draws:
     def at(self, point: int) -> dict[str, Array]:
         """Return the values at one point, each of shape (size,) or (size, entries)."""
         return {name: each[:, point].reshape(-1, *self.shapes[name]) for name, each in self.values.items()}
+
+
+def joined(parts: Sequence[Draws], axis: int) -> Draws:
+    """Join draws of further samples (along axis 0) or at further points (axis 1)."""
+    values, gradients = (
+        {name: np.concatenate([each[name] for each in arrays], axis) for name in arrays[0]}
+        for arrays in ([part.values for part in parts], [part.gradients for part in parts])
+    )
+    return Draws(values, ByName("grad", gradients) if gradients else {}, parts[0].shapes)
 
 
 def named_answers(batch: Batch, answers: Answers) -> Named:

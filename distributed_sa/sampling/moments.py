@@ -36,7 +36,7 @@ class Moments:
         return np.sqrt(self.variance / self.count)
 
 
-def _merge(left: Moments, right: Moments) -> Moments:
+def merged(left: Moments, right: Moments) -> Moments:
     """Combine two groups (Chan, Golub and LeVeque), or two stacks of groups."""
     count = left.count + right.count
     gap = right.mean - left.mean
@@ -64,7 +64,7 @@ def of_block(samples: Array, covariance: bool) -> Moments:
     level = Moments(1, samples, np.zeros((count, 1, 1) if covariance else (count, 1)))
     while len(level.mean) > 1:
         left = Moments(level.count, level.mean[::2], level.scatter[::2])
-        level = _merge(left, Moments(level.count, level.mean[1::2], level.scatter[1::2]))
+        level = merged(left, Moments(level.count, level.mean[1::2], level.scatter[1::2]))
     return Moments(count, level.mean[0], level.scatter[0])
 
 
@@ -85,7 +85,7 @@ class Tree:
 
     def add(self, start: int, span: int, node: Moments) -> None:
         while (sibling := self.nodes.pop((start ^ span, span), None)) is not None:
-            node = _merge(sibling, node) if start & span else _merge(node, sibling)
+            node = merged(sibling, node) if start & span else merged(node, sibling)
             start, span = start & ~span, 2 * span
         self.nodes[start, span] = node
 
@@ -93,6 +93,6 @@ class Tree:
         """Return the moments of a complete batch."""
         node: Any = None
         for key in sorted(self.nodes, reverse=True):
-            node = self.nodes[key] if node is None else _merge(self.nodes[key], node)
+            node = self.nodes[key] if node is None else merged(self.nodes[key], node)
         assert isinstance(node, Moments)
         return node

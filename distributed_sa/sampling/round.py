@@ -46,6 +46,10 @@ class Round:
         ordered = sorted(self._failures, key=lambda entry: entry[0])
         return [failure for place, failure in ordered if place <= self._end]
 
+    @property
+    def complete(self) -> bool:
+        return not any(self._missing)
+
     def missing(self) -> list[Span]:
         """Return the runs of units still to do."""
         return [(index, *run) for index, runs in enumerate(self._missing) for run in runs]

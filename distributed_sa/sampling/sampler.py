@@ -26,13 +26,19 @@ _MOST_SHOWN_NUMBERS = 2**22
 
 @dataclass
 class Ledger:
-    """What a run has used, and its outputs' shapes. With the method's state, this is a checkpoint."""
+    """What a run has used, and its outputs' shapes. With the method's state, this is a checkpoint.
+
+    An asynchronous run numbers its `parcels` from 1. Those `pending` have `reserved` so many calls.
+    """
 
     nfev: int = 0
     njev: int = 0
     rounds: int = 0
     samples: int = 0
     shapes: Shapes = field(default_factory=Shapes)
+    parcels: int = 0
+    pending: tuple[int, ...] = ()
+    reserved: int = 0
 
     @property
     def calls(self) -> int:
@@ -45,24 +51,28 @@ class Sampler:
     Attributes:
         budget: The calls to plan with. Under a time limit it changes between steps, either way.
         min_round_calls: The method's option of that name as a number, also where it is "workers".
+        asynchronous: Whether the method may yield `Parcels`.
+        room: The calls that the workers of such a run want of the next round.
     """
 
     def __init__(self, problem: Problem, seed: int, budget: int, ledger: Ledger) -> None:
         self.budget = budget
-        self.min_round_calls = 1
+        self.min_round_calls = self.room = 1
+        self.asynchronous, self.vectorized = False, problem.oracle.vectorized
         self.ledger = ledger
         self.failures: list[Failure] = []
         self._problem = problem
         self._streams = Streams(seed)
         self._expected = expected_outputs(problem)
         self._has_integers = bool(problem.integers.any())
-        self._parts: list[Part] = []
+        self._parts: dict[Round, list[Part]] = {}
+        self._reserved: set[Round] = set()
         self._shown: list[Round] | None = None
 
     @property
     def remaining(self) -> int:
-        """The calls left in the budget."""
-        return self.budget - self.ledger.calls
+        """The calls in the budget that have not been asked for."""
+        return self.budget - self.ledger.calls - self.ledger.reserved
 
     @property
     def ignored(self) -> dict[str, Mask]:
@@ -100,32 +110,57 @@ class Sampler:
 
     def open_round(self, batches: Sequence[Batch], keep: bool = False) -> Round:
         """Return the work that the batches ask for. With `keep`, every call's answer comes back."""
-        for batch in batches:
-            self._refuse_unfit(batch)
-        if self._problem.oracle.joint:
-            batches, self._parts = share_calls(batches)
-        if sum(batch.calls for batch in batches) > self.remaining:
-            raise AssertionError("A method asked for more calls than the budget has left.")
-        if keep or self._expected is not None or self._problem.units is not None:
-            batches = [self._completed(batch, keep) for batch in batches]
-        work = Round(self._streams, batches, self._problem.oracle.vectorized)
+        self._refuse_overdraft(batches)
+        work = self._work(batches, keep, self._shown is not None)
         if self._shown is not None:
             self._shown.append(work)
         return work
 
-    def close_round(self, work: Round) -> list[Any]:
-        """Charge a complete round to the budget, and return the `Moments` or `Draws` of each batch."""
-        self.ledger.nfev += sum(batch.calls for batch in work.batches if batch.function == "fun")
-        self.ledger.njev += sum(batch.calls for batch in work.batches if batch.function == "grad")
-        self.ledger.rounds += 1
-        if work.batches:
-            self.ledger.shapes = work.shapes
+    def open_parcel(self, batches: Sequence[Batch], keep: bool, reserved: bool) -> Round:
+        """Return a parcel's work, and reserve its calls unless they are `reserved` already."""
+        if not reserved:
+            self.ledger.reserved += self._refuse_overdraft(batches)
+        self._reserved.add(work := self._work(batches, keep, False))
+        return work
+
+    def close(self, complete: Sequence[Round]) -> list[list[Any]]:
+        """Charge complete work to the budget, and return the `Moments` or `Draws` of each one's batches."""
+        ledger = self.ledger
+        for work in complete:
+            ledger.nfev += sum(batch.calls for batch in work.batches if batch.function == "fun")
+            ledger.njev += sum(batch.calls for batch in work.batches if batch.function == "grad")
+            if work in self._reserved:
+                self._reserved.remove(work)
+                ledger.reserved -= sum(batch.calls for batch in work.batches)
+            if work.shapes != ledger.shapes:
+                ledger.shapes = ledger.shapes.including(work.shapes)
+        return list(map(self._answers, complete))
+
+    def _answers(self, work: Round) -> list[Any]:
+        work.shapes = self.ledger.shapes
         statistics = work.statistics()
         if self._problem.oracle.joint:
-            statistics = [part.of(statistics) for part in self._parts]
+            statistics = [part.of(statistics) for part in self._parts.pop(work)]
         if not self._problem.maximize:
             return statistics
         return [replace(each, mean=-each.mean) if isinstance(each, Moments) else each for each in statistics]
+
+    def _refuse_overdraft(self, batches: Sequence[Batch]) -> int:
+        if (cost := self.cost(batches)) > self.remaining:
+            raise AssertionError("A method asked for more calls than the budget has left.")
+        return cost
+
+    def _work(self, batches: Sequence[Batch], keep: bool, shown: bool) -> Round:
+        for batch in batches:
+            self._refuse_unfit(batch)
+        if self._problem.oracle.joint:
+            batches, parts = share_calls(batches)
+        if keep or self._expected is not None or self._problem.units is not None:
+            batches = [self._completed(batch, keep, shown) for batch in batches]
+        work = Round(self._streams, batches, self._problem.oracle.vectorized)
+        if self._problem.oracle.joint:
+            self._parts[work] = parts
+        return work
 
     def no_shorter_step(self) -> OracleError:
         """Return the error to raise when calls failed at a point from which a method can't retreat."""
@@ -145,7 +180,7 @@ class Sampler:
             if batch.smoothing is not None or (whole != np.rint(whole)).any():
                 raise AssertionError("A method asked for a fractional value of an integer variable.")
 
-    def _completed(self, batch: Batch, keep: bool) -> Batch:
+    def _completed(self, batch: Batch, keep: bool, shown: bool) -> Batch:
         # The points are copied, as they outlive the round and the method may write into its own.
         units, shapes = self._problem.units, self.ledger.shapes
         batch = replace(
@@ -155,7 +190,7 @@ class Sampler:
             outputs=self._expected and replace(self._expected, shapes=shapes),
             logarithmic=() if units is None else tuple(np.flatnonzero(units.mask).tolist()),
         )
-        if self._shown is not None and batch.oracle == "fun" and batch.smoothing is None:
+        if shown and batch.oracle == "fun" and batch.smoothing is None:
             entries = 1 + shapes.entries[0] + batch.joint * (1 + shapes.entries[1]) * batch.points.shape[1]
             leaf = lay_out(batch, self._problem.oracle.vectorized).rows * len(batch.points) * entries
             return replace(batch, shown=max(_MOST_SHOWN_NUMBERS // leaf, 2))

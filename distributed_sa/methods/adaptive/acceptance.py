@@ -4,17 +4,18 @@ The ratio test of a trust-region method gets an allowance for the noise in the a
 a round's probes are points like any other, the best of them competes with the trial point.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ...arrays import Array
 from .constants import BENEFIT_OF_DOUBT, CAUTION, EXPAND, LONG_STEP, RADIUS_IN_NOISE, SHRINK, SIGNIFICANT
-from .estimators.base import Plan, Prediction
+from .estimators.base import Prediction
+from .intake import Probed
 from .iterate import Iterate, Move
 from .steps.lattice import settled
 from .steps.linearization import Linearization
-from .store import Calls
 from .subproblem import Step
 from .travel import Travel
 
@@ -41,11 +42,11 @@ class Rival:
         return self.fall + price + errors * self.stderr + self.rounding > ratio * predicted
 
 
-def moved(before: Iterate, iterate: Iterate, plan: Plan, probes: Calls | None) -> Move:
-    """Return the move that a search round supports. Only `iterate` has taken in its answers."""
+def moved(before: Iterate, iterate: Iterate, steps: Sequence[Step], probes: Probed | None) -> Move:
+    """Return the move that a search round with these steps supports. Only `iterate` has taken in its answers."""
     state, old = iterate.state, iterate.estimator
-    rivals = _judged(iterate, _rivals(iterate, plan, probes), probes)
-    radius, best = _next_radius(before, rivals, plan), _winner(iterate, rivals)
+    rivals = _judged(iterate, _rivals(iterate, steps, probes), probes)
+    radius, best = _next_radius(before, rivals, steps), _winner(iterate, rivals)
     if probes is not None and before.ready and before.prediction.flat:
         best = _off_plateau(iterate, probes) or best
     new, travel, gain = old.moved(old.here if best is None else best.point), state.travel, 0.0
@@ -58,51 +59,56 @@ def moved(before: Iterate, iterate: Iterate, plan: Plan, probes: Calls | None) -
             travel, fall = _at_probe(iterate, travel, probes, best.probe)
             # On the common samples the gain is known, and a fit may be far off.
             gain = fall if state.chosen.size == 1 else gain
-    if travel is not None and new.trusts_travel is False:
+    if travel is not None and not new.trusts_travel:
         travel, radius = None, max(radius, LONG_STEP)
     rests = np.array_equal(new.here.x[iterate.problem.integers], state.x[iterate.problem.integers])
     radius = float(np.clip(radius, new.radii.least, new.radii.most))
-    after = iterate.changed(new, radius=radius, travel=travel, resting=state.resting + 1 if rests else 0)
-    return Move(after, gain, plan.size)
+    resting = rests * (state.resting + (probes.turnover if probes else 0))
+    return Move(iterate.changed(new, radius=radius, travel=travel, resting=resting), gain)
 
 
-def _off_plateau(iterate: Iterate, probes: Calls) -> Rival | None:
+def _off_plateau(iterate: Iterate, probes: Probed) -> Rival | None:
     """Return the best probe if it is better than the plateau. A fit would smooth so lone a value away."""
-    falls = np.array([-iterate.merit(*each) for each in zip(probes.points, probes.means, strict=True)])
-    at = int(np.nan_to_num(falls - falls[0], nan=-np.inf).argmax())
+    merits = np.array(list(map(iterate.merit, probes.points, probes.means)))
+    if not (answered := np.flatnonzero(np.isfinite(merits))).size:
+        return None
+    best, usual = answered[np.argsort(merits[answered])[[0, answered.size // 2]]]
+    if merits[best] == merits[usual] or (rival := _at(iterate, probes, best)) is None:
+        return None
+    return replace(rival, gain=float(probes.objective[usual] - probes.objective[best]))
+
+
+def _at(iterate: Iterate, probes: Probed, at: int) -> Rival | None:
     point = settled(iterate.problem, probes.points[at], iterate.estimator.here.scale)
-    gain = float(probes.objective[0] - probes.objective[at])
-    return Rival(point, None, at, gain=gain) if at and point.defined and point.feasible else None
+    return Rival(point, None, at) if point.defined and point.feasible else None
 
 
-def _at_probe(iterate: Iterate, travel: Travel, probes: Calls, at: int) -> tuple[Travel, float]:
+def _at_probe(iterate: Iterate, travel: Travel, probes: Probed, at: int) -> tuple[Travel, float]:
     assert travel.means is not None
     x, means = probes.points[at], probes.means[at]
     fall = iterate.merit(travel.best, travel.means) - iterate.merit(x, means)
     return replace(travel, best=x, means=means, gain=travel.gain + fall), fall
 
 
-def _rivals(iterate: Iterate, plan: Plan, probes: Calls | None) -> list[Rival]:
-    """Return the round's trial points, and the probe that the updated estimator likes best."""
+def _rivals(iterate: Iterate, steps: Sequence[Step], probes: Probed | None) -> list[Rival]:
+    """Return the trial points that have been evaluated, and the probe that the updated estimator likes best."""
     lagrangian, estimator = iterate.subproblem.lagrangian, iterate.estimator
-    rivals = [Rival(step.point, step) for step in plan.steps if step.length]
+    tried = estimator.checks_itself or (probes is not None and probes.is_own)
+    rivals = [Rival(step.point, step) for step in steps if step.length and tried]
     if probes is None:
         return rivals
     if estimator.is_flat(lagrangian):
         return []
-    if lagrangian.sensitivity is not None and iterate.state.travel is None:
-        # A probe that fits the noise in the means would drag x along all that they leave undetermined.
-        return rivals
-    fitted = list(map(iterate.merit, probes.points, estimator.means(probes.points)))
-    merits = np.where(np.isnan(probes.objective + fitted), np.inf, fitted)
-    if (best := int(merits.argmin())) and merits[best] < np.inf:
-        point = settled(iterate.problem, probes.points[best], estimator.here.scale)
-        if point.defined and point.feasible:
-            rivals.append(Rival(point, None, best))
-    return rivals
+    others = probes.trials.copy()
+    # A probe that fits the noise in the means would drag x along all that they leave undetermined.
+    if lagrangian.sensitivity is None or iterate.state.travel is not None:
+        fitted = list(map(iterate.merit, probes.points, estimator.means(probes.points)))
+        others[np.where(np.isnan(probes.objective + fitted), np.inf, fitted).argmin()] = True
+    others[0] &= not probes.is_own
+    return [*rivals, *filter(None, (_at(iterate, probes, at) for at in np.flatnonzero(others).tolist()))]
 
 
-def _judged(iterate: Iterate, rivals: list[Rival], probes: Calls | None) -> list[Rival]:
+def _judged(iterate: Iterate, rivals: list[Rival], probes: Probed | None) -> list[Rival]:
     """Fill in the falls, except where the oracle has failed."""
     if not rivals:
         return []
@@ -120,7 +126,7 @@ def _judged(iterate: Iterate, rivals: list[Rival], probes: Calls | None) -> list
             continue
         rises = subproblem.lagrangian.rises(rival.point.x, found.change)
         # The best of many noisy estimates is otherwise just the luckiest.
-        caution = CAUTION * found.stderr if rival.step is None else 0.0
+        caution = CAUTION * found.stderr if probes and not probes.trials[rival.probe] else 0.0
         fall, gain = np.nan_to_num(subproblem.fall(rises) - caution, nan=-np.inf), -float(rises[0])
         judged.append(
             replace(rival, fall=fall, gain=gain, stderr=found.check_stderr, rounding=found.rounding)
@@ -128,7 +134,7 @@ def _judged(iterate: Iterate, rivals: list[Rival], probes: Calls | None) -> list
     return judged
 
 
-def _is_refuted(iterate: Iterate, probes: Calls, at: int) -> bool:
+def _is_refuted(iterate: Iterate, probes: Probed, at: int) -> bool:
     """Tell whether a probe failed, or lies on a plateau above the best point, whatever a fit smooths over."""
     travel, value = iterate.state.travel, probes.objective[at]
     if np.isnan(value):
@@ -144,17 +150,17 @@ def _winner(iterate: Iterate, rivals: list[Rival]) -> Rival | None:
     if best is None or best.fall == -np.inf:
         return None
     # The ratio test of a checked step already allows for the price of restoring feasibility.
-    infeasible = not estimator.here.feasible and estimator.trusts_travel is None
+    infeasible = not estimator.here.feasible and not estimator.checks_itself
     untenable = infeasible or not estimator.is_open(iterate.state.x[None])[0]
     return best if untenable or best.reaches(0.0, BENEFIT_OF_DOUBT) else None
 
 
-def _next_radius(before: Iterate, rivals: list[Rival], plan: Plan) -> float:
+def _next_radius(before: Iterate, rivals: list[Rival], steps: Sequence[Step]) -> float:
     """Shrink the radius where the model clearly failed, and widen it where the model held."""
     trial = max((each for each in rivals if each.step is not None), key=lambda each: each.fall, default=None)
     if trial is None or trial.step is None:
-        radius = plan.steps[0].radius if plan.steps else before.state.radius
-        stuck = plan.steps and before.prediction.signal_to_noise > 10 and not before.prediction.exact
+        radius = steps[0].radius if steps else before.state.radius
+        stuck = steps and before.prediction.signal_to_noise > 10 and not before.prediction.exact
         return radius / 10 if stuck else radius
     radius, length = trial.step.radius, trial.step.length
     if not trial.reaches(0.0, BENEFIT_OF_DOUBT):

@@ -1,13 +1,15 @@
 """How the budget is divided among the rounds, and what is held back for the conclusion."""
 
-from dataclasses import dataclass
-from math import ceil
+from dataclasses import dataclass, replace
+from math import ceil, floor, inf
 
 from ...problem import Problem
 from ...sampling.sampler import Sampler
 from .constants import (
     CONFIRMING_SAMPLES,
+    FULL_WAVE,
     LEAST_VALUES,
+    LEAST_WAVES,
     MOST_GROWTH,
     MOST_NUMBERS,
     POOL_GROWTH,
@@ -24,13 +26,17 @@ class Allowance:
 
     Attributes:
         least: The fewest that it should make, while they last.
-        asked: The user's own least, `min_round_calls`.
+        asked: The user's own least, `min_round_calls`, or the room that asynchronous workers have.
         most: The most, for its answers to fit in memory.
         left: All that are left for steps.
-        spent: Those made so far.
+        spent: Those asked for so far.
         budget: The run's budget.
         confirming: The samples still needed before a point that shows no noise is believed.
         growth: The factor by which the samples should grow once noise hides the gradient.
+        pending: Those of the calls `spent` that have no answer yet.
+        workers: About the calls that an asynchronous run has out at once; 0 in any other.
+        wave: The calls that the workers make at once. A round should fill a whole number of waves.
+        riders: The calls that the round has already, and that `left` leaves out.
     """
 
     least: int
@@ -41,6 +47,50 @@ class Allowance:
     budget: int
     confirming: int
     growth: float = POOL_GROWTH
+    pending: int = 0
+    workers: int = 0
+    wave: int = 1
+    riders: int = 0
+
+    @classmethod
+    def nothing(cls, sampler: Sampler) -> "Allowance":
+        """Return the allowance of a round that only waits."""
+        spent = sampler.budget - sampler.remaining
+        return cls(least=0, asked=0, most=0, left=0, spent=spent, budget=sampler.budget, confirming=0)
+
+    def beside(self, calls: int) -> "Allowance":
+        """Return the allowance for the rest of a round that has so many further calls."""
+        return replace(self, left=self.left - calls, riders=self.riders + calls)
+
+    def count(self, wanted: float, cost: int, least: int = 1, most: float = inf) -> int:
+        """Return about `wanted` things of `cost` calls each, and if possible as many as fill whole waves."""
+        most = min(most, self.left // cost)
+        count = int(min(max(ceil(wanted), least), most))
+        waves = (count * cost + self.riders) / self.wave
+        fits = [(whole(waves) * self.wave - self.riders) // cost for whole in (ceil, floor)]
+        return min(
+            (each for each in fits if least <= each <= most),
+            key=lambda each: abs(each - count),
+            default=count,
+        )
+
+    def unfilled(self, calls: int) -> int:
+        """Return the calls that would fill the last wave of a round, if they are left."""
+        return min(-calls % self.wave, self.left - calls)
+
+
+def wave_calls(sampler: Sampler) -> int:
+    """Return `min_round_calls`, or slightly fewer if the calls left then come out even."""
+    asked, left = sampler.min_round_calls, sampler.remaining - spare_calls(sampler.budget)
+    if sampler.asynchronous or sampler.budget < LEAST_WAVES * asked:
+        return 1
+    even = left // max(ceil(left / asked), 1)
+    return even if even >= FULL_WAVE * asked else asked
+
+
+def in_waves(calls: int, wave: int) -> int:
+    """Round up to whole waves."""
+    return calls + -calls % wave
 
 
 def spare_calls(budget: int) -> int:

@@ -11,12 +11,12 @@ import numpy as np
 from ...arrays import Array
 from ...errors import InputError
 from ...problem import Problem
-from ...sampling.batch import Batch
 from ...sampling.sampler import Sampler
 from ..base import Rounds
 from .allocation import Allowance
 from .constants import (
     AMPLE_GRADIENTS,
+    BLOCK_VARIABLES,
     DENSE_STATISTICS,
     DIFFERENCED_VARIABLES,
     FEW_VARIABLES,
@@ -41,8 +41,9 @@ from .estimators.smoothness import (
     classified,
     line_near,
 )
-from .intake import with_layout
-from .iterate import Iterate
+from .iterate import Iterate, with_layout
+from .orders import Arrival, Order, Role, values_at, with_role
+from .parcels import exchange
 from .scaling import scale_at, search_scale, shrunk_to, typical_scale
 from .statistics import is_plain
 from .steps.lattice import settled
@@ -79,7 +80,7 @@ def refuse_unfit(estimator: str, problem: Problem) -> None:
 
 
 def with_estimator(iterate: Iterate, allowance: Allowance, sampler: Sampler) -> Rounds[Iterate]:
-    """Return the iterate with the estimator that suits it now, after a test of the oracle if one is due."""
+    """Return the iterate with the estimator that suits it now, at the start perhaps after a test of the oracle."""
     setting, own = iterate.setting, iterate.state.estimator
     if own is None:
         return (yield from _first(iterate, allowance, sampler))
@@ -89,13 +90,18 @@ def with_estimator(iterate: Iterate, allowance: Allowance, sampler: Sampler) -> 
         state = first_state(setting, iterate.state.x, own.typical, allowance, own.next_block)
         block = Regression(iterate.knowledge, iterate.state.x, replace(state, since=sampler.fresh(0)))
         return _begun(iterate, block, False, allowance, sampler)
-    open_choice = not setting.uses_grad and setting.options.estimator == "auto"
-    if not (open_choice and iterate.ready) or setting.problem.integers.any():
+    if not _has_choice(iterate):
         return iterate
     if isinstance(iterate.estimator, Regression):
-        return (yield from _after_regression(iterate, iterate.estimator, allowance, sampler))
+        return _after_regression(iterate, iterate.estimator, allowance, sampler)
     assert isinstance(iterate.estimator, Pooled)
     return _after_differences(iterate, iterate.estimator, allowance, sampler)
+
+
+def _has_choice(iterate: Iterate) -> bool:
+    setting = iterate.setting
+    open_choice = not setting.uses_grad and setting.options.estimator == "auto"
+    return open_choice and iterate.ready and not setting.problem.integers.any()
 
 
 def _first(iterate: Iterate, allowance: Allowance, sampler: Sampler) -> Rounds[Iterate]:
@@ -104,9 +110,15 @@ def _first(iterate: Iterate, allowance: Allowance, sampler: Sampler) -> Rounds[I
     scale, dimension = scale_at(problem, typical, x), setting.domain.movable.size
     pooled, rounding = setting.uses_grad or option in ("narrow", "gaussian"), Rounding()
     many = option == "auto" and dimension > REGRESSION_VARIABLES and x.size <= DIFFERENCED_VARIABLES
+    many = many and (dimension > BLOCK_VARIABLES or _affords_pool(allowance.asked, allowance))
     testable = not setting.uses_grad and not problem.integers.any() and allowance.left >= 8 * (dimension + 1)
     if testable and (pooled or many):
-        iterate = yield from _tested(iterate, scale, _test_samples(allowance), sampler)
+        size = allowance.count(_test_samples(allowance), LINE_POINTS, least=2)
+        line = replace(_line(iterate, scale, size, sampler), awaited=1)
+        (arrival,), pending = yield from exchange([line], (), -1, allowance.left // 2, sampler, wait=False)
+        iterate = with_smoothness(
+            with_layout(iterate.changed(pending=pending), [arrival.answer]), arrival, scale
+        )
         if (found := iterate.state.smoothness) is not None:
             own = iterate.statistics.features_of(iterate.state.chosen, x, np.ones(iterate.statistics.size))
             pooled = pooled or found.kind(own & ~iterate.statistics.excess) == SMOOTH
@@ -125,24 +137,42 @@ def _first(iterate: Iterate, allowance: Allowance, sampler: Sampler) -> Rounds[I
 def _begun(
     iterate: Iterate, estimator: Estimator, travelling: bool, allowance: Allowance, sampler: Sampler
 ) -> Iterate:
+    if sampler.asynchronous and isinstance(estimator, Pooled):
+        # On common samples every step would wait for one particular call.
+        estimator, travelling = estimator.on_fresh_samples(restart=False), False
     travel = Travel.begun(estimator.here.x, estimator.travel_size(allowance), sampler) if travelling else None
     return iterate.changed(estimator, radius=estimator.radii.first, travel=travel, confirmed=0)
 
 
-def _after_regression(
-    iterate: Iterate, regression: Regression, allowance: Allowance, sampler: Sampler
-) -> Rounds[Iterate]:
-    """Hand the point, the scales and the curvature to the pool, if differences are affordable and valid."""
-    state, setting, scale = iterate.state, iterate.setting, regression.here.scale
+def smoothness_test(iterate: Iterate, allowance: Allowance, sampler: Sampler) -> list[Order]:
+    """Return the test of the oracle's values, once differences would be affordable and worth having."""
+    state, regression = iterate.state, iterate.estimator
+    if state.smoothness is not None or with_role(state.pending, Role.LINE) or not _has_choice(iterate):
+        return []
+    if not isinstance(regression, Regression) or regression.state.until is not None:
+        return []
     # Only the samples in a tail say anything of its gradient.
     cost = (regression.state.region.dimension + 1) / iterate.statistics.tail_shares[state.chosen].min()
-    affordable = allowance.left >= POOLED_GRADIENTS * cost
-    if state.smoothness is not None or not affordable or not _has_arrived(iterate, regression, allowance):
-        return iterate
-    lagrangian, features = iterate.free.lagrangian, iterate.in_play
+    if not _affords_pool(cost, allowance) or not _has_arrived(iterate, regression, allowance):
+        return []
     # Of three samples that either fail or don't, two always agree.
-    tested = yield from _tested(iterate, scale, max(_test_samples(allowance), 3), sampler)
-    if (found := tested.state.smoothness) is None or found.kind(features) != SMOOTH:
+    return [_line(iterate, regression.here.scale, max(_test_samples(allowance), 3), sampler)]
+
+
+def _affords_pool(cost: float, allowance: Allowance) -> bool:
+    """Without a barrier, all workers draw samples for as long as a step waits for its own."""
+    return allowance.left >= POOLED_GRADIENTS * max(cost, allowance.workers)
+
+
+def _after_regression(
+    iterate: Iterate, regression: Regression, allowance: Allowance, sampler: Sampler
+) -> Iterate:
+    """Hand the point, the scales and the curvature to the pool, if the test has shown differences valid."""
+    if not iterate.state.just_tested:
+        return iterate
+    setting, scale, found = iterate.setting, regression.here.scale, iterate.state.smoothness
+    tested, lagrangian, features = iterate.noting(just_tested=False), iterate.free.lagrangian, iterate.in_play
+    if found is None or found.kind(features) != SMOOTH:
         return tested
     hessian, movable = regression.metric(lagrangian, TRUST_RADIUS) / scale, setting.domain.movable
     if lagrangian.outer_hessian is not None:
@@ -192,18 +222,19 @@ def _misses_a_variable(iterate: Iterate, pool: Pooled) -> bool:
 
 
 def _test_samples(allowance: Allowance) -> int:
-    wanted = max(3, min(allowance.budget // 500, 12), allowance.spent // 1000, allowance.asked // LINE_POINTS)
+    wanted = max(3, min(allowance.budget // 500, 12), allowance.spent // 1000)
     most = min(int(SMALL_SHARE * allowance.left), allowance.most) // LINE_POINTS
     return max(2, min(wanted, most))
 
 
-def _tested(iterate: Iterate, scale: Array, size: int, sampler: Sampler) -> Rounds[Iterate]:
-    """Evaluate `size` samples along a random line near the point, and note which features are smooth."""
+def _line(iterate: Iterate, scale: Array, size: int, sampler: Sampler) -> Order:
+    points = line_near(iterate.setting.domain, iterate.state.x, scale, sampler.generator())
+    return values_at(Role.LINE, points, size, sampler)
+
+
+def with_smoothness(iterate: Iterate, line: Arrival, scale: Array) -> Iterate:
+    """Note which features are smooth along a random line near the point."""
     setting, problem, x = iterate.setting, iterate.problem, iterate.state.x
-    points = line_near(setting.domain, x, scale, sampler.generator())
-    batch = Batch("fun", points, sampler.fresh(size), size, raw=True)
-    (draws,) = yield [batch]
-    iterate = with_layout(iterate, [draws])
     if iterate.state.layout is None:
         return iterate
     statistics = iterate.statistics
@@ -213,5 +244,5 @@ def _tested(iterate: Iterate, scale: Array, size: int, sampler: Sampler) -> Roun
     # A linear output is common where something else curves or binds. Among many variables a kink would show.
     linear = iterate.state.chosen.size > 1 or statistics.terms[0].features.stop - statistics.leading[0] > 1
     linear = linear or not problem.constraints.linear.all() or x.size > FEW_VARIABLES
-    features = statistics.features(draws, batch.first, smoothed=False)
+    features = statistics.features(line.answer, line.order.batch.first, smoothed=False)
     return iterate.changed(smoothness=classified(features, linear, iterate.state.store.noise > 0))

@@ -12,6 +12,10 @@ ROUNDS = 90
 MOST_GROWTH = 0.2
 """The share of all calls so far that one round of the regression adds once noise dominates. Each round's
 design should profit from the last, and the fit's window should hold most of the calls."""
+FULL_WAVE, LEAST_WAVES = 0.96, 5
+"""A wave may have this share of `min_round_calls`. A budget of fewer waves can't spare one for the end."""
+LATE_SHIFT = 0.5
+"""Standard errors by which the last answers of an asynchronous run must change a slope to move the point."""
 SPARE_SHARE = 0.01
 """Of the budget, left for duplicates of slow calls."""
 VALUE_SHARE, LEAST_VALUES = 0.02, 30
@@ -222,6 +226,8 @@ CONTROL_GAIN, CONTROL_DOF = 3.0, 3
 many pairs beyond their number are drawn for them."""
 CLOSING_SHARE = 0.04
 """Of the budget, for a few last short steps that settle on the pool."""
+TRAIL_POINTS = 12
+"""The latest points from which late samples are still carried to the pool."""
 SPAN_EXCESS = 4.0
 """The noise of secants varies by this factor with their direction alone."""
 SPAN_TO_NOISE, LONGEST_SPAN, SPAN_BIAS = 0.7, 0.6, 0.2

@@ -54,10 +54,10 @@ class Failures:
         """Whether one of the last few rounds met the edge of the domain."""
         return any(failed for _, failed in self.rounds[-4:]) and not self.at_random
 
-    def after_round(self, batches: list[tuple[Array, Mask]], retried: Mask | None) -> "Failures":
+    def after_round(self, batches: list[tuple[Array, Mask]], retries: list[Mask]) -> "Failures":
         """Count a round's batches, each as its points and its failures with axes (sample, point)."""
         recovered, persisted, untried = self.recovered, self.persisted, None
-        if retried is not None:
+        for retried in retries:
             recovered, persisted = recovered + (not retried.all()), persisted + bool(retried.all())
         for points, failed in batches:
             if len(failed) > 1:

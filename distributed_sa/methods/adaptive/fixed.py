@@ -1,5 +1,6 @@
 """Variables whose bounds are equal are taken out of the problem, and put back into calls and results."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,7 +10,8 @@ from ...arrays import Array, Mask
 from ...problem import Problem
 from ...problem.statistics import OfMeans, Statistic
 from ...problem.variables import variable_name
-from ..base import Outcome, Rounds, T
+from ...sampling.batch import Batch
+from ..base import Outcome, Parcels, Rounds, T
 
 
 @dataclass(frozen=True)
@@ -58,13 +60,22 @@ class Reduction:
 
     def rounds(self, rounds: Rounds[T]) -> Rounds[T]:
         """Pass on a computation's rounds, with whole points in their batches."""
+        if self.free.all():
+            return (yield from rounds)
         answers: Any = None
         while True:
             try:
-                batches = rounds.send(answers)
+                asked = rounds.send(answers)
             except StopIteration as stop:
                 return stop.value  # type: ignore[no-any-return]
-            answers = yield [replace(batch, points=self.expanded(batch.points)) for batch in batches]
+            if isinstance(asked, Parcels):
+                pending, new = (list(map(self._whole, each)) for each in (asked.pending, asked.new))
+                answers = yield Parcels(pending, new, asked.wait)
+            else:
+                answers = yield self._whole(asked)
+
+    def _whole(self, batches: Sequence[Batch]) -> Sequence[Batch]:
+        return [replace(batch, points=self.expanded(batch.points)) for batch in batches]
 
     def outcome(self, found: Outcome) -> Outcome:
         """Values say nothing of a fixed variable's multiplier."""

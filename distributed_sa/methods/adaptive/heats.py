@@ -1,15 +1,14 @@
 """Rounds that sample a few points for their own sake, and the margins that they leave the noisy rows."""
 
+from collections.abc import Sequence
 from dataclasses import replace
-from math import ceil, sqrt
+from math import sqrt
 
 import numpy as np
 from scipy.special import ndtri
 
 from ...arrays import Array
-from ...sampling.batch import Batch
 from ...sampling.sampler import Sampler
-from ..base import Rounds
 from .allocation import Allowance, value_calls
 from .constants import (
     HEAT_TO_SEARCH,
@@ -20,31 +19,40 @@ from .constants import (
     RESTING_ROUNDS,
     SIGNIFICANT,
 )
-from .estimators.base import level_covariance
-from .intake import taken_in
-from .iterate import Iterate, Move
-from .levels import Heat
+from .estimators.base import Found, level_covariance
+from .iterate import Iterate, Move, Proposal
 from .margins import factors, level_samples, limited
+from .orders import Role, values_at
 from .race import entered
 from .steps.lattice import settled
+from .steps.linearization import Linearization
+from .store import Calls
 
 
-def _heat(iterate: Iterate, points: Array, size: int, sampler: Sampler, kept: bool = True) -> Rounds[Iterate]:
-    """Draw fresh samples at the points. If the heat is `kept`, it counts for their `Levels`."""
-    batches = [Batch("fun", points, sampler.fresh(size), size, raw=True)]
-    iterate, (found,) = taken_in(iterate.noting(heated=True), None, batches, (yield batches), retried=False)
-    if found is None or not kept or (iterate.statistics.lower.size == 1 and iterate.state.race is None):
-        return iterate
-    return iterate.changed(heats=(*iterate.state.heats, Heat.of(points, found.features)))
+def _heat(
+    iterate: Iterate, role: Role, points: Array, size: float, allowance: Allowance, sampler: Sampler
+) -> Proposal:
+    """Propose about `size` fresh samples at the points."""
+    size = allowance.count(size, len(points), most=allowance.most // len(points))
+    return Proposal(iterate.noting(heated=True), [values_at(role, points, size, sampler)], size)
 
 
-def confirm(iterate: Iterate, allowance: Allowance, sampler: Sampler) -> Rounds[Move]:
+def followed_up(iterate: Iterate, found: Sequence[Found], searching: bool, sampler: Sampler) -> Move:
+    """Return the move that the newest of the heats' answers call for."""
+    newest = {each.order.role: each.calls for each in found}
+    if Role.CONFIRM in newest and iterate.state.travel is not None and iterate.is_noisy:
+        return Move(iterate.after_travel(restart=True))
+    if Role.RACE in newest:
+        return _to_winner(iterate, newest[Role.RACE].size, sampler)
+    return (
+        _to_heat(iterate, newest[Role.SETTLE]) if Role.SETTLE in newest and not searching else Move(iterate)
+    )
+
+
+def confirm(iterate: Iterate, allowance: Allowance, sampler: Sampler) -> Proposal:
     """Draw many samples where travel has ended, to see whether they differ."""
-    size = min(max(allowance.confirming, 2), allowance.left, allowance.most)
-    iterate = yield from _heat(iterate, iterate.state.x[None], size, sampler)
-    if iterate.ready and iterate.is_noisy:
-        iterate = iterate.after_travel(restart=True)
-    return Move(iterate, samples=size)
+    size = max(allowance.confirming, allowance.asked, 2)
+    return _heat(iterate, Role.CONFIRM, iterate.state.x[None], size, allowance, sampler)
 
 
 def time_to_calibrate(iterate: Iterate, allowance: Allowance) -> bool:
@@ -60,11 +68,9 @@ def time_to_calibrate(iterate: Iterate, allowance: Allowance) -> bool:
     return of_means * (allowance.spent - worth) > of_slopes * worth
 
 
-def calibrate(iterate: Iterate, allowance: Allowance, sampler: Sampler) -> Rounds[Move]:
-    size = max(ceil(iterate.estimator.worth / 2), HEAT_TO_SEARCH * allowance.least)
-    size = min(size, allowance.left, allowance.most)
-    iterate = yield from _heat(iterate, iterate.state.x[None], size, sampler, kept=False)
-    return Move(iterate, samples=size)
+def calibrate(iterate: Iterate, allowance: Allowance, sampler: Sampler) -> Proposal:
+    size = max(iterate.estimator.worth / 2, HEAT_TO_SEARCH * allowance.least)
+    return _heat(iterate, Role.CALIBRATE, iterate.state.x[None], size, allowance, sampler)
 
 
 def calls_for_levels(iterate: Iterate, budget: int) -> int:
@@ -112,18 +118,23 @@ def _is_near_margins(iterate: Iterate) -> bool:
     return iterate.continuous.onto_limits(2 * reach).length <= reach
 
 
-def settle(before: Iterate, allowance: Allowance, sampler: Sampler) -> Rounds[Move]:
+def settle(iterate: Iterate, allowance: Allowance, sampler: Sampler) -> Proposal:
     """Bring the binding rows to their margins, and sample there. The heats grow as the moves shrink."""
-    if before.state.travel is not None:
-        before = with_margins(before.after_travel(), allowance)
-    left, step = allowance.left, before.continuous.onto_limits(before.estimator.radii.modelled)
-    size = max(left // 4, int(before.level_samples), allowance.asked, RACE_SAMPLES)
-    size = min(left if 3 * size > 2 * left else size, allowance.most)
-    iterate = yield from _heat(before, step.x[None], size, sampler)
-    if not iterate.ready or iterate.state.store.failed[-1]:
-        return Move(iterate.changed(radius=max(step.length / 4, iterate.estimator.radii.least)), samples=size)
-    moved = iterate.changed(iterate.estimator.moved(step.point))
-    return Move(moved, float(iterate.rows[0] - moved.rows[0]), size)
+    if iterate.state.travel is not None:
+        iterate = with_margins(iterate.after_travel(), allowance)
+    left, step = allowance.left, iterate.continuous.onto_limits(iterate.estimator.radii.modelled)
+    size = max(left // 4, int(iterate.level_samples), allowance.asked, RACE_SAMPLES)
+    return _heat(
+        iterate, Role.SETTLE, step.x[None], left if 3 * size > 2 * left else size, allowance, sampler
+    )
+
+
+def _to_heat(iterate: Iterate, heat: Calls) -> Move:
+    (x,), estimator = heat.points, iterate.estimator
+    if np.isnan(heat.objective[0]):
+        return Move(iterate.changed(radius=max(estimator.distance(x) / 4, estimator.radii.least)))
+    moved = iterate.changed(estimator.moved(Linearization(iterate.problem, x, estimator.here.scale)))
+    return Move(moved, float(iterate.rows[0] - moved.rows[0]))
 
 
 def with_margins(iterate: Iterate, allowance: Allowance | None) -> Iterate:
@@ -164,27 +175,34 @@ def calls_to_race(iterate: Iterate, allowance: Allowance) -> int:
     return left if going else 0
 
 
-def race(before: Iterate, allowance: Allowance, sampler: Sampler) -> Rounds[Move]:
-    """Sample the contenders, and let the best of them lead."""
-    domain, x = before.setting.domain, before.state.x
-    if before.state.travel is not None:
-        before = before.after_travel()
-    if (field := before.state.race) is None:
-        field = entered(before.free, domain, np.zeros((0, x.size)), 0 * x, 0)
-        before = before.changed(race=field)
-    running, size = before.standings.entrants(field, allowance)
-    if before.state.heats and before.standings.decided:
-        size = min(max(allowance.confirming, 2), allowance.left)
-    iterate = yield from _heat(before, before.levels.points[running], size, sampler)
-    together = running.size == before.standings.contenders.sum()
-    iterate = iterate.changed(race=replace(field, size=size if together else field.size, together=together))
+def race(iterate: Iterate, allowance: Allowance, sampler: Sampler) -> Proposal:
+    """Sample the contenders."""
+    if iterate.state.travel is not None:
+        iterate = iterate.after_travel()
+    if (field := iterate.state.race) is None:
+        x = iterate.state.x
+        field = entered(iterate.free, iterate.setting.domain, np.zeros((0, x.size)), 0 * x, 0)
+        iterate = iterate.changed(race=field)
+    standings = iterate.standings
+    running, size = standings.entrants(field, allowance)
+    if iterate.state.heats and standings.decided:
+        size = max(allowance.confirming, allowance.asked, 2)
+    together = bool(running.size == standings.contenders.sum())
+    field = replace(field, size=size if together else field.size, together=together)
+    return _heat(
+        iterate.noting(race=field), Role.RACE, iterate.levels.points[running], size, allowance, sampler
+    )
+
+
+def _to_winner(iterate: Iterate, size: int, sampler: Sampler) -> Move:
+    """Let the best of the contenders lead, after a heat of this size."""
     standings, points = iterate.standings, iterate.levels.points
     if not (best := standings.winner):
         if iterate.levels.failed.all():
             raise sampler.no_shorter_step()
-        return Move(iterate, samples=size)
+        return Move(iterate)
     leader = settled(iterate.problem, points[best], iterate.estimator.here.scale)
     moved = iterate.changed(iterate.estimator.moved(leader), race=None)
     earlier = points[np.argsort(~standings.contenders, kind="stable")]
-    field = entered(moved.free, domain, earlier, points[best] - x, max(size // 4, 1))
-    return Move(moved.changed(race=field), -float(np.nan_to_num(standings.gaps[0][best])), size)
+    field = entered(moved.free, iterate.setting.domain, earlier, points[best] - points[0], max(size // 4, 1))
+    return Move(moved.changed(race=field), -float(np.nan_to_num(standings.gaps[0][best])))

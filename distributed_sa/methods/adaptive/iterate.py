@@ -1,5 +1,6 @@
 """All that follows from a state: the estimator, the problem that it poses, and what samples add to that."""
 
+from collections.abc import Sequence
 from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -8,21 +9,24 @@ from typing import Any
 import numpy as np
 
 from ...arrays import Array, Mask
-from .estimators.base import Estimator, Knowledge, Prediction
+from ...sampling.draws import Draws
+from .estimators.base import Estimator, Knowledge, Plan, Prediction
 from .estimators.pooled.estimator import Pooled
 from .estimators.pooled.model import PoolState
 from .estimators.regression.estimator import Regression
 from .lagrangian import Lagrangian, Surrogate
 from .levels import Carrier, Levels
+from .orders import Order
 from .race import Standings
 from .setting import Setting
 from .state import AdaptiveState
-from .statistics import Statistics
+from .statistics import Statistics, layout_after
 from .steps.lattice import pinned
 from .steps.linearization import Linearization
+from .store import Store
 from .subproblem import Subproblem
 
-_KNOWLEDGE = {"x", "layout", "store", "chosen", "failures"}
+_KNOWLEDGE = {"x", "layout", "store", "chosen", "failures", "pending"}
 """The fields of the state on which an estimator rests, besides its own."""
 
 
@@ -63,7 +67,7 @@ class Iterate:
     @property
     def knowledge(self) -> Knowledge:
         state, statistics = self.state, None if self.state.layout is None else self.statistics
-        return Knowledge(self.setting, statistics, state.store, state.chosen, state.failures)
+        return Knowledge(self.setting, statistics, state.store, state.chosen, state.failures, state.pending)
 
     @cached_property
     def estimator(self) -> Estimator:
@@ -166,11 +170,6 @@ class Iterate:
         """The one that the search solves. Once the race has begun, that alone moves the integers."""
         return self.free if self.state.race is None else self.continuous
 
-    @property
-    def noise(self) -> float:
-        """About one sample's deviation in the merit."""
-        return float(np.linalg.norm(self.subproblem.lagrangian.design_weights * self.state.store.noise))
-
     @cached_property
     def is_noisy(self) -> bool:
         """Whether samples have differed in anything that bears on the point."""
@@ -210,6 +209,24 @@ class Iterate:
             finished = all(self.problem.integers) and self.state.race is not None and self.standings.decided
             prediction = replace(prediction, exact=False)
         return replace(prediction, exact=bool(prediction.exact or finished) and self.obstacle is None)
+
+
+def with_layout(iterate: Iterate, answers: Sequence[Draws]) -> Iterate:
+    """Note what some values show of the outputs. Calls that were dithered as whole numbers then go."""
+    if (layout := layout_after(iterate.problem, iterate.state.layout, answers)) is iterate.state.layout:
+        return iterate
+    iterate = iterate.changed(layout=layout)
+    return iterate.changed(store=Store.empty(iterate.statistics.size), heats=())
+
+
+@dataclass(frozen=True)
+class Proposal:
+    """A round's orders, the iterate that knows of them, and the samples at each point. A search has a `plan`."""
+
+    iterate: Iterate
+    orders: Sequence[Order]
+    samples: int = 0
+    plan: Plan | None = None
 
 
 @dataclass(frozen=True)

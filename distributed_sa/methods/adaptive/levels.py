@@ -18,7 +18,7 @@ from .statistics import Statistics, in_blocks
 
 @dataclass(frozen=True)
 class Heat:
-    """`size` common samples at each of the `points`.
+    """`size` common samples at each of the `points`, which were ordered in this `step`.
 
     `blocks` has axes (block, point, feature). They are the samples themselves unless those are too many.
     """
@@ -26,12 +26,28 @@ class Heat:
     points: Array
     blocks: Array
     size: int
+    step: int = -1
 
     @classmethod
-    def of(cls, points: Array, features: Array) -> "Heat":
-        return cls(
-            points, in_blocks(features, max(HEAT_NUMBERS // features[0].size, ERROR_DRAWS)), len(features)
-        )
+    def of(cls, points: Array, features: Array, step: int = -1) -> "Heat":
+        blocks = in_blocks(features, max(HEAT_NUMBERS // features[0].size, ERROR_DRAWS))
+        return cls(points, blocks, len(features), step)
+
+
+def with_heat(heats: tuple[Heat, ...], points: Array, features: Array, step: int) -> tuple[Heat, ...]:
+    """Add samples to the heat of their step, as long as that keeps them one by one."""
+    for at, heat in enumerate(heats):
+        if (
+            heat.step == step
+            and len(heat.blocks) == heat.size
+            and heat.blocks.size + features.size <= HEAT_NUMBERS
+        ):
+            return (
+                *heats[:at],
+                Heat.of(points, np.concatenate([heat.blocks, features]), step),
+                *heats[at + 1 :],
+            )
+    return *heats, Heat.of(points, features, step)
 
 
 @dataclass(frozen=True)

@@ -1,34 +1,55 @@
-"""One step of the adaptive method: a round of calls, and the move that they support.
+"""One step of the adaptive method: orders go out, answers come in, and the point moves as they support.
 
 Most rounds *search*: the estimator designs calls around the trust-region step. The others are *heats*, which
 sample the point itself, and its whole neighbours if there are integers. They come where the means themselves
 decide the answer, and not their slopes: near a noisy limit, between neighbours, or in a calibration.
+
+An answer is used by its order's role, whichever round asked for it. With a barrier that is always this one.
 """
 
 from dataclasses import replace
 
-import numpy as np
-
 from ...sampling.sampler import Sampler
 from ..base import Rounds
-from . import heats
+from . import heats, search
 from .allocation import Allowance
-from .iterate import Iterate, Move
-from .search import search
+from .intake import taken_in
+from .iterate import Iterate, Move, Proposal
+from .orders import HEATS, Role, values_at, with_role
+from .parcels import exchange
 
 
 def advance(iterate: Iterate, allowance: Allowance, sampler: Sampler) -> Rounds[Move]:
-    remaining = sampler.remaining
-    move = yield from _round(iterate, allowance, sampler)
-    if not move.iterate.ready:
-        return move
-    allowance = replace(allowance, left=allowance.left - (remaining - sampler.remaining))
-    return replace(move, iterate=heats.with_margins(move.iterate, allowance))
+    proposal = _proposal(iterate, allowance, sampler)
+    cost = sampler.cost([order.batch for order in proposal.orders])
+    if (idle := allowance.unfilled(cost)) and iterate.problem.oracle.fun is not None:
+        repeats = values_at(Role.REPEATS, iterate.state.x[None], idle, sampler)
+        proposal = replace(proposal, orders=[*proposal.orders, repeats])
+    # Failures often come back first. Only all the answers can tell whether there will be any others.
+    wait = not iterate.ready and iterate.state.failures.count > 0
+    return (yield from _round(proposal, allowance, sampler, wait))
 
 
-def _round(iterate: Iterate, allowance: Allowance, sampler: Sampler) -> Rounds[Move]:
+def drain(iterate: Iterate, sampler: Sampler) -> Rounds[Move]:
+    """Wait for all pending answers, and move as they support."""
+    return (yield from _round(Proposal(iterate, []), Allowance.nothing(sampler), sampler, wait=True))
+
+
+def awaits_levels(iterate: Iterate) -> bool:
+    """Tell whether pending answers may still have to move the point.
+
+    Slow calls may be the bad ones, and the answers so far too good. That biases a level or a pooled gradient,
+    but hardly the slopes of a regression, whose pending probes lie on all sides.
+    """
+    if with_role(iterate.state.pending, Role.GRADIENTS, *HEATS):
+        return True
+    on_levels = iterate.state.chosen.size > 1 or iterate.continuous.lagrangian.sensitivity is not None
+    return bool(iterate.state.pending) and on_levels
+
+
+def _proposal(iterate: Iterate, allowance: Allowance, sampler: Sampler) -> Proposal:
     if not iterate.ready:
-        return search(iterate, allowance, sampler)
+        return search.propose(iterate, allowance, sampler)
     if racing := heats.calls_to_race(iterate, allowance):
         return heats.race(iterate, replace(allowance, left=racing), sampler)
     held = heats.calls_for_levels(iterate, allowance.budget)
@@ -40,28 +61,28 @@ def _round(iterate: Iterate, allowance: Allowance, sampler: Sampler) -> Rounds[M
         return heats.confirm(iterate, allowance, sampler)
     if heats.time_to_calibrate(iterate, allowance):
         return heats.calibrate(iterate, allowance, sampler)
-    return search(iterate.noting(heated=False), replace(allowance, left=allowance.left - held), sampler)
+    return search.propose(
+        iterate.noting(heated=False), replace(allowance, left=allowance.left - held), sampler
+    )
 
 
-def after_last_step(iterate: Iterate) -> Iterate:
-    """Return the iterate after the step that the last round calls for, if that needs no check."""
-    if iterate.problem.integers.all() or iterate.prediction.flat or iterate.obstacle is not None:
-        return iterate
-    if iterate.level_samples and iterate.state.chosen.size > 1:
-        return _on_margins(iterate)
-    estimator, subproblem = iterate.estimator, iterate.continuous
-    step, reach = subproblem.step, estimator.unchecked_reach(subproblem.lagrangian)
-    if 0 < step.length <= reach and step.point.feasible and subproblem.modelled_fall(step.x) >= 0:
-        return iterate.changed(estimator.moved(step.point))
-    return iterate
-
-
-def _on_margins(iterate: Iterate) -> Iterate:
-    """Iterate to a fixed point: a move changes what each heat is worth, and so the margins."""
-    reach = iterate.estimator.radii.modelled
-    for _ in range(3):
-        step = heats.with_margins(iterate, None).continuous.onto_limits(reach)
-        binding = np.union1d(iterate.state.binding, iterate.state.chosen[step.binding])
-        iterate = iterate.changed(iterate.estimator.moved(step.point), binding=binding)
-        reach /= 2
-    return heats.with_margins(iterate, None)
+def _round(proposal: Proposal, allowance: Allowance, sampler: Sampler, wait: bool) -> Rounds[Move]:
+    before, remaining, plan = proposal.iterate, sampler.remaining, proposal.plan
+    state = before.state
+    arrivals, pending = yield from exchange(
+        proposal.orders, state.pending, state.step, allowance.left, sampler, wait
+    )
+    allowance = replace(allowance, left=allowance.left - (remaining - sampler.remaining))
+    iterate, found = taken_in(before, plan, arrivals, pending)
+    if not iterate.ready:
+        return Move(search.tried_again(iterate, sampler), samples=proposal.samples)
+    move = Move(iterate)
+    if plan is not None or not (state.heated or state.heats):
+        move = search.followed_up(before, iterate, plan, found, allowance, sampler)
+    after = heats.followed_up(move.iterate, found, plan is not None, sampler)
+    iterate = after.iterate
+    if late := [
+        each for each in arrivals if each.order.role is Role.GRADIENTS and each.order.step < state.step
+    ]:
+        iterate = iterate.changed(iterate.estimator.with_late(iterate.continuous.lagrangian, late))
+    return Move(heats.with_margins(iterate, allowance), move.gain + after.gain, proposal.samples)

@@ -11,13 +11,23 @@ from ...problem import Problem
 from ...sampling.sampler import Sampler
 from ...validation import settings_from
 from ..base import Outcome, Report, Rounds, Status
-from .allocation import Allowance, confirming_samples, most_calls, spare_calls, steady_calls, value_calls
+from .allocation import (
+    Allowance,
+    confirming_samples,
+    in_waves,
+    most_calls,
+    spare_calls,
+    steady_calls,
+    value_calls,
+    wave_calls,
+)
 from .choice import refuse_unfit, with_estimator
 from .domain import Domain
 from .ending.conclusion import conclude
 from .fixed import Reduction
+from .intake import without_pending
 from .iterate import Iterate, Move
-from .loop import advance
+from .loop import advance, awaits_levels, drain
 from .options import AdaptiveOptions
 from .scaling import typical_scale
 from .setting import Setting
@@ -49,7 +59,7 @@ class AdaptiveMethod:
             return problem.input_spacing(reduction.expanded(x))[reduction.free]
 
         self.setting = Setting(self._problem, domain, self.options, input_spacing)
-        self.spare_calls = spare_calls(budget)
+        self.needs_barrier, self.spare_calls = self.options.estimator == "gaussian", spare_calls(budget)
         # A step begins where the last one ended. This only saves work: an iterate follows from its state.
         self._last: Iterate | None = None
 
@@ -60,13 +70,16 @@ class AdaptiveMethod:
         return AdaptiveState(x=x)
 
     def step(self, state: AdaptiveState, sampler: Sampler) -> Rounds[tuple[AdaptiveState, Report]]:
-        return (yield from self.reduction.rounds(self._step(self._iterate(state), sampler)))
+        return (yield from self.reduction.rounds(self._step(self._iterate(state, sampler), sampler)))
 
     def conclude(self, state: AdaptiveState, sampler: Sampler, ending: Status) -> Rounds[Outcome]:
-        conclusion = conclude(self._iterate(state), ending, self._tol, sampler)
+        conclusion = conclude(self._iterate(state, sampler), ending, self._tol, sampler)
         return self.reduction.outcome((yield from self.reduction.rounds(conclusion)))
 
-    def _iterate(self, state: AdaptiveState) -> Iterate:
+    def _iterate(self, state: AdaptiveState, sampler: Sampler) -> Iterate:
+        if state.pending and not sampler.ledger.pending:
+            # The run was cut short, or a conclusion has had these answers.
+            state = without_pending(state)
         if self._last is not None and self._last.state is state:
             return self._last
         return Iterate(self.setting, state)
@@ -79,11 +92,9 @@ class AdaptiveMethod:
             ending = None if start.feasible else Status.INFEASIBLE
         if not self.setting.domain.movable.size:
             ending = ending or Status.CONVERGED
-        if ending is None and (move := (yield from self._advance(iterate, sampler))) is not None:
+        if ending is None:
+            move, ending = yield from self._advance(iterate, sampler)
             iterate = move.iterate
-            ending = ending_of(iterate, self._allowance(iterate, sampler), self._tol)
-        elif ending is None:
-            ending = Status.BUDGET_SPENT
         self._last = iterate
         return iterate.state, self._report(iterate, origin, move, ending)
 
@@ -93,35 +104,44 @@ class AdaptiveMethod:
         )
         return nearest_whole(start) if self._problem.integers.any() else start
 
-    def _advance(self, iterate: Iterate, sampler: Sampler) -> Rounds[Move | None]:
-        """Spend one round. There is no move if the calls left are too few for that."""
-        if (allowance := self._allowance(iterate, sampler)).left < 1:
-            return None
-        iterate = yield from with_estimator(iterate, allowance, sampler)
-        if (allowance := self._allowance(iterate, sampler)).left < iterate.estimator.least_calls:
-            return None
-        move = yield from advance(iterate, allowance, sampler)
-        after = move.iterate
-        confirmed = after.state.confirmed + move.samples if after.ready and after.prediction.exact else 0
-        gains = (*after.state.gains, (sampler.budget - sampler.remaining, move.gain))
-        return replace(move, iterate=after.noting(confirmed=confirmed, gains=gains))
+    def _advance(self, iterate: Iterate, sampler: Sampler) -> Rounds[tuple[Move, Status | None]]:
+        """Spend one round, unless the calls left are too few."""
+        move, allowance = Move(iterate), self._allowance(iterate, sampler)
+        ending: Status | None = Status.BUDGET_SPENT
+        if allowance.left >= 1:
+            iterate = yield from with_estimator(iterate, allowance, sampler)
+            if (allowance := self._allowance(iterate, sampler)).left >= iterate.estimator.least_calls:
+                move = _noted((yield from advance(iterate, allowance, sampler)), sampler)
+                ending = ending_of(move.iterate, self._allowance(move.iterate, sampler), self._tol)
+        if ending is not None and _is_premature(move.iterate, ending):
+            drained = _noted((yield from drain(move.iterate, sampler)), sampler)
+            move = replace(drained, samples=move.samples)
+            ending = ending_of(move.iterate, self._allowance(move.iterate, sampler), self._tol)
+        return move, ending
 
     def _allowance(self, iterate: Iterate, sampler: Sampler) -> Allowance:
-        budget, asked, state = sampler.budget, sampler.min_round_calls, iterate.state
+        budget, wave, state = sampler.budget, wave_calls(sampler), iterate.state
+        asked = wave if wave > 1 else max(sampler.min_round_calls, sampler.room)
         prediction = iterate.prediction if iterate.ready else None
-        held = spare_calls(budget) + value_calls(self._problem, budget)
+        held = spare_calls(budget) + in_waves(value_calls(self._problem, budget), wave)
         if state.estimator is not None:
-            held += iterate.estimator.curvature_calls(prediction, budget)
+            held += in_waves(iterate.estimator.curvature_calls(prediction, budget), wave)
+        if iterate.ready and awaits_levels(iterate):
+            # The objective must be measured again if the last answers move the point.
+            held += value_calls(self._problem, budget) // 2
         raw = not (is_plain(self._problem) and self.setting.uses_grad)
         return Allowance(
             least=max(asked, steady_calls(sampler)),
             asked=asked,
             most=most_calls(self._problem, sampler, raw),
-            left=sampler.remaining - held,
+            left=(sampler.remaining - held) // wave * wave,
             spent=budget - sampler.remaining,
             budget=budget,
             confirming=confirming_samples(self._problem, budget) - state.confirmed,
             growth=growth_toward(self._tol, prediction),
+            pending=sampler.ledger.reserved,
+            workers=sampler.asynchronous * (asked + sampler.ledger.reserved),
+            wave=wave,
         )
 
     def _report(self, iterate: Iterate, origin: Array, move: Move | None, ending: Status | None) -> Report:
@@ -153,3 +173,18 @@ class AdaptiveMethod:
             noise_floor=prediction.optimality.noise,
             penalty=float(np.linalg.norm(prediction.assessment.split.multipliers)),
         )
+
+
+def _is_premature(iterate: Iterate, ending: Status) -> bool:
+    """Tell whether pending answers might overturn an ending, or give the first model."""
+    if not iterate.ready:
+        return bool(iterate.state.pending)
+    return ending in (Status.CONVERGED, Status.STALLED) and awaits_levels(iterate)
+
+
+def _noted(move: Move, sampler: Sampler) -> Move:
+    """Return the move with its gain and its samples in the state."""
+    after = move.iterate
+    confirmed = after.state.confirmed + move.samples if after.ready and after.prediction.exact else 0
+    gains = (*after.state.gains, (sampler.budget - sampler.remaining, move.gain))
+    return replace(move, iterate=after.noting(confirmed=confirmed, gains=gains))

@@ -11,6 +11,7 @@ from .estimators.regression.estimator import RegressionState
 from .estimators.smoothness import Smoothness
 from .failures import Failures
 from .levels import Heat
+from .orders import Parcel
 from .race import Race
 from .statistics import Layout
 from .store import Store
@@ -33,7 +34,9 @@ class AdaptiveState:
         travel: The common samples and their checks; None once rounds take fresh samples.
         heats: The rounds that sampled the point, or it and its rivals, for their own sake.
         race: The whole neighbours that the point is compared with; None until that begins.
-        smoothness: What the latest test of the oracle's values showed, if one was made.
+        pending: The orders that have gone out and have no answer yet.
+        smoothness: What the test of the oracle's values showed, if one was made.
+        just_tested: Whether the last round brought that test.
         repeatable: Whether the oracle gave the same answer twice for one point and sample.
         heated: Whether the last round was a heat, and not a search.
         confirmed: The samples in a row after which neither a slope nor any noise showed.
@@ -53,13 +56,20 @@ class AdaptiveState:
     travel: Travel | None = None
     heats: tuple[Heat, ...] = ()
     race: Race | None = None
+    pending: tuple[Parcel, ...] = ()
     smoothness: Smoothness | None = None
+    just_tested: bool = False
     failures: Failures = field(default_factory=Failures)
     repeatable: bool = True
     heated: bool = False
     confirmed: int = 0
-    resting: int = 0
+    resting: float = 0
     gains: tuple[tuple[int, float], ...] = ()
+
+    @property
+    def step(self) -> int:
+        """The number of the step that starts from this state, from 0."""
+        return len(self.gains)
 
     @property
     def recent_gain(self) -> tuple[float, int]:

@@ -112,8 +112,13 @@ class Store:
             return np.zeros((1, self.noise.size))
         return np.nan_to_num(best.errors[:, 0]) * sqrt(best.size)
 
-    def extended(self, statistics: Statistics, new: Calls, here: Array | None, travelling: bool) -> "Store":
-        """Add calls. `here` has the means at the current point. The oldest calls go if there are too many."""
+    def extended(
+        self, statistics: Statistics, new: Calls, here: Array | None, travelling: bool, leads: bool = True
+    ) -> "Store":
+        """Add calls. The oldest go if there are too many.
+
+        `here` has the means at the current point. The noise follows only calls that `lead` their round.
+        """
         new = self._paired(statistics, new) if new.size == 1 else new
         kept, rows, numbers = [new], len(new.points), new.numbers
         for each in reversed(self.calls):
@@ -121,7 +126,8 @@ class Store:
                 break
             kept.append(each)
             rows, numbers = rows + len(each.points), numbers + each.numbers
-        return Store(tuple(reversed(kept)), *self._noise_after(new, here, travelling))
+        noise = self._noise_after(new, here, travelling) if leads else (self.noise, self.levels)
+        return Store(tuple(reversed(kept)), *noise)
 
     def _paired(self, statistics: Statistics, new: Calls) -> Calls:
         """Give single calls their errors and excesses, if another single sample is known at their points."""

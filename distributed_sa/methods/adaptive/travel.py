@@ -13,7 +13,7 @@ import numpy as np
 
 from ...arrays import Array
 from ...sampling.sampler import Sampler
-from .constants import AT_REST, COLLAPSED, HOLDOUT_PERIOD, IDLE_CHECKS, RESTING_ROUNDS, SIGNIFICANT
+from .constants import AT_REST, COLLAPSED, IDLE_CHECKS, RESTING_ROUNDS, SIGNIFICANT
 from .estimators.base import Samples
 
 Merit = Callable[[Array, Array], float]
@@ -35,7 +35,7 @@ class Travel:
 
     Attributes:
         gain: What the merit has fallen by, on the common samples.
-        checked: The last check at which the two sets agreed, and `checked_at` the calls spent by the latest.
+        checked: The last check at which the two sets agreed, and `checked_at` the calls spent before the latest.
         disagreed: Whether they differed at the latest.
         resting: Rounds in a row whose step was short beside the region.
         idle: Checks in a row that found no gain.
@@ -49,7 +49,7 @@ class Travel:
     checked: Check | None = None
     checked_at: int = 0
     disagreed: bool = False
-    resting: int = 0
+    resting: float = 0
     idle: float = 0
 
     @classmethod
@@ -66,15 +66,11 @@ class Travel:
         """Whether the point minimizes the common samples, as far as the region resolves."""
         return self.resting >= RESTING_ROUNDS or self.finished
 
-    def is_due(self, spent: int, dimension: int) -> bool:
-        period = HOLDOUT_PERIOD * (dimension + 1) * self.common.size
-        return self.checked is None or spent >= self.checked_at + period
-
-    def after_round(self, merits: Array, step: float) -> "Travel":
-        """Note the merits of a round's probes, and the length of its step."""
+    def after_round(self, merits: Array, step: float, turnover: float) -> "Travel":
+        """Note the merits of some probes, which count as this share of a round, and the length of its step."""
         answered = merits[np.isfinite(merits)]
         collapsed = answered.size and 0 < np.ptp(answered) <= COLLAPSED * self.gain
-        resting = self.resting + 1 if step < AT_REST else 0
+        resting = self.resting + turnover if step < AT_REST else 0
         return replace(self, resting=resting, idle=IDLE_CHECKS if collapsed else self.idle)
 
     def gains(self, check: Check, merit: Merit) -> tuple[float, float]:
@@ -86,18 +82,18 @@ class Travel:
             merit(before.x, before.holdout) - merit(check.x, check.holdout),
         )
 
-    def after_check(self, check: Check, merit: Merit, spent: int) -> "Travel | None":
+    def after_check(self, check: Check, merit: Merit) -> "Travel | None":
         """Take in a check. None: the common samples mislead."""
         if self.checked is None:
-            return replace(self, checked=check, checked_at=spent)
+            return replace(self, checked=check)
         own, other = self.gains(check, merit)
         if abs(own - other) <= abs(own + other) / 2 + 1e-12 * abs(merit(check.x, check.holdout)):
             idle = self.idle + 1 if abs(own) <= COLLAPSED * self.gain else 0
-            return replace(self, checked=check, checked_at=spent, disagreed=False, idle=idle)
+            return replace(self, checked=check, disagreed=False, idle=idle)
         if self.disagreed or self.has_strayed(check, merit):
             return None
         # One disagreement may be a pause. The next check then covers both periods.
-        return replace(self, checked_at=spent, disagreed=True)
+        return replace(self, disagreed=True)
 
     def has_strayed(self, check: Check, merit: Merit) -> bool:
         """Tell whether the holdout samples have lost far more since the last check than all travel gained."""

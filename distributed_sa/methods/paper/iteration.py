@@ -30,6 +30,7 @@ class ProxLinear(ABC):
     """Minimizes f + h(c) in a chain of subproblems, each from the last one's x_R. Subclasses supply h."""
 
     state_type = State
+    needs_barrier = True
     sizing: Sizing
     spare_calls: int
 

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from math import inf, sqrt
+from typing import Any
 
 import numpy as np
 from scipy.special import stdtrit
@@ -16,7 +17,7 @@ from ....sampling.draws import PLAIN, Draws
 from ....sampling.influence import estimate
 from ....sampling.sampler import Sampler
 from ...base import Rounds
-from ..allocation import most_calls, spare_calls, value_calls
+from ..allocation import in_waves, most_calls, spare_calls, value_calls, wave_calls
 from ..assessment import chance_factor
 from ..constants import FLAT_REACH, GAIN_LEVEL, LEAST_VALUES, SHARE_OF_ROOM, SMALL_SHARE
 from ..estimates import Estimate
@@ -88,11 +89,16 @@ def available_calls(sampler: Sampler) -> int:
     return max(sampler.remaining - spare_calls(sampler.budget), 0)
 
 
-def closing_calls(problem: Problem, sampler: Sampler) -> int:
-    """Return the calls for the objective at the end. A run that stopped early spends in proportion."""
+def closing_calls(problem: Problem, sampler: Sampler, riders: int = 0) -> int:
+    """Return the calls for the objective at the end, which fill whole waves with so many others.
+
+    A run that stopped early spends in proportion.
+    """
     wanted = max(LEAST_VALUES, int(2 * SMALL_SHARE * (sampler.budget - sampler.remaining)))
-    most = min(available_calls(sampler), most_calls(problem, sampler, raw=True))
-    return min(value_calls(problem, sampler.budget), wanted, most)
+    most = min(available_calls(sampler) - riders, most_calls(problem, sampler, raw=True))
+    if not (calls := min(value_calls(problem, sampler.budget), wanted)):
+        return 0
+    return min(in_waves(calls + riders, wave_calls(sampler)) - riders, most)
 
 
 @dataclass(frozen=True)
@@ -107,6 +113,12 @@ class Closing:
     @property
     def paired(self) -> bool:
         return bool(self.answers) and len(self.answers[0][0].points) > 1
+
+    def including(self, earlier: "Closing") -> "Closing":
+        answers = sorted(
+            [*self.answers, *earlier.answers], key=lambda each: (-len(each[0].points), -each[0].size)
+        )
+        return replace(self, answers=answers)
 
     @cached_property
     def at_x(self) -> dict[str, Array]:
@@ -138,18 +150,27 @@ class Closing:
         return found if np.isfinite(mean + deviation) else None
 
 
-def measure_closing(iterate: Iterate, x: Array, sampler: Sampler) -> Rounds[Closing]:
-    """Make the `closing_calls`, about half of them in pairs with the start."""
-    start = x if iterate.state.start is None else iterate.state.start
-    calls = closing_calls(iterate.problem, sampler) if iterate.setting.domain.contains(x[None])[0] else 0
-    pairs = 0 if np.array_equal(x, start) or calls < 4 else max(calls // 4, min(calls // 2, 8))
+def measure_closing(
+    iterate: Iterate, x: Array, sampler: Sampler, riders: Sequence[Batch] = (), final: bool = True
+) -> Rounds[tuple[Closing, list[Any]]]:
+    """Make the `closing_calls`, about half of them in pairs with the start, and return the riders' answers too.
+
+    A round that is not the `final` one only takes the calls that fill its last wave.
+    """
+    start, cost = x if iterate.state.start is None else iterate.state.start, sampler.cost(riders)
+    calls = (
+        closing_calls(iterate.problem, sampler, cost) if iterate.setting.domain.contains(x[None])[0] else 0
+    )
+    calls = calls if final else min(calls, -cost % wave_calls(sampler))
+    pairs = 0 if np.array_equal(x, start) or calls < 4 or not final else max(calls // 4, min(calls // 2, 8))
     asked = [(np.array([x, start]), pairs), (x[None], calls - 2 * pairs)]
     batches = [
         Batch("fun", points, sampler.fresh(size), size, raw=True) for points, size in asked if size > 0
     ]
-    answers = [_answered(iterate, draws) for draws in (yield batches)] if batches else []
-    found = [(batch, draws) for batch, draws in zip(batches, answers, strict=True) if draws is not None]
-    return Closing(iterate.problem, x, start, found)
+    answers = (yield [*batches, *riders]) if batches or riders else []
+    own = [(batch, _answered(iterate, draws)) for batch, draws in zip(batches, answers, strict=False)]
+    found = [(batch, draws) for batch, draws in own if draws is not None]
+    return Closing(iterate.problem, x, start, found), answers[len(batches) :]
 
 
 def _answered(iterate: Iterate, draws: Draws) -> Draws | None:
@@ -165,12 +186,12 @@ def short_axes(axes: Array, scale: Array) -> bool:
     return bool((np.abs(axes / scale[:, None]).max(axis=0) < FLAT_REACH).any())
 
 
-def measure_wide_rises(
+def wide_probes(
     iterate: Iterate, axes: Array, scale: Array, calls: int, sampler: Sampler
-) -> Rounds[WideRises | None]:
-    """Compare x with points far along the axes, on both sides. None: too few calls, or the oracle failed."""
-    lagrangian, domain, statistics = iterate.continuous.lagrangian, iterate.setting.domain, iterate.statistics
-    here, uses_grad = lagrangian.exact, iterate.setting.uses_grad and is_plain(iterate.problem)
+) -> tuple[Batch, Array] | None:
+    """Return x with points far along the axes on both sides, and how far. None: there are too few calls."""
+    here, domain = iterate.continuous.lagrangian.exact, iterate.setting.domain
+    uses_grad = iterate.setting.uses_grad and is_plain(iterate.problem)
     if (size := calls // (2 * axes.shape[1] + 1)) < 2:
         return None
     wanted = np.maximum(2 * FLAT_REACH / np.abs(axes / scale[:, None]).max(axis=0), 1.0)
@@ -180,14 +201,19 @@ def measure_wide_rises(
     if not all(end.defined for end in ends):
         return None
     points = np.array([here.x, *(end.x for end in ends)])
-    batch = Batch("grad" if uses_grad else "fun", points, sampler.fresh(size), size, raw=True)
-    if (draws := _answered(iterate, (yield [batch])[0])) is None:
+    return Batch("grad" if uses_grad else "fun", points, sampler.fresh(size), size, raw=True), reaches
+
+
+def wide_rises(iterate: Iterate, batch: Batch, reaches: Array, answer: Draws) -> WideRises | None:
+    """Compare the `wide_probes` with x. None: the oracle failed."""
+    lagrangian, statistics, points = iterate.continuous.lagrangian, iterate.statistics, batch.points
+    if (draws := _answered(iterate, answer)) is None:
         return None
-    if uses_grad:
+    if batch.oracle == "grad":
         # The trapezoid rule, from the pooled gradient at x and its change out there.
         gradients = statistics.sign * statistics.gradients(draws, None)[:, :, 0]
         slopes = lagrangian.gradients[0] + (gradients[:, 1:] - gradients[:, :1]) / 2
-        rises = (slopes * (points[1:] - here.x)).sum(axis=2)
+        rises = (slopes * (points[1:] - points[0])).sum(axis=2)
     else:
         by_point = statistics.features(draws, batch.first, smoothed=False).swapaxes(0, 1)
         values = np.transpose([_by_block(iterate, *each) for each in zip(points, by_point, strict=True)])

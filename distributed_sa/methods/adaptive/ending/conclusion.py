@@ -21,24 +21,16 @@ from ..constants import (
     RISING,
 )
 from ..estimators.base import Prediction, Unsupported
-from ..intake import with_layout
-from ..iterate import Iterate
-from ..loop import after_last_step
-from ..scaling import scale_at, typical_scale
-from ..steps.lattice import pinned
+from ..iterate import Iterate, with_layout
+from ..parcels import exchange
 from ..steps.linearization import Linearization
-from ..steps.restoration import restore
 from .closing import (
-    Closing,
     Values,
-    available_calls,
-    closing_calls,
     measure_closing,
-    measure_wide_rises,
-    short_axes,
 )
 from .feasibility import Feasibility
-from .inference import PrincipalAxes, WideRises
+from .findings import Findings, last_point, measure, with_last_answers
+from .inference import PrincipalAxes
 from .outcome import CUT_SHORT, back_at_start, describe, identified, undetermined, with_verdict
 from .verdict import Case, judge
 
@@ -50,17 +42,6 @@ _SINGLE_POINT = (
     "The bounds and constraints leave this single point, where the samples don't show the noisy "
     "constraints to hold."
 )
-
-
-@dataclass(frozen=True)
-class _Findings:
-    """What the last rounds showed. `reason` says why there are no `axes`."""
-
-    closing: Closing
-    axes: PrincipalAxes | None = None
-    reason: str = ""
-    wide: WideRises | None = None
-    looked_far: bool = True
 
 
 @dataclass(frozen=True)
@@ -76,18 +57,14 @@ class _Evidence:
 def conclude(iterate: Iterate, ending: Status, tol: float | None, sampler: Sampler) -> Rounds[Outcome]:
     """Return the outcome. A run that was stopped, or that diverges, reports its point as it stands."""
     problem, before = iterate.problem, iterate
-    if iterate.ready and ending not in CUT_SHORT:
-        iterate = after_last_step(iterate)
-    x = iterate.state.x
-    here = iterate.estimator.here if iterate.ready else Linearization(problem, x, typical_scale(problem))
-    if ending not in CUT_SHORT and not here.settled:
-        held = Linearization(pinned(problem, x), x, here.scale)
-        restored = restore(held, iterate.setting.domain, sampler.generator())
-        here = Linearization(problem, restored.x, here.scale)
-        ending = ending if here.feasible else Status.INFEASIBLE
+    iterate, here = last_point(before, ending in CUT_SHORT, sampler)
+    if ending not in CUT_SHORT and not here.feasible:
+        ending = Status.INFEASIBLE
     if not iterate.ready or ending in CUT_SHORT:
         return (yield from _as_it_stands(iterate, here, ending, sampler))
-    found = yield from _measure(iterate, here.x, sampler)
+    found = yield from measure(iterate, here.x, sampler)
+    if before.state.pending:
+        iterate, here, found = yield from with_last_answers(before, iterate, here, found, sampler)
     values, judged = found.closing.values, before.prediction
     if not (judged.exact or judged.one_sample) and (iterate.deviations[0] or not problem.noisy):
         values = values.of_noisy_oracle()
@@ -113,7 +90,9 @@ def conclude(iterate: Iterate, ending: Status, tol: float | None, sampler: Sampl
 def _as_it_stands(iterate: Iterate, here: Linearization, ending: Status, sampler: Sampler) -> Rounds[Outcome]:
     """Return the outcome of a run that was cut short, that could not move, or that had too few calls to."""
     problem = iterate.problem
-    closing = yield from measure_closing(iterate, here.x, sampler)
+    closing, _ = yield from measure_closing(iterate, here.x, sampler)
+    if iterate.state.pending:
+        yield from exchange([], iterate.state.pending, iterate.state.step, 0, sampler, wait=True)
     outcome = describe(iterate, here, closing.values, ending)
     if iterate.state.layout is None:
         iterate = with_layout(iterate, [draws for _, draws in closing.answers])
@@ -128,38 +107,10 @@ def _as_it_stands(iterate: Iterate, here: Linearization, ending: Status, sampler
     return replace(outcome, remaining_gain=0.0) if ending is Status.CONVERGED else outcome
 
 
-def _measure(iterate: Iterate, x: Array, sampler: Sampler) -> Rounds[_Findings]:
-    """Measure the curvature, probe far along any axis that did not clearly rise, and then the objective."""
-    problem, estimator, prediction = iterate.problem, iterate.estimator, iterate.prediction
-    spent, dimension = sampler.budget - sampler.remaining, prediction.assessment.frame.face.dimension
-    # A run that stopped early spends in proportion.
-    most = max(spent // 6, 4 * (dimension + 1) * estimator.least_calls)
-    curvature, closing = None, closing_calls(problem, sampler)
-    calls = min(
-        estimator.curvature_calls(prediction, sampler.budget), most, available_calls(sampler) - closing
-    )
-    try:
-        if dimension:
-            measurement = estimator.curvature(iterate.continuous.lagrangian, calls, sampler)
-            curvature = measurement.read((yield measurement.batches) if measurement.batches else ())
-    except Unsupported as reason:
-        return _Findings((yield from measure_closing(iterate, x, sampler)), reason=str(reason))
-    axes, wide, looked_far = PrincipalAxes(prediction, curvature), None, True
-    scale, unresolved = scale_at(problem, typical_scale(problem), x), axes.axes[:, ~axes.determined]
-    if short_axes(unresolved, np.minimum(scale, estimator.here.scale) if prediction.flat else scale):
-        kept = min(closing, max(closing // 2, 4))
-        calls = min(available_calls(sampler) - kept, max(spent // 20, 10 * unresolved.size))
-        wide = yield from measure_wide_rises(iterate, unresolved, scale, calls, sampler)
-        looked_far = wide is not None
-    return _Findings(
-        (yield from measure_closing(iterate, x, sampler)), axes, wide=wide, looked_far=looked_far
-    )
-
-
 def _evidence(
     iterate: Iterate,
     judged: Prediction,
-    found: _Findings,
+    found: Findings,
     limits: Feasibility | None,
     values: Values,
     feasible_start: bool,
@@ -195,7 +146,7 @@ def _evidence(
 
 
 def _with_bounds(
-    iterate: Iterate, outcome: Outcome, evidence: _Evidence, found: _Findings, limits: Feasibility | None
+    iterate: Iterate, outcome: Outcome, evidence: _Evidence, found: Findings, limits: Feasibility | None
 ) -> Outcome:
     """Add the bound on the gain left and the standard errors, as far as a feasible point supports them."""
     case, axes, converged = evidence.case, found.axes, outcome.status is Status.CONVERGED
@@ -228,7 +179,7 @@ def _recent_gain(iterate: Iterate, values: Values) -> tuple[float, int]:
 
 
 def _remaining_gain(
-    prediction: Prediction, found: _Findings, overfitted: bool, made: float, recent: float, sampler: Sampler
+    prediction: Prediction, found: Findings, overfitted: bool, made: float, recent: float, sampler: Sampler
 ) -> float:
     """Return the bound on the gain left in the continuous variables, or infinity if there is none."""
     axes, value = found.axes, found.closing.values.at_x

@@ -10,8 +10,8 @@ from ....problem.statistics import LeastSquares
 from ...base import Outcome, Status
 from ..constants import RISING, UNDETERMINED_SHARE
 from ..estimators.smoothness import KINDS
+from ..intake import UNREPEATABLE
 from ..iterate import Iterate
-from ..search import UNREPEATABLE
 from ..setting import Setting
 from ..steps.linearization import TOUCHING, Linearization
 from .closing import SampleMean, Values

@@ -16,10 +16,11 @@ from ..assessment import Assessment, Optimality
 from ..constants import LEAST_SAMPLES
 from ..failures import Failures
 from ..lagrangian import Lagrangian, Model
+from ..orders import Arrival, Order, Parcel
 from ..setting import Setting
 from ..statistics import Statistics
 from ..steps.linearization import Linearization
-from ..store import Store
+from ..store import Calls, Store
 from ..subproblem import Geometry, Step, Subproblem
 
 
@@ -50,6 +51,7 @@ class Knowledge:
     store: Store
     chosen: Indices
     failures: Failures
+    pending: tuple[Parcel, ...] = ()
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -112,15 +114,18 @@ class Plan:
     Attributes:
         steps: The trial points.
         size: The samples at each point, as progress reports it.
-        has_probes: Whether the first batch's points, of which the trial is the first, may all be moved to.
-        stride: Every so many points of a batch go to the store. The others lie too close to them to matter.
     """
 
-    batches: Sequence[Batch]
+    orders: Sequence[Order]
     steps: Sequence[Step] = ()
     size: int
-    has_probes: bool = False
-    stride: int = 1
+
+
+class Found(NamedTuple):
+    """An order for values, with its answers as the store has them."""
+
+    order: Order
+    calls: Calls
 
 
 @dataclass(frozen=True)
@@ -207,8 +212,12 @@ class Estimator(Model, Geometry, Protocol):
         """Whether some points are not `is_open`."""
 
     @property
-    def trusts_travel(self) -> bool | None:
-        """Whether its own checks bear out the common samples; None if it makes none."""
+    def checks_itself(self) -> bool:
+        """Whether its rounds wait to check their own steps, and its common samples too."""
+
+    @property
+    def trusts_travel(self) -> bool:
+        """False once such a check has told against the common samples."""
 
     def travel_size(self, allowance: Allowance) -> int:
         """Return the common samples with which its rounds are as large as asked."""
@@ -216,8 +225,13 @@ class Estimator(Model, Geometry, Protocol):
     def design(self, request: Request, sampler: Sampler) -> Plan:
         """Return the calls that would best test the step, and tell most about the next."""
 
-    def updated(self, knowledge: Knowledge, plan: Plan | None, answers: Sequence[Any]) -> "Estimator":
-        """Take in the answers to its plan, or without one the store's last calls, which were at the point."""
+    def updated(
+        self, knowledge: Knowledge, plan: Plan | None, answers: Sequence[Any], found: Sequence[Found]
+    ) -> "Estimator":
+        """Take in the `answers` that its plan has awaited, and the values `found` for any round's orders."""
+
+    def with_late(self, lagrangian: Lagrangian, late: Sequence[Arrival]) -> "Estimator":
+        """Take in samples of gradients that came after their own step."""
 
     def compare(self, lagrangian: Lagrangian, points: Array) -> list[Comparison]:
         """Compare the last plan's points, or others near them, with the current one."""

@@ -48,6 +48,7 @@ from ...subproblem import Subproblem
 from ..base import Comparison, Knowledge, Plan, Prediction
 from .controls import controlled_pairs
 from .gradients import ForwardDifferences
+from .late import trails
 from .model import PoolModel, PoolState, Visit
 from .pool import Pool, Spread
 from .readings import Query, Reading
@@ -103,7 +104,8 @@ def fresh_round(
     pairs = max(model.least_size, min(ceil(wanted), calls // (2 * pair_cost)))
     least = allowance.asked if prediction.exact and not means_matter else allowance.least
     fresh = max(size - pairs, ceil((least - pairs * pair_cost) / fresh_cost))
-    fresh = min(fresh, (calls - pairs * pair_cost) // fresh_cost)
+    fresh, checked = min(fresh, (calls - pairs * pair_cost) // fresh_cost), 1 + (step.length > LONG_STEP)
+    fresh = allowance.beside(pairs * pair_cost + values * checked).count(fresh, fresh_cost, least=0)
     fresh *= fresh >= (2 if along is None else 8)
 
     back = x if stretch == 1 else model.setting.domain.clip(step.x + stretch * (x - step.x))
@@ -116,15 +118,13 @@ def fresh_round(
     elif fresh:
         queries.append(source.query(points[:1], np.ones((1, 1)), model.widths, sampler.fresh(fresh), fresh))
     if values:
-        ends = 1 + (step.length > LONG_STEP)
-        rise = sparse.csr_array(np.array([[1.0, 0.0], [1.0, -1.0]])[:ends, :ends])
-        batch = Batch("fun", np.array([step.x, x][:ends]), sampler.fresh(values), values, rise)
+        rise = sparse.csr_array(np.array([[1.0, 0.0], [1.0, -1.0]])[:checked, :checked])
+        batch = Batch("fun", np.array([step.x, x][:checked]), sampler.fresh(values), values, rise)
         queries.append(Query((batch,)))
     return FreshPlan(
-        batches=model.reader.batches(queries),
+        orders=model.orders(queries),
         steps=[step],
         size=pairs + fresh,
-        stride=source.calls if source.gives_values else 1,
         queries=queries,
         subproblem=subproblem,
         ahead=ahead,
@@ -212,6 +212,9 @@ def after_round(
     readings = [each for each in model.reader.read(plan.queries, answers, knowledge, weights) if each]
     if len(readings) < len(plan.queries):
         return replace(state, span=0.0), []
+    # An asynchronous round may have had fewer samples than planned, or more.
+    pairs_seen, fresh_seen = readings[0].count, readings[1].count if plan.fresh else 0
+    plan = replace(plan, pairs=pairs_seen, fresh=fresh_seen, size=pairs_seen + fresh_seen)
     before = model.predict(plan.subproblem.lagrangian)
     seen, spread = _fresh_estimate(state.spread, plan, readings)
     counted = replace(state, samples=state.samples + plan.size)
@@ -225,7 +228,10 @@ def after_round(
         )
 
     if not step.length:
-        here = replace(counted, pool=pooled(prior), spread=spread, loss=0.0)
+        trail = trails(
+            state.trail, step.x, step.x, Pool(0 * prior.jacobian, 0 * prior.covariance), knowledge
+        )[0]
+        here = replace(counted, pool=pooled(prior), spread=spread, loss=0.0, trail=trail)
         return _with_means(model, plan, here, readings, ends=1), []
 
     pairs, control = readings[0], None
@@ -245,13 +251,15 @@ def after_round(
         passed = np.eye(n) + control.response[:n]
         carried = replace(carried, covariance=passed @ prior.covariance @ passed.T + turn.covariance)
     learnt = replace(learnt, loss=frame.power(turn.covariance) / max(frame.power(carried.covariance), TINY))
-    back = replace(learnt, pool=prior.blended(seen - turn, frame), curvature=state.curvature)
-    there = replace(learnt, pool=pooled(carried), spread=spread, stride=max(step.length, state.stride / 2))
+    to_here, to_there = trails(state.trail, model.here.x, step.x, turn, knowledge)
+    back = replace(learnt, pool=prior.blended(seen - turn, frame), curvature=state.curvature, trail=to_here)
+    stride = max(step.length, state.stride / 2)
+    there = replace(learnt, pool=pooled(carried), spread=spread, stride=stride, trail=to_there)
     worth = 1 / (1 / max(state.worth, TINY) + _carrying_variance(model, plan, change, stderr))
     there = _with_means(
         model,
         plan,
-        replace(there, means=plan.subproblem.lagrangian.means + change, worth=worth),
+        replace(there, means=model.means(model.here.x[None])[0] + change, worth=worth),
         readings,
         ends=2,
     )

@@ -68,11 +68,12 @@ def most_points(model: PoolModel) -> int:
 
 def first_round(model: PoolModel, common: Samples, allowance: Allowance, sampler: Sampler) -> CommonPlan:
     """Ask for the first gradients, and for one close by, which shows whether points share their noise."""
-    cost, most = model.source.calls + model.with_values, max(allowance.left // 4, model.least_calls)
+    cost, most = model.sample_calls, max(allowance.left // 4, model.least_calls)
     fresh = max(model.steady_samples(allowance.budget) - 1, ceil(allowance.asked / cost) - common.size)
     fresh = max(min(fresh, most // cost - common.size), model.least_size // 2)
     tested = not model.source.gives_values and allowance.budget >= CHECKED_BUDGET
     count = int(tested and (2 * common.size + fresh) * cost <= most)
+    fresh = allowance.beside((1 + count) * common.size * cost).count(fresh, cost, model.least_size // 2)
     beside = _beside(model, model.here.x, count, JITTER**2, sampler.generator())
     return _plan(model, None, [], beside, common, fresh, sampler)
 
@@ -85,7 +86,7 @@ def next_round(
     # At a kink of the common samples their gradient stays large, while the steps shrink to nothing.
     if state.unchecked is None or prediction.exact or subproblem.radius < SECANT_WIDTH * state.stride:
         return None
-    cost, least = model.source.calls + model.with_values, min(allowance.least, allowance.left)
+    cost, least = model.sample_calls, allowance.count(allowance.least, 1)
     due = state.unchecked + 1 >= CHECK_PERIOD or prediction.signal_to_noise < 2 * SIGNIFICANT
     points = min(max(least // (cost * common.size) - due, 1), most_points(model))
     others = max((points - 1) // 3, points - 1 - model.setting.domain.movable.size)
@@ -96,10 +97,11 @@ def next_round(
     if not model.source.gives_values:
         width = float(np.clip(steps[0].length, width**2, width))
     beside = _beside(model, steps[0].x, points - len(steps), width, sampler.generator())
-    if (spare := allowance.left // cost - (len(steps) + len(beside)) * common.size) < 0:
+    if (samples := (len(steps) + len(beside)) * common.size) * cost > allowance.left:
         return None
-    fresh = max(due * (model.least_size // 2), least // cost - (len(steps) + len(beside)) * common.size)
-    return _plan(model, subproblem, steps, beside, common, min(fresh, spare), sampler)
+    checking = due * (model.least_size // 2)
+    fresh = allowance.beside(samples * cost).count(least // cost - samples, cost, checking)
+    return _plan(model, subproblem, steps, beside, common, fresh, sampler)
 
 
 def _beside(model: PoolModel, x: Array, count: int, width: float, rng: Generator) -> Array:
@@ -127,10 +129,9 @@ def _plan(
     if model.with_values:
         queries += [Query((Batch("fun", x[None], at.first, at.size),)) for x, at in asked]
     return CommonPlan(
-        batches=model.reader.batches(queries),
+        orders=model.orders(queries),
         steps=steps,
         size=fresh + common.size * (not steps),
-        stride=model.source.calls if model.source.gives_values else 1,
         queries=queries,
         beside=beside,
         fresh=fresh,

@@ -44,6 +44,7 @@ def measure_curvature(model: PoolModel, lagrangian: Lagrangian, calls: int, samp
     size = (calls - outer_size * outer_cost) // inner_cost
     if (groups := min(max(CURVATURE_GROUPS, 4 * min(here.x.size, CURVATURE_GROUPS)), size // least)) < 3:
         raise Unsupported("The budget is too small to measure the curvature at the solution.")
+    outer_size = (calls - size // groups * groups * inner_cost) // outer_cost
     # Gradients that jump or share no noise need their span here too.
     lengths = np.abs(reach / here.scale[:, None]).max(axis=0)
     room = domain.room(center, reach)[0] / 2
@@ -85,7 +86,7 @@ def measure_curvature(model: PoolModel, lagrangian: Lagrangian, calls: int, samp
         constant = 2 * spread * (third - (1 + SIGNIFICANT) * third_error) <= FLAT_MINIMUM * levels**2
         return _from_groups(reach, images, by_group, bool(constant.all()))
 
-    return Measurement(model.reader.batches(queries), read)
+    return Measurement([order.batch for order in model.orders(queries)], read)
 
 
 def _from_groups(reach: Array, images: Array, by_group: Array, constant: bool) -> Curvature:

@@ -19,11 +19,13 @@ from ...constants import (
     LONGEST_RADIUS,
 )
 from ...lagrangian import Lagrangian
+from ...orders import HEATS, Arrival, Role
 from ...scaling import scale_at
 from ...steps.linearization import Linearization
-from ..base import Comparison, Knowledge, Measurement, Plan, Prediction, Radii, Request, Samples
+from ..base import Comparison, Found, Knowledge, Measurement, Plan, Prediction, Radii, Request, Samples
 from . import carrying, common
 from .curvature import measure_curvature
+from .late import with_late, with_values
 from .model import PoolModel, PoolState, Visit
 
 
@@ -31,6 +33,7 @@ class Pooled(PoolModel):
     """`visits` are the last round's trial points."""
 
     collapsed = at_resolution = is_barred = False
+    checks_itself = True
 
     def __init__(
         self, knowledge: Knowledge, at: Array | Linearization, state: PoolState, visits: Sequence[Visit] = ()
@@ -50,7 +53,7 @@ class Pooled(PoolModel):
     def travel_size(self, allowance: Allowance) -> int:
         calls = min(allowance.asked, max(allowance.left // 4, self.least_calls))
         least = self.least_size // 2 if self.is_linear else self.least_size
-        return max(least, calls // ((self.source.calls + self.with_values) * common.most_points(self)))
+        return max(least, calls // (self.sample_calls * common.most_points(self)))
 
     def design(self, request: Request, sampler: Sampler) -> Plan:
         samples, subproblem, allowance = request.common, request.subproblem, request.allowance
@@ -60,21 +63,26 @@ class Pooled(PoolModel):
         plan = samples and common.next_round(self, subproblem, samples, allowance, sampler)
         return plan or carrying.fresh_round(self, subproblem, allowance, sampler)
 
-    def updated(self, knowledge: Knowledge, plan: Plan | None, answers: Sequence[Any]) -> "Pooled":
-        if isinstance(plan, carrying.FreshPlan):
-            return self._after(plan, knowledge, *carrying.after_round(self, plan, answers, knowledge))
+    def updated(
+        self, knowledge: Knowledge, plan: Plan | None, answers: Sequence[Any], found: Sequence[Found]
+    ) -> "Pooled":
         if isinstance(plan, common.CommonPlan) and self.ready:
             return self._after(plan, knowledge, *common.after_round(self, plan, answers, knowledge))
         if knowledge.statistics is None:
             return Pooled(knowledge, self.here, self.state)
         if isinstance(plan, common.CommonPlan):
             return Pooled(knowledge, self.here, common.opened(self, plan, answers, knowledge))
-        state, calls = self.state, knowledge.store.calls[-1]
-        if not self.ready or np.isnan(calls.objective[0]):
-            return Pooled(knowledge, self.here, state)
-        worth, gap = state.worth + calls.size, np.nan_to_num(calls.means[0] - self.means(calls.points[:1])[0])
-        state = replace(state, means=state.means + calls.size / worth * gap, worth=worth)
+        state = self.state
+        for order, calls in found if self.ready else ():
+            if order.role is Role.REPEATS or order.role in HEATS:
+                state = with_values(state, calls.points[0] - self.here.x, calls.means[0], calls.size)
+        if isinstance(plan, carrying.FreshPlan):
+            model = self if state is self.state else Pooled(self.knowledge, self.here, state)
+            return self._after(plan, knowledge, *carrying.after_round(model, plan, answers, knowledge))
         return Pooled(knowledge, self.here, state)
+
+    def with_late(self, lagrangian: Lagrangian, late: Sequence[Arrival]) -> "Pooled":
+        return Pooled(self.knowledge, self.here, with_late(self, lagrangian, late))
 
     def _after(self, plan: Plan, knowledge: Knowledge, state: PoolState, visits: list[Visit]) -> "Pooled":
         """Where travel ends in steps that have shrunk to nothing, its secants are those of a kink."""
@@ -91,8 +99,8 @@ class Pooled(PoolModel):
         return [Comparison(np.nan * lagrangian.means) if each is None else each.comparison for each in visits]
 
     def unchecked_reach(self, lagrangian: Lagrangian) -> float:
-        """The means are linear here, so only a function of them has a minimum that the model can find."""
-        return 0.0 if lagrangian.sensitivity is None else LINEAR_REACH
+        """The last step has used all that the pool knew, but for the means' errors and for late samples."""
+        return LINEAR_REACH * (lagrangian.sensitivity is not None or bool(self.state.trail))
 
     def moved(self, point: Linearization) -> "Pooled":
         """The scale follows the points once it is clearly off."""

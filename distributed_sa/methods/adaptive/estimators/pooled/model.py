@@ -1,5 +1,6 @@
 """What the pool knows at the current point: a linear model of the means, and a BFGS metric."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from math import inf, nan, sqrt
@@ -13,6 +14,7 @@ from .....problem.statistics import CVaR, Probability, Quantile
 from ...assessment import Assessment
 from ...constants import LEAST_TAIL_SAMPLES, SECANT_WIDTH, STEADY_SAMPLES, TINY, WALL
 from ...lagrangian import Lagrangian
+from ...orders import Order, Role
 from ...statistics import is_plain
 from ...steps.face import DENSE_VARIABLES
 from ...steps.linearization import Linearization
@@ -27,7 +29,7 @@ from .gradients import (
     OracleGradients,
 )
 from .pool import Pool, Spread
-from .readings import Reader
+from .readings import Query, Reader
 from .secants import Diagonal, Secants
 
 
@@ -51,6 +53,7 @@ class PoolState:
         unexplained: The share of that noise that control variates left, when there last were pairs enough.
         loss: The share of the pool's precision that the last step lost.
         jumped: Whether values have changed over a step by far more than their differences account for.
+        trail: The points at which samples are pending, each with the Jacobian's change from there to x.
     """
 
     typical: Array
@@ -73,6 +76,7 @@ class PoolState:
     unexplained: float = 0.0
     loss: float = 0.0
     jumped: bool = False
+    trail: tuple[tuple[Array, Pool], ...] = ()
 
 
 @dataclass(frozen=True)
@@ -105,6 +109,8 @@ class PoolModel:
         self.reader = Reader(not is_plain(problem) or retried, self.setting.uses_grad and not self.is_linear)
         self.with_values = self.setting.uses_grad and problem.oracle.fun is not None
         """Whether values come from calls of their own."""
+        self.sample_calls = self.source.calls + (self.with_values and not problem.oracle.joint)
+        """What one sample's gradient and value cost at one point."""
         self.least_calls = 2 * self.least_size * (self.source.calls + self.with_values)
         # A Lagrangian refers to its model, and a cycle would keep long arrays alive.
         self._predictions = WeakKeyDictionary[Lagrangian, Prediction]()
@@ -249,6 +255,18 @@ class PoolModel:
     def noisy_hessian(self) -> bool:
         """Whether secants differ between samples by more than rounding."""
         return self.state.pair_need > 1e-6
+
+    def orders(self, queries: Sequence[Query]) -> list[Order]:
+        awaited, stride = (
+            self.least_size // 2,
+            self.source.calls if self.source.gives_values else 1,
+        )
+        return [
+            Order(Role.GRADIENTS, asked, awaited=awaited, stride=stride, query=None if at else batch)
+            for query in queries
+            for batch in query.batches
+            for at, asked in enumerate(self.reader.asked(batch))
+        ]
 
     def steady_samples(self, budget: int) -> int:
         """Return a batch size that shows the noise well enough to judge a step, if the budget allows."""

@@ -56,13 +56,10 @@ class Reader:
     raw: bool
     ranked: bool
 
-    def batches(self, queries: Sequence[Query]) -> list[Batch]:
-        asked = []
-        for batch in (batch for query in queries for batch in query.batches):
-            asked.append(replace(batch, contrasts=None, covariance=False, raw=True) if self.raw else batch)
-            if self.ranked and batch.oracle == "grad":
-                asked.append(replace(asked[-1], oracle="fun"))
-        return asked
+    def asked(self, batch: Batch) -> list[Batch]:
+        """Return what to ask the oracle for, to read a query's batch."""
+        asked = replace(batch, contrasts=None, covariance=False, raw=True) if self.raw else batch
+        return [asked, replace(asked, oracle="fun")] if self.ranked and batch.oracle == "grad" else [asked]
 
     def read(
         self, queries: Sequence[Query], answers: Sequence[Any], knowledge: Knowledge, weights: Array
@@ -87,7 +84,7 @@ class Reader:
         lost = np.any(
             [failed_calls(each, statistics.names).any(axis=1) for each in (answer, values) if each], axis=0
         )
-        if knowledge.failures.at_random and (~lost).sum() >= min(batch.size, 2):
+        if knowledge.failures.at_random and (~lost).sum() >= min(lost.size, 2):
             answer, values = only(answer, ~lost), values and only(values, ~lost)
         if batch.oracle == "grad":
             samples = statistics.gradients(answer, values)

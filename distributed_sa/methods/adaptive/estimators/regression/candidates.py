@@ -14,9 +14,13 @@ from .gaussian_process import GaussianProcess
 
 
 class Candidates:
-    """Points to choose from, of which the first is the trial point. `loss` is a square root of W⁻¹."""
+    """Points to choose from, of which the first is the trial point. `loss` is a square root of W⁻¹.
 
-    def __init__(self, process: GaussianProcess, points: Array, loss: Array) -> None:
+    The `pending` points count as picked already.
+    """
+
+    def __init__(self, process: GaussianProcess, points: Array, loss: Array, pending: Array) -> None:
+        self._count, points = len(points), np.vstack([points, pending])
         self._covariance = process.covariance(points)
         self._shared, self._unshared = process.shared_noise(points), process.unshared
         # The covariance is a difference of terms of the prior's size, and no more exact than they are.
@@ -30,7 +34,8 @@ class Candidates:
         """
 
         def of_differences(covariance: Array) -> float:
-            return float(np.median(covariance.diagonal()[1:] + covariance[0, 0] - 2 * covariance[0, 1:]))
+            variances = covariance.diagonal() + covariance[0, 0] - 2 * covariance[0]
+            return float(np.median(variances[1 : self._count]))
 
         noise = 2 * self._unshared + of_differences(self._shared)
         return float(noise / max(of_differences(self._covariance), TINY, 1e-12 * noise))
@@ -40,12 +45,14 @@ class Candidates:
         covariance, slopes = self._covariance + self._shared / samples, self._slopes.copy()
         variances = covariance.diagonal().copy()
         noise = self._unshared / samples + self._rounding + 4 * max(-variances.min(), 0.0)
-        factors, picks = np.zeros((count, variances.size)), list[int]()
-        for turn in range(count):
+        pending = variances.size - self._count
+        given = [*range(self._count, variances.size), *range(first)]
+        factors, picks = np.zeros((pending + count, variances.size)), list[int]()
+        for turn in range(pending + count):
             totals = np.maximum(variances, 0.0) + noise
             gains = (slopes * slopes).sum(axis=1) / totals
             gains[picks] = -1.0
-            best = turn if turn < first else int(gains.argmax())
+            best = given[turn] if turn < len(given) else int(gains.argmax())
             picks.append(best)
             root = np.sqrt(totals[best])
             factors[turn] = (covariance[best] - factors[:turn, best] @ factors[:turn]) / root
@@ -53,4 +60,4 @@ class Candidates:
             factors[turn] = np.clip(factors[turn], -limits, limits)
             slopes -= np.outer(factors[turn], slopes[best] / root)
             variances -= factors[turn] ** 2
-        return picks
+        return picks[pending:]

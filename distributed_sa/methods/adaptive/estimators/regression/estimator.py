@@ -29,15 +29,27 @@ from ...constants import (
 )
 from ...estimates import quadratic_forms
 from ...lagrangian import Lagrangian
+from ...orders import Arrival, Order, Role, values_at, with_role
 from ...scaling import scale_at
 from ...setting import Setting
 from ...steps.linearization import Linearization
 from ...store import Calls
-from ..base import Comparison, Knowledge, Measurement, Plan, Prediction, Radii, Request, Samples, Unsupported
+from ..base import (
+    Comparison,
+    Found,
+    Knowledge,
+    Measurement,
+    Plan,
+    Prediction,
+    Radii,
+    Request,
+    Samples,
+    Unsupported,
+)
 from .expansion import Expansion
 from .fit import Fit, channels_for
 from .gaussian_process import LENGTH, NUGGET
-from .probes import Designer, Probes, least_chords, reset
+from .probes import Designer, least_chords, reset
 from .region import Region
 from .surface import Channel
 
@@ -82,7 +94,7 @@ def first_state(
 
 @dataclass(frozen=True, kw_only=True)
 class _Plan(Plan):
-    probes: Probes
+    region: Region
     common: Samples | None
     local: Expansion | None
 
@@ -90,7 +102,7 @@ class _Plan(Plan):
 class Regression:
     """The region itself adapts, so the trust radius is a fixed number of its radii."""
 
-    radii, trusts_travel = Radii(*[TRUST_RADIUS] * 4), None
+    radii, checks_itself, trusts_travel = Radii(*[TRUST_RADIUS] * 4), False, True
 
     def __init__(
         self, knowledge: Knowledge, x: Array, state: RegressionState, fit: Fit | None = None
@@ -115,7 +127,17 @@ class Regression:
 
     @cached_property
     def ready(self) -> bool:
-        return bool(self._usable.any() and (self._usable & ~self.knowledge.store.failed).any())
+        """The first few answers of a simplex say too little while the others are out."""
+        answered = (self._usable & ~self.knowledge.store.failed).sum() if self._usable.any() else 0
+        return bool(
+            answered > self._region.dimension or (answered and not self._pending(self.state.common).size)
+        )
+
+    def _pending(self, common: Samples | None) -> Array:
+        """Return the probes that are out and will count in the fit on these samples, the newest first."""
+        batches = [order.batch for order in with_role(self.knowledge.pending, Role.PROBES)]
+        points = [each.points for each in batches[::-1] if common is None or each.first == common.first]
+        return np.vstack([np.zeros((0, self.here.x.size)), *points])
 
     @cached_property
     def fit(self) -> Fit:
@@ -164,16 +186,22 @@ class Regression:
         return bool(self.fit.barred.any())
 
     def travel_size(self, allowance: Allowance) -> int:
-        return ceil(min(allowance.asked, allowance.left // 4 + 1) / MOST_POINTS)
+        return ceil(min(max(allowance.asked, allowance.workers), allowance.left // 4 + 1) / MOST_POINTS)
 
     def design(self, request: Request, sampler: Sampler) -> Plan:
         """On fresh samples, a round that has only one repeats two points on another, to show the noise."""
         allowance, common, subproblem = request.allowance, request.common, request.subproblem
         repeated = 2 * (common is None and allowance.left > 4)
         here = self.here if subproblem is None else subproblem.exact
-        allowance = replace(allowance, left=allowance.left - repeated)
         designer = Designer(
-            self.setting, here, self._region, self.state.typical, common, allowance, sampler.generator()
+            self.setting,
+            here,
+            self._region,
+            self.state.typical,
+            common,
+            self._pending(common),
+            allowance.beside(repeated),
+            sampler.generator(),
         )
         local, steps = None, []
         if subproblem is None:
@@ -187,17 +215,13 @@ class Regression:
             ahead = Expansion(self.fit, Lagrangian(subproblem.surrogate, step.point, step.binding))
             probes, steps = designer.around(local, ahead), [step]
         first = sampler.fresh(probes.size) if common is None else common.first
-        batches = [Batch("fun", probes.points, first, probes.size, raw=True)]
+        orders = [
+            Order(Role.PROBES, Batch("fun", probes.points, first, probes.size, raw=True), axis=probes.axis)
+        ]
         if repeated and probes.size == 1:
-            batches.append(Batch("fun", probes.points[:repeated], sampler.fresh(1), 1, raw=True))
+            orders.append(values_at(Role.REPEATS, probes.points[:repeated], 1, sampler))
         return _Plan(
-            batches=batches,
-            steps=steps,
-            size=probes.size,
-            has_probes=True,
-            probes=probes,
-            common=common,
-            local=local,
+            orders=orders, steps=steps, size=probes.size, region=probes.region, common=common, local=local
         )
 
     def is_flat(self, lagrangian: Lagrangian) -> bool:
@@ -207,23 +231,33 @@ class Regression:
             return bool(blind[lagrangian.violated].any())
         return bool(blind[0]) and self.fit.surfaces[0].flat
 
-    def updated(self, knowledge: Knowledge, plan: Plan | None, answers: Sequence[Any]) -> "Regression":
+    def updated(
+        self, knowledge: Knowledge, plan: Plan | None, answers: Sequence[Any], found: Sequence[Found]
+    ) -> "Regression":
         statistics, store, state = knowledge.statistics, knowledge.store, self.state
-        if statistics is None or not (answered := np.flatnonzero(~store.failed)).size:
-            return Regression(knowledge, self.here.x, state)
         if isinstance(plan, _Plan):
-            first, region = plan.batches[0].first, plan.probes.region
-            calls = next(each for each in reversed(store.calls) if each.first == first)
-            state = replace(state, region=region, common=plan.common, newest=first)
-            if not self.ready:
-                state = _with_fair_scales(self.setting, state, calls.objective)
-            elif (axis := plan.probes.axis) is not None and self._fails_nearby(plan.local, calls):
-                state = replace(state, region=region.narrowed(axis))
+            state = replace(state, common=plan.common)
+        if statistics is None or not (store.calls and (answered := np.flatnonzero(~store.failed)).size):
+            return Regression(knowledge, self.here.x, state)
+        probes = [each for each in found if each.order.role is Role.PROBES]
+        state = replace(state, newest=max((calls.first for _, calls in probes), default=state.newest))
+        if isinstance(plan, _Plan):
+            state = replace(state, region=plan.region)
+            if not (self.ready or knowledge.pending or self.knowledge.pending):
+                state = _with_fair_scales(
+                    self.setting, state, np.concatenate([calls.objective for _, calls in probes])
+                )
+            for order, calls in probes:
+                if order.axis is not None and self._fails_nearby(plan.local, calls):
+                    state = replace(state, region=state.region.narrowed(order.axis))
         means = self.means(self.here.x[None])[0] if self.ready else np.nan_to_num(store.means[answered[-1]])
         channels = channels_for(statistics, knowledge.chosen, self.here.x, means, self.here.scale)
         if self.ready:
             channels = [self.fit.continued(channel) for channel in channels]
         return Regression(knowledge, self.here.x, replace(state, channels=tuple(channels)))
+
+    def with_late(self, lagrangian: Lagrangian, late: Sequence[Arrival]) -> "Regression":
+        return self
 
     def _fails_nearby(self, local: Expansion | None, calls: Calls) -> bool:
         """Tell whether the difference between the first point and the last, close to it, contradicts the fit.

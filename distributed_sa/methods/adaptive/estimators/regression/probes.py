@@ -1,5 +1,6 @@
 """A round of the regression: its points, its samples, and the region that they call for."""
 
+import os
 from dataclasses import dataclass
 from math import ceil, sqrt
 
@@ -59,18 +60,25 @@ class Probes:
 
 @dataclass(frozen=True)
 class Designer:
-    """Designs a round in the `region` around `here`. `typical` is each variable's scale at the start."""
+    """Designs a round in the `region` around `here`. `typical` is each variable's scale at the start.
+
+    The `pending` probes will be answered too, so none of the round's own need tell what they will.
+    """
 
     setting: Setting
     here: Linearization
     region: Region
     typical: Array
     common: Samples | None
+    pending: Array
     allowance: Allowance
     rng: Generator
 
     def first(self) -> Probes:
         signs = np.diag(self.rng.choice([-1.0, 1.0], self.region.dimension))
+        if self.pending.size:
+            # The simplex is out already.
+            return self._simplex(self.region, None, 1)
         return self._simplex(self.region, signs, self.region.dimension + 2)
 
     def on_plateau(self) -> Probes:
@@ -83,14 +91,16 @@ class Designer:
         least = min(PLATEAU_POINTS * (dimension + 1), max(self.allowance.budget // 40, 2))
         return self._simplex(wider, turned, least)
 
-    def _simplex(self, region: Region, axes: Array, least: int) -> Probes:
-        """Return the point, a simplex around it, and random points if there is room for more."""
+    def _simplex(self, region: Region, axes: Array | None, least: int) -> Probes:
+        """Return the point and a simplex around it on these `axes`, and random points if there is room."""
         dimension, calls = region.dimension, min(self.allowance.least, self.allowance.left)
         size = ceil(calls / MOST_POINTS) if self.common is None else self.common.size
-        count = min(max(least, min(ceil(calls / size), MOST_POINTS)), self.allowance.left // size)
-        further = self.rng.standard_normal((max(count - dimension - 2, 0), dimension)) / sqrt(dimension)
-        offsets = np.vstack([np.zeros(dimension), axes, -axes.sum(axis=0) / sqrt(dimension), further])
-        return Probes(self._confined(region, self.here.x, offsets[:count]), size, region)
+        count = self.allowance.count(calls / size, size, least, max(least, MOST_POINTS))
+        simplex = [] if axes is None else [np.zeros(dimension), *axes, -axes.sum(axis=0) / sqrt(dimension)]
+        further = self.rng.standard_normal((max(count - len(simplex), 0), dimension)) / sqrt(dimension)
+        return Probes(
+            self._confined(region, self.here.x, np.vstack([*simplex, further])[:count]), size, region
+        )
 
     def around(self, local: Expansion, ahead: Expansion) -> Probes:
         """Return the trial point, other lengths of its step in a large round, and the most telling probes."""
@@ -111,7 +121,8 @@ class Designer:
         usable = np.append(np.ones(len(fixed), bool), open_ground | (not open_ground.any()))
         usable &= _first_of_each(points)
         weights = np.where(np.arange(dimension) < shape.free, 1.0, ACROSS_WEIGHT) / np.sqrt(shape.curvatures)
-        candidates = Candidates(lead.process, places[usable], shape.axes * weights)
+        pending = region.coordinates(self.pending[:MOST_POINTS])
+        candidates = Candidates(lead.process, places[usable], shape.axes * weights, pending)
         count, size = self._sizes(local, candidates, shape.free, int(usable.sum()))
         first = int(usable[: len(fixed)].sum())
         picks = np.flatnonzero(usable)[candidates.pick(count, size, first)]
@@ -153,9 +164,11 @@ class Designer:
         if moving := not refining or _has_gained(local):
             stretch = max(stretch, float(np.linalg.norm(local.u)))
         news = NOISY_RESHAPE * count * size / lead.samples if refining else 1.0
-        adapted = self.region.adapted(self.here.x, shape, stretch, count, news)
+        # What this round's evidence calls for, the pending ones will call for again.
+        pace = (count * size / (count * size + self.allowance.pending)) ** float(os.environ.get("X_PACE", 1))
+        adapted = self.region.adapted(self.here.x, shape, stretch, count, news, pace)
         if lead.process.length < LEAST_LENGTH and not lead.flat:
-            adapted = adapted.deformed(lead.stretches())
+            adapted = adapted.deformed(lead.stretches(), pace)
         # The shape is kept as far as the limits allow, or the other variables would shrink for ever.
         least = least_chords(self.here.problem, adapted)
         factor = max(float((least / adapted.chords).max()), 1.0)
@@ -174,8 +187,8 @@ class Designer:
         """Return the number of points in a round, and of samples at each."""
         allowance, dimension, most = self.allowance, self.region.dimension, min(most, MOST_POINTS)
         if self.common is not None:
-            count = max(2, dimension // 2, ceil(allowance.least / self.common.size))
-            return min(count, most, allowance.left // self.common.size), self.common.size
+            size = self.common.size
+            return allowance.count(max(2, dimension // 2, allowance.least / size), size, most=most), size
         # Fresh samples show nothing but differences, so a round has enough points for a gradient.
         enough, useful, least = (free + dimension) // 2 + 3, max(candidates.noise_to_misfit(), 1.0), 1
         if local.signal_to_noise < SIGNIFICANT:
@@ -183,10 +196,13 @@ class Designer:
             least = ceil(WINDOW_SHARE * allowance.spent / local.fit.window)
             useful = max(useful, least)
         calls = max(allowance.least, enough, int(min(useful * enough, MOST_GROWTH * allowance.spent)))
-        calls = min(allowance.left if allowance.left < 1.5 * calls else calls, allowance.most)
+        calls = allowance.count(
+            allowance.left if allowance.left < 1.5 * calls else calls, 1, enough, allowance.most
+        )
         affordable = min(int(useful), 2 * calls // (3 * enough))
         size = max(affordable, ceil(calls / most), min(least, calls // enough))
-        return min(ceil(calls / size), allowance.left // size), size
+        count = allowance.count(calls / size, size, min(enough, calls // size), most)
+        return count, max(size, calls // count)
 
     def _confined(self, region: Region, x: Array, offsets: Array) -> Array:
         """Return the allowed points nearest to x plus the offsets, which are in the region's coordinates.

@@ -103,23 +103,26 @@ class Region:
         factors = np.where(np.arange(self.dimension) == column, 1 / RESIZE_LIMIT, 1.0)
         return replace(self, axes=factors[:, None] * self.axes)
 
-    def adapted(self, center: Array, shape: "Shape", stretch: float, points: int, news: float) -> "Region":
+    def adapted(
+        self, center: Array, shape: "Shape", stretch: float, points: int, news: float, pace: float
+    ) -> "Region":
         """Return the region after a round of `points` probes that call for `stretch` times its size.
 
         Size and shape change at the rate at which such rounds renew the fit, and the shape by `news` at most.
+        Only the share `pace` of that change is made.
         """
         share = points / (self.dimension + 1)
         size = stretch ** min(share / FULL_RESIZE, 1 + (share > 2 * FULL_RESIZE))
         factors = shape.curvatures ** (-min(share / FULL_RESHAPE, news, 1.0) / 2)
         factors *= np.clip(size, 1 / RESIZE_LIMIT, RESIZE_LIMIT)
         return replace(
-            self, center=center, axes=_resolvable(self.axes @ (shape.axes * factors) @ shape.axes.T)
+            self, center=center, axes=_resolvable(self.axes @ (shape.axes * factors**pace) @ shape.axes.T)
         )
 
-    def deformed(self, stretches: Array) -> "Region":
+    def deformed(self, stretches: Array, pace: float) -> "Region":
         """Return the region under the exponential of a symmetric matrix, within `STRETCH_LIMIT`."""
         levels, axes = np.linalg.eigh(stretches)
-        factors = np.exp(np.clip(levels, -STRETCH_LIMIT, STRETCH_LIMIT))
+        factors = np.exp(pace * np.clip(levels, -STRETCH_LIMIT, STRETCH_LIMIT))
         return replace(self, axes=_resolvable(self.axes @ (axes * factors) @ axes.T))
 
 

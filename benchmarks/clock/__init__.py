@@ -1,0 +1,1 @@
+"""Runs on a simulated clock, whose calls take uneven times."""
