@@ -42,6 +42,7 @@ HOMES_OF_PARTS = {
     "OutputEstimate": "methods.base",
     "Usage": "results.usage",
     "NodeUsage": "results.usage",
+    "Timeline": "results.usage",
 }
 
 

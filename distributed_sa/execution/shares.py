@@ -13,6 +13,7 @@ class UsageShares:
     """A run has its own calls, failures and busy seconds, and a share of the pool's time in proportion.
 
     Whenever a run asks, it claims its part of the time that none has claimed. So the shares add up.
+    The timeline is not divided: a sum of usages counts that of one pool once.
     """
 
     def __init__(self, executor: Executor) -> None:
@@ -58,4 +59,6 @@ class UsageShares:
             repeated_calls=tally.repeated_calls,
             nodes=nodes,
             suggested_round_calls=ceil(pool.suggested_round_calls / runs),
+            tail_seconds=pool.tail_seconds,
+            timelines=pool.timelines,
         )

@@ -15,12 +15,15 @@ from ..problem.statistics import describe_limits
 from ..problem.variables import variable_name
 from .data import NoisyConstraintResult, ResultData, kind_of
 from .history import Progress
-from .usage import Usage, advice
+from .usage import Usage, seconds_without_barrier
 
 _MOST_ROWS = 20
 _WIDTH = 100
 _HEADINGS = ("outputs", "noisy constraints", "multipliers")
 _MOST_TIES = 5
+_BUSY_ENOUGH = 0.75
+_WORTH_SAVING = 0.25
+"""The share of a run's time for which it is worth giving up a result that the seed alone repeats."""
 _ROUNDING = 1e-13
 """Averaging equal numbers leaves a standard error below this share of them."""
 _BELOW_ZERO = (
@@ -290,6 +293,44 @@ def workforce(usage: Usage) -> str:
     return f"with {counted(usage.workers, 'worker')}{nodes}, {usage.utilization:.0%} busy"
 
 
+def advice(usage: Usage, result: ResultData | None = None) -> str | None:
+    """Return the most useful way to a faster run. Without its `result`, only one that suits any run."""
+    work = sum(node.busy_seconds for node in usage.nodes)
+    if not usage.workers or usage.ended_in_process or not work:
+        return None
+    alone, wall = work + usage.driver_seconds, usage.wall_seconds
+    idle = f"Workers sat idle {1 - usage.utilization:.0%} of the time"
+    if result is not None and (sooner := _seconds_if_asynchronous(result)) < alone:
+        return (
+            f"{idle}, mostly waiting for rounds to end. With asynchronous=True, as many calls would take "
+            f"about {duration(sooner)} in place of {duration(wall)}, but the result would depend on timing."
+        )
+    if alone < wall:
+        return (
+            "Ray cost more than it saved: workers=0 is faster, "
+            f"at about {alone:,.1f} s in place of {wall:,.1f} s."
+        )
+    in_rounds = result is not None and result.schedule is None
+    wasteful = usage.utilization < _BUSY_ENOUGH and usage.waiting_seconds > usage.driver_seconds
+    if in_rounds and wasteful and usage.suggested_round_calls:
+        return (
+            f"{idle}, as rounds were small. Use fewer, or set the adaptive method's option "
+            f"min_round_calls={usage.suggested_round_calls}."
+        )
+    return None
+
+
+def _seconds_if_asynchronous(result: ResultData) -> float:
+    """Return infinity unless the run could have been asynchronous, and its waits would have shrunk much."""
+    usage = result.usage
+    if result.method != "adaptive" or result.schedule is not None or not usage.tail_seconds:
+        return math.inf
+    seconds = seconds_without_barrier(usage, staged=bool(result.njev or result.noisy_constraints))
+    saving = min(usage.wall_seconds - seconds, usage.waiting_seconds)
+    is_real = saving > _WORTH_SAVING * usage.wall_seconds and usage.waiting_seconds > usage.driver_seconds
+    return seconds if is_real else math.inf
+
+
 def remarks(result: ResultData) -> list[str]:
     """Return all that the method and the executor have to say, each thing once."""
     withheld = result.stderr_note
@@ -303,7 +344,7 @@ def remarks(result: ResultData) -> list[str]:
         _BELOW_ZERO if negative else None,
         *result.notes,
         result.evaluations_note,
-        *advice(result.usage),
+        advice(result.usage, result),
     ]
     return [remark for remark in dict.fromkeys(said) if remark]
 

@@ -16,7 +16,7 @@ from ..problem.variables import variable_name
 from ..results import summary
 from ..results.result import Result, failure_table
 from ..results.summary import NamedEstimate
-from ..results.usage import NodeUsage, Usage, advice
+from ..results.usage import NodeUsage, Usage
 from .checkpoint import Checkpoints
 from .files import RESULT
 from .lock import is_held
@@ -103,7 +103,9 @@ class RunView:
 
     @property
     def remarks(self) -> list[str]:
-        return list(advice(self.usage)) if self.result is None else summary.remarks(self.result)
+        if self.result is None:
+            return list(filter(None, [summary.advice(self.usage)]))
+        return summary.remarks(self.result)
 
     @cached_property
     def nodes(self) -> list[tuple[NodeUsage, Counter[str]]]:
@@ -170,6 +172,10 @@ class MultistartView:
     whole: RunView | None = None
     winner: RunView | None = None
     not_begun: int = 0
+
+    @property
+    def usage(self) -> Usage:
+        return sum((part.usage for part in self.parts), Usage()) if self.whole is None else self.whole.usage
 
     @property
     def message(self) -> str:

@@ -16,7 +16,7 @@ from ..files import FORMAT_VERSION, REPORT, RUNS, atomic
 from ..manifest import release, runs_in
 from ..starts import parts_of, runs_of
 from ..view import MOST_ROWS, RunView, view_multistart, view_run
-from . import charts, gauges, outputs, progress, sensitivity, variables
+from . import charts, gauges, outputs, progress, sensitivity, variables, workers
 
 
 def write_report(
@@ -54,7 +54,7 @@ def write_report(
     templates.filters |= {"count": "{:,}".format, "figure": _figure, "duration": summary.duration}
     templates.tests["known"] = lambda value: not math.isnan(value)
     templates.globals |= {"summary": summary, "most_rows": MOST_ROWS, "compared": _compared}
-    for module in (charts, gauges, outputs, progress, sensitivity, variables):
+    for module in (charts, gauges, outputs, progress, sensitivity, variables, workers):
         templates.globals[module.__name__.rpartition(".")[2]] = module
     page = templates.get_template(template).render(
         runs=runs,
