@@ -12,6 +12,7 @@ from itertools import chain
 
 from ..execution import Workers, open_executor
 from ..launch.exits import ExitCode
+from ..methods.adaptive.options import AdaptiveOptions
 from ..methods.paper import PenaltyOptions, penalty_bill
 from ..methods.registry import build_method
 from ..preflight import plan as costs
@@ -19,6 +20,7 @@ from ..preflight.check_result import CheckResult, Verdict
 from ..preflight.checks import check, check_shipping, check_start
 from ..preflight.tails import check_tails
 from ..preflight.trial_calls import TrialCalls
+from ..preflight.waits import Workload, describe_waits
 from ..problem import Problem
 from ..problem.signatures import refuse_unfit_oracle
 from ..problem.variables import NOT_WHOLE
@@ -45,7 +47,7 @@ def check_job(job: Job, workers: int | None, seconds: float) -> ExitCode:
     if multistart is not None:
         problem = multistart.problems[0]
     each = multistart.shares.each if multistart else settings.budget
-    build_method(method, problem, each, settings.tol, options)
+    built = build_method(method, problem, each, settings.tol, options)
     counts, verdicts = _worker_counts(settings, [] if workers is None else [workers]), set()
     with _trial(problem, settings, seconds) as trial:
         for finding in chain(
@@ -57,11 +59,13 @@ def check_job(job: Job, workers: int | None, seconds: float) -> ExitCode:
         ):
             verdicts.add(finding.verdict)
             _show([(f"{finding.verdict:<8} {finding.topic}", finding.text)], 38)
-        times = costs.describe_time(
-            costs.busy_workers(settings.budget), costs.call_seconds(trial), counts[:1]
-        )
+        mean = costs.call_seconds(trial)
+        times = costs.describe_time(costs.busy_workers(settings.budget), mean, counts[:1])
         print(f"\nTime for the budget of {settings.budget:,} calls, if every worker stays busy:")
         _show(chain(times, _describe_limit(settings)), 18)
+        if isinstance(built.options, AdaptiveOptions):
+            runs, choice = (multistart.shares.runs, multistart.shares.choice) if multistart else (1, 0)
+            _show_waits(Workload(problem, built.options, each, runs, choice), trial, mean, counts[:1])
     if Verdict.WRONG in verdicts:
         print("\nFix what is marked wrong before a run.")
         return ExitCode.BAD_INPUT
@@ -81,9 +85,9 @@ def plan_job(job: Job, workers: list[int], budget: float | None, seconds: float)
         _show([("runs", str(shares))], 18)
         print("\nFor one run, from the first start:")
     epsilon = settings_from("options", options, PenaltyOptions).epsilon if method == "penalty" else None
+    built = build_method(method, problem, each, settings.tol, options) if epsilon is None else None
     with _trial(problem, settings, seconds) as trial:
         if epsilon is None:
-            build_method(method, problem, each, settings.tol, options)
             _show(costs.describe_budget(trial, each), 18)
             _show(((tail.verdict, tail.text) for tail in check_tails(problem, each)), 18)
             clock = costs.busy_workers(settings.budget)
@@ -97,10 +101,16 @@ def plan_job(job: Job, workers: list[int], budget: float | None, seconds: float)
                 "with each round shared among the workers",
             )
         print(f"\nThe oracle's time, {caveat}:")
-        _show(
-            chain(costs.describe_time(clock, costs.call_seconds(trial), counts), _describe_limit(settings)),
-            18,
-        )
+        mean = costs.call_seconds(trial)
+        _show(chain(costs.describe_time(clock, mean, counts), _describe_limit(settings)), 18)
+        if built is not None and isinstance(built.options, AdaptiveOptions):
+            _show_waits(Workload(problem, built.options, each, runs, choice), trial, mean, counts)
+
+
+def _show_waits(workload: Workload, trial: TrialCalls, mean: float, counts: list[int]) -> None:
+    if pools := [count for count in counts if count > 1]:
+        print("\nWith the waits for small rounds and long calls:")
+        _show(describe_waits(workload, mean, trial.sample_seconds(trial.oracles[-1]), pools), 18)
 
 
 def _check_starts(trial: TrialCalls, multistart: Multistart) -> Iterator[CheckResult]:

@@ -90,11 +90,16 @@ def describe_time(clock: Clock, seconds_per_call: float, counts: list[int]) -> I
     """Yield the oracle's wall time on each number of workers."""
     yield "one call", f"{seconds_per_call:.3g} s on this machine"
     for workers in counts:
-        seconds = clock(seconds_per_call, max(workers, 1))
-        hours = seconds / 3600
-        text = f"{hours:,.0f} hours" if 100 <= hours < 1e9 else f"{hours:.3g} hours"
-        text = text if hours >= 1 else duration(seconds)
+        text = in_hours(clock(seconds_per_call, max(workers, 1)))
         yield f"on {counted(workers, 'worker')}" if workers else "in one process", text
+
+
+def in_hours(seconds: float) -> str:
+    """Write a time in hours, the unit of a cluster's bill, unless it is less than one."""
+    hours = seconds / 3600
+    if hours < 1:
+        return duration(seconds)
+    return f"{hours:,.0f} hours" if 100 <= hours < 1e9 else f"{hours:.3g} hours"
 
 
 def _count(number: int) -> str:

@@ -44,7 +44,8 @@ class TrialCalls:
     def __post_init__(self) -> None:
         self._sampler = BlockingSampler(self.problem, self.seed, 2**62, self.executor.run, self.ledger)
         self._began = time.monotonic()
-        self._times: dict[OracleName, list[float]] = {name: [] for name in self.oracles}
+        self._times: dict[OracleName, list[tuple[int, float]]] = {name: [] for name in self.oracles}
+        """The sample and the seconds of each call."""
 
     @property
     def oracles(self) -> list[OracleName]:
@@ -59,7 +60,7 @@ class TrialCalls:
         """Return one sample's outputs, or their gradients, each with a first axis of one."""
         began = time.perf_counter()
         answer = self.draw(oracle, x, sample, 1)
-        self._times[oracle].append(time.perf_counter() - began)
+        self._times[oracle].append((sample, time.perf_counter() - began))
         return answer
 
     def draw(self, oracle: OracleName, x: Array, first: int, size: int) -> Outputs:
@@ -85,7 +86,11 @@ class TrialCalls:
 
     def mean_seconds(self, oracle: OracleName) -> float:
         """Return the mean time of the calls so far but the first, which builds and warms the simulator."""
-        return float(np.mean(self._times[oracle][1:]))
+        return float(np.mean([seconds for _, seconds in self._times[oracle][1:]]))
+
+    def sample_seconds(self, oracle: OracleName) -> list[float]:
+        """Return one time for each sample, as a repeat shows nothing new. The first call is left out."""
+        return list(dict(self._times[oracle][1:]).values())
 
     def seconds_per_call(self, oracle: OracleName) -> float:
         """Return the time of a call in a run. A quick oracle is timed again, in bulk."""

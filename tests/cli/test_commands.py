@@ -11,6 +11,7 @@ import pytest
 from distributed_sa import load_result, minimize
 from distributed_sa.cli.job.arguments import job_arguments
 from distributed_sa.cli.job.file import read_job
+from distributed_sa.preflight.trial_calls import TrialCalls
 
 JOB = """
 [problem]
@@ -294,6 +295,18 @@ def test_init_writes_a_job_that_passes_check_and_overwrites_nothing(command, tmp
     (folder / "model.py").write_text("mine")
     assert command("init", folder).code == 2
     assert (folder / "model.py").read_text() == "mine"
+
+
+@pytest.mark.parametrize("name", ["check", "plan"])
+def test_both_times_are_estimated_for_the_adaptive_method_on_a_pool(command, job, monkeypatch, name):
+    monkeypatch.setattr("distributed_sa.preflight.plan.call_seconds", lambda trial: 3600.0)
+    monkeypatch.setattr(TrialCalls, "sample_seconds", lambda trial, oracle: [3600.0] * 9)
+    text = " ".join(command(name, job, "--workers=100", "--set=options.min_round_calls=200").out.split())
+    # 2,000 calls in full waves; or at 95% busy, and then 2.5 calls long, as there are gradients.
+    assert "on 100 workers about 20 hours in rounds, or 23.6 hours with asynchronous = true" in text
+    assert "The 9 timed calls" in text
+    assert "asynchronous" not in command(name, job, "--workers=0").out
+    assert "asynchronous" not in command(name, job, "--workers=100", "--set=run.method=penalty").out
 
 
 def test_check_fails_on_a_wrong_gradient(command, write_job):
