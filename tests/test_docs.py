@@ -100,6 +100,6 @@ def test_the_tutorials_answer_is_the_one_that_its_prose_gives():
 def test_the_api_reference_lists_the_parts_of_a_result():
     listed = re.findall(r"^\| `(result\.\S+)` \| `(\w+)` \|", read(ROOT / "docs" / "api.md"), re.MULTILINE)
     scope = {"result": named.solve(), "name": "wait", "i": 0}
-    assert len(listed) == 5
+    assert len(listed) == 6
     for expression, kind in listed:
         assert type(eval(expression, scope)).__name__ == kind
