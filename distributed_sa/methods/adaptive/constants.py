@@ -83,6 +83,8 @@ MOST_NUMBERS, HEAT_NUMBERS = 2**22, 2**16
 ERROR_DRAWS = 24
 """Kept for each point, in place of its round's whole covariance. Some ten rounds count in a fit, so a
 variance from them is good to a tenth."""
+CLOSE_SHARE = 0.01
+"""Two values whose noise is independent differ by less than this share of it once in two hundred times."""
 NOISE_RANGE = 3.0
 """A probe whose noise is this many times the best point's says little about the noise there."""
 NOISE_FALL = 3.0, 1.3, 1.05

@@ -108,21 +108,24 @@ def _stored(
 
 
 def _after_checks(iterate: Iterate, arrivals: Sequence[Arrival]) -> Iterate:
-    twice = [each for each in arrivals if each.order.role is Role.TWICE]
-    if twice and not _agree(twice[0].answer, twice[1].answer):
-        warnings.warn(UNREPEATABLE.format(oracle=twice[0].order.batch.oracle), RuntimeWarning, stacklevel=1)
-        iterate = iterate.changed(repeatable=False)
+    for order, draws in (each for each in arrivals if each.order.role is Role.TWICE):
+        if not _repeats(draws):
+            warnings.warn(UNREPEATABLE.format(oracle=order.batch.oracle), RuntimeWarning, stacklevel=1)
+            iterate = iterate.changed(repeatable=False)
+        elif len(order.batch.points) > 2 and iterate.state.layout is not None:
+            _, there, close_by = iterate.statistics.features(draws, order.batch.first, smoothed=False)[0]
+            iterate = iterate.changed(
+                store=replace(iterate.state.store, close=np.nan_to_num(abs(close_by - there)))
+            )
     for line in (each for each in arrivals if each.order.role is Role.LINE and not each.order.awaited):
         iterate = with_smoothness(iterate, line, iterate.estimator.here.scale).changed(just_tested=True)
     return iterate
 
 
-def _agree(one: Draws, other: Draws) -> bool:
-    """Threads may add in any order, so the last digits need not repeat."""
-    first, second = (each.values or each.gradients for each in (one, other))
-    return not any(
-        (np.abs(first[name] - second[name]) > 1e-6 * np.abs(first[name]).max()).any() for name in first
-    )
+def _repeats(draws: Draws) -> bool:
+    """Compare the first two points. Threads may add in any order, so the last digits need not repeat."""
+    pairs = (each[0, :2] for each in (draws.values or draws.gradients).values())
+    return not any((np.abs(first - second) > 1e-6 * np.abs(first).max()).any() for first, second in pairs)
 
 
 def _failed(answer: Draws | Moments, names: set[str] | None) -> Mask:

@@ -10,7 +10,7 @@ from ...sampling.sampler import Sampler
 from .acceptance import moved
 from .allocation import Allowance
 from .choice import smoothness_test
-from .constants import CHECKED_BUDGET, FAILED_ROUNDS
+from .constants import CHECKED_BUDGET, FAILED_ROUNDS, JITTER
 from .estimators.base import Found, Plan, Request
 from .holdout import travelled, with_check
 from .intake import probes_in
@@ -67,15 +67,21 @@ def _retry(iterate: Iterate, allowance: Allowance, sampler: Sampler) -> list[Ord
     point = iterate.state.failures.untried
     if point is None or allowance.left <= iterate.estimator.least_calls + 4:
         return []
-    return [_one_call(Role.RETRY, point, iterate.problem.oracle.fun is None, sampler)]
+    return [_one_sample(Role.RETRY, [point], iterate.problem.oracle.fun is None, sampler)]
 
 
 def _twice(iterate: Iterate, allowance: Allowance, sampler: Sampler) -> list[Order]:
-    """Return, in the first round, one call to be made twice."""
+    """Return, in the first round, one call to be made twice, and for the regression once more close by."""
     if iterate.state.step or allowance.left < CHECKED_BUDGET:
         return []
-    return [_one_call(Role.TWICE, iterate.state.x, iterate.setting.uses_grad, sampler)] * 2
+    x, domain = iterate.state.x, iterate.setting.domain
+    points = [x, x]
+    if not (iterate.estimator.checks_itself or domain.integers.any()):
+        points.append(
+            domain.clip(x + domain.line(x, JITTER * iterate.estimator.here.scale, sampler.generator()))
+        )
+    return [_one_sample(Role.TWICE, points, iterate.setting.uses_grad, sampler)]
 
 
-def _one_call(role: Role, x: Array, of_grad: bool, sampler: Sampler) -> Order:
-    return Order(role, Batch("grad" if of_grad else "fun", x[None], sampler.fresh(1), 1, raw=True))
+def _one_sample(role: Role, points: list[Array], of_grad: bool, sampler: Sampler) -> Order:
+    return Order(role, Batch("grad" if of_grad else "fun", np.array(points), sampler.fresh(1), 1, raw=True))

@@ -1,5 +1,6 @@
 """The calls of a run, in the user's own coordinates. The store outlives regions and estimators."""
 
+import os
 from dataclasses import dataclass, replace
 from functools import cached_property
 from math import sqrt
@@ -8,6 +9,7 @@ import numpy as np
 
 from ...arrays import Array, Indices, Mask
 from .constants import (
+    CLOSE_SHARE,
     ERROR_DRAWS,
     NOISE_FALL,
     NOISE_RANGE,
@@ -55,12 +57,14 @@ class Store:
 
     `noise` is each feature's deviation in one sample near the current point, as repeated calls have shown
     it, and `levels` its mean where that was last measured. A fit alone can take noise for the function's
-    roughness or roughness for noise, so it is held to these.
+    roughness or roughness for noise, so it is held to these. `close` is how two close points differed on one sample, or 0
+    if that is not known.
     """
 
     calls: tuple[Calls, ...]
     noise: Array
     levels: Array
+    close: Array | float = 0.0
 
     @classmethod
     def empty(cls, features: int) -> "Store":
@@ -91,6 +95,14 @@ class Store:
     @property
     def failed(self) -> Mask:
         return np.isnan(self.objective)
+
+    def noise_in_fit(self, grouped: bool) -> Array:
+        """Return the most noise that a fit can meet. On common samples, what close points share drops out."""
+        if os.environ.get("X_NOSH"):
+            return self.noise
+        return np.where(
+            grouped | (self.close == 0), self.noise, np.minimum(self.noise, self.close / CLOSE_SHARE)
+        )
 
     def errors(self, features: Indices, weights: Array) -> Array:
         """Return draws of the error in a weighted sum of features, a row each. NaN where none are known."""
@@ -127,7 +139,7 @@ class Store:
             kept.append(each)
             rows, numbers = rows + len(each.points), numbers + each.numbers
         noise = self._noise_after(new, here, travelling) if leads else (self.noise, self.levels)
-        return Store(tuple(reversed(kept)), *noise)
+        return Store(tuple(reversed(kept)), *noise, self.close)
 
     def _paired(self, statistics: Statistics, new: Calls) -> Calls:
         """Give single calls their errors and excesses, if another single sample is known at their points."""

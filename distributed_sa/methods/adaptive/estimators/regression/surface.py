@@ -59,7 +59,8 @@ class Surface:
     def _fit_one(self, design: Design, values: Array) -> None:
         channel, store, column = self.channel, self._store, values[:, 0]
         singles = store.means[store.counts == 1, channel.features[0]]
-        noise = max(float(store.noise[channel.features[0]]), _rounding(channel.side * singles))
+        noise = store.noise_in_fit(design.groups is not None)[channel.features[0]]
+        noise = max(float(noise), _rounding(channel.side * singles))
         row_noise = noise * (design.groups is not None) / sqrt(design.counts[-1])
         process = GaussianProcess(design, channel.kernel)
         link = choose_link(process, column, channel.side, channel.shape, row_noise)
@@ -79,7 +80,7 @@ class Surface:
         """In place of a link, a row is trusted less the farther its values lie from those at the center."""
         center = values[np.argmin((design.points**2).sum(axis=1))]
         distances = np.linalg.norm(values - center, axis=1)
-        noise = self._store.noise[self.channel.features]
+        noise = self._store.noise_in_fit(design.groups is not None)[self.channel.features]
         by_chance = SIGNIFICANT * np.linalg.norm(noise) * (design.groups is not None) / np.sqrt(design.counts)
         usual = np.maximum(np.quantile(distances, LINK_QUANTILE), by_chance) + TINY
         trust = (1 + np.minimum(distances / usual, 1e30) ** 2) ** -2
