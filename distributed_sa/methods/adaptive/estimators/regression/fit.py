@@ -115,6 +115,12 @@ class Fit:
                 return replace(channel, kernel=surface.process.parameters, shape=surface.link.shape)
         return channel
 
+    @property
+    def shares_noise(self) -> bool:
+        """Whether the objective at close points is known to share most of its noise."""
+        own = self.surfaces[0].channel.features
+        return bool((self.store.noise_in_fit(False) < self.store.noise)[own].all())
+
     def worth(self, u: Array) -> float:
         """Return the number of samples at u that would give the objective's means as precisely."""
         process = self.surfaces[0].process

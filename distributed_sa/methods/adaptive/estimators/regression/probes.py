@@ -14,6 +14,7 @@ from ...constants import (
     ACROSS_WEIGHT,
     CANDIDATES,
     CLEAR_RISE,
+    FAR,
     LEAST_LENGTH,
     LEAST_UNITS,
     MOST_GROWTH,
@@ -26,6 +27,7 @@ from ...constants import (
     PLATEAU_POINTS,
     PLATEAU_REACH,
     PROBE_RADII,
+    RESIZE_LIMIT,
     RISE_BAND,
     RISE_TO_NOISE,
     RISING,
@@ -173,7 +175,21 @@ class Designer:
         least = least_chords(self.here.problem, adapted)
         factor = max(float((least / adapted.chords).max()), 1.0)
         most = self._most_reach(*(TRAVEL_REACH if moving else NOISY_REACH), share=0.5)
+        if local.fit.surfaces[0].misfits or local.fit.shares_noise:
+            most = np.minimum(most, self._own_sizes(ahead.lagrangian.x))
         return adapted.resized(factor, most).reaching(least)
+
+    def _own_sizes(self, x: Array) -> Array:
+        """Return the reach that keeps a variable with a positive lower bound within its own size.
+
+        Such a bound often guards a pole, which a wider fit takes for noise. But narrow probes are free only
+        where points share their noise.
+        """
+        problem, region = self.here.problem, self.region
+        sizes = np.where(
+            (problem.lower > 0) & ~problem.integers, np.maximum(x, region.extents / RESIZE_LIMIT), FAR**10
+        )
+        return np.asarray(abs(region.dual).T @ sizes)
 
     def _near_offset(self, x: Array, axis: int) -> Array:
         """Return a short move along one column of the region's basis, to a side that has room."""
