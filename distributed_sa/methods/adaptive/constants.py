@@ -311,9 +311,9 @@ upper bound of twice its likely size."""
 MARGIN_AS_ERROR = 0.6
 """A margin counts as an error of this share of it, so that a 95% interval for x holds the solution without
 one."""
-DENSITY_ERROR = 0.35
+DENSITY_ERROR = 0.55
 """This times k^(-1/4), for k samples in the tail, is the relative error of the density by which a quantile's
-multiplier turns into a probability's."""
+multiplier turns into a probability's. It is that of a normal kernel one standard error wide."""
 
 # Integers
 LEAST_UNITS = 0.8

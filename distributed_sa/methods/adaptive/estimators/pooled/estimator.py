@@ -17,16 +17,19 @@ from ...constants import (
     LINEAR_REACH,
     LONG_STEP,
     LONGEST_RADIUS,
+    SPAN_BIAS,
 )
 from ...lagrangian import Lagrangian
 from ...orders import HEATS, Arrival, Role
 from ...scaling import scale_at
 from ...steps.linearization import Linearization
+from ...steps.quadratic import is_small
 from ..base import Comparison, Found, Knowledge, Measurement, Plan, Prediction, Radii, Request, Samples
 from . import carrying, common
 from .curvature import measure_curvature
 from .late import with_late, with_values
 from .model import PoolModel, PoolState, Visit
+from .pool import Pool
 
 
 class Pooled(PoolModel):
@@ -105,11 +108,27 @@ class Pooled(PoolModel):
     def moved(self, point: Linearization) -> "Pooled":
         """The scale follows the points once it is clearly off."""
         visit = self._visits.get(point.x.tobytes())
-        state = replace(self.state, means=self.means(point.x[None])[0]) if visit is None else visit.state
+        state = self._extrapolated(point.x) if visit is None else visit.state
         scale = scale_at(self.setting.problem, state.typical, point.x)
         if np.abs(np.log(scale / state.scale)).max() > np.log(1.5):
             state = replace(state, scale=scale)
         return Pooled(self.knowledge, point, state)
+
+    def _extrapolated(self, x: Array) -> PoolState:
+        """Return the state at a point that no round has visited, by the linear model and the secants.
+
+        Those give the turn of the Lagrangian's gradient alone, so it is laid to the objective if that is a mean.
+        """
+        state, scale, statistics = self.state, self.here.scale, self.knowledge.statistics
+        assert state.pool is not None and statistics is not None  # noqa: PT018
+        pool, move = state.pool, (x - self.here.x) / scale
+        if state.secants is not None and move.any():
+            turn = state.secants.metric(scale, is_small(self.here.matrix)) @ move / scale
+            jacobian = np.zeros_like(pool.jacobian)
+            jacobian[0] = statistics.is_mean[0] * statistics.sign * turn
+            error = turn * (SPAN_BIAS if statistics.is_mean[0] else 1.0)
+            pool = pool + Pool(jacobian, np.outer(error, error) if pool.covariance.ndim == 2 else error**2)
+        return replace(state, means=self.means(x[None])[0], pool=pool)
 
     def on_fresh_samples(self, restart: bool) -> "Pooled":
         return Pooled(self.knowledge, self.here, replace(self.state, unchecked=None))
