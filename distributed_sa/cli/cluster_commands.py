@@ -7,7 +7,19 @@ import typer
 from typer import Argument, Option
 
 from ..errors import InputError
-from .flags import Budget, JobPath, JobServer, MinWorkers, Overrides, RunDir, Seed, Wait, given
+from .flags import (
+    Asynchronous,
+    Budget,
+    JobPath,
+    JobServer,
+    MinWorkers,
+    Overrides,
+    RunDir,
+    Seed,
+    Wait,
+    given,
+    with_timing,
+)
 
 REQUEUES = 20
 
@@ -32,6 +44,7 @@ def submit(
     min_workers: MinWorkers = None,
     wait: Wait = None,
     seed: Seed = None,
+    asynchronous: Asynchronous = False,
     budget: Budget = None,
     overrides: Overrides = None,
     nodes: Annotated[int | None, Option(metavar="N", min=1, help="Slurm: nodes. Default: 1.")] = None,
@@ -69,7 +82,7 @@ def submit(
     if address is not None:
         trust(address)
     flags = given(workers=workers, min_workers=min_workers, wait=wait, seed=seed, budget=budget)
-    order = take_order(job, overrides or (), run_dir, resume, flags)
+    order = take_order(job, with_timing(overrides, asynchronous), run_dir, resume, flags)
     if address is None:
         request = Request(name=order.job.folder.name or "job", **{"requeues": REQUEUES} | allocation)
         submitting.to_slurm(order, request, dry_run)

@@ -11,6 +11,7 @@ from ..errors import InputError
 from ..launch.exits import ExitCode
 from .flags import (
     Address,
+    Asynchronous,
     Budget,
     JobPath,
     JobServer,
@@ -23,6 +24,7 @@ from .flags import (
     WorkerCount,
     calls,
     given,
+    with_timing,
 )
 
 MovedJob = Annotated[
@@ -114,6 +116,11 @@ def run(
     workers: WorkerCount = None,
     seed: Seed = None,
     budget: Budget = None,
+    asynchronous: Asynchronous = False,
+    schedule: Annotated[
+        Path | None,
+        Option(metavar="DIR", help="Repeat the asynchronous run in this folder, on any number of workers."),
+    ] = None,
     address: Address = None,
     min_workers: MinWorkers = None,
     wait: Wait = None,
@@ -128,7 +135,7 @@ def run(
     """Solve a job, and write the result to a run folder."""
     from .job.file import read_job
 
-    checked = read_job(job, overrides or ())
+    checked = read_job(job, with_timing(overrides, asynchronous, schedule))
     folder = checked.run_dir(run_dir, resume)
     from .solving import solve, vet_address
 

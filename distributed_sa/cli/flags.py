@@ -1,5 +1,6 @@
 """The arguments and flags that several commands share."""
 
+import json
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -9,6 +10,14 @@ from typer import Argument, BadParameter, Option
 def given(**flags: Any) -> dict[str, Any]:
     """Return the flags that the user gave."""
     return {name: value for name, value in flags.items() if value is not None}
+
+
+def with_timing(overrides: list[str] | None, asynchronous: bool, schedule: Path | None = None) -> list[str]:
+    """Return the `--set` values with those that these flags stand for, so that a run's folder keeps them."""
+    found = [*(overrides or ()), *["run.asynchronous=true"] * asynchronous]
+    if schedule is not None:
+        found.append(f"run.schedule={json.dumps(str(schedule.absolute()), ensure_ascii=False)}")
+    return found
 
 
 def calls(text: str) -> float:
@@ -50,6 +59,13 @@ Budget = Annotated[
         metavar="CALLS",
         parser=calls,
         help="The most calls of the simulator, such as 5000 or 1e5.",
+    ),
+]
+Asynchronous = Annotated[
+    bool,
+    Option(
+        "--asynchronous",
+        help="Give a free worker a call at once, without waiting for its round. Timing then affects the result.",
     ),
 ]
 Address = Annotated[

@@ -98,7 +98,7 @@ def take_order(
     pool = given(count=order.workers, minimum=flags.get("min_workers"), wait=flags.get("wait"))
     settings = run_settings(
         **{"budget": DEFAULTS["budget"]}
-        | job.spec.run.model_dump(exclude={"method", "callback"}, exclude_none=True)
+        | job.spec.run.model_dump(exclude={"method", "callback", "schedule"}, exclude_none=True)
         | {key: flags[key] for key in ("seed", "budget") if key in flags},
         workers=Workers(**job.spec.workers.given() | pool),
     )

@@ -10,6 +10,7 @@ from contextlib import contextmanager
 from dataclasses import replace
 from itertools import chain
 
+from ..driver.spec import refuse_barrier
 from ..execution import Workers, open_executor
 from ..launch.exits import ExitCode
 from ..methods.adaptive.options import AdaptiveOptions
@@ -48,6 +49,7 @@ def check_job(job: Job, workers: int | None, seconds: float) -> ExitCode:
         problem = multistart.problems[0]
     each = multistart.shares.each if multistart else settings.budget
     built = build_method(method, problem, each, settings.tol, options)
+    refuse_barrier(built, settings)
     counts, verdicts = _worker_counts(settings, [] if workers is None else [workers]), set()
     with _trial(problem, settings, seconds) as trial:
         for finding in chain(

@@ -13,7 +13,7 @@ MOST_INTERVALS = 256
 _MOST_TIMELINES = 64
 _Record = TypeVar("_Record", "NodeUsage", "Usage")
 _BUSY_WITHOUT_BARRIER = 0.95
-_STAGED_TAILS = 2.5
+_STAGED_TAILS = 1.5
 """With gradients or noisy limits, an asynchronous run waits for its last calls two or three times."""
 # A call that travels alone costs its worker a round trip, and the driver a part of that.
 _TRIP_SECONDS, _HANDOVER_SECONDS = 2e-3, 5e-4
@@ -166,7 +166,7 @@ def asynchronous_seconds(work: float, workers: float, tail: float, *, staged: bo
     """Return the time that `work` seconds of calls take without a barrier.
 
     The pool is busy until the last call starts, and then waits for those under way. A run with gradients or
-    noisy limits is `staged`: it ends with several such tails.
+    noisy limits is `staged`: its last answers often call for a second such tail.
     """
     return work / (_BUSY_WITHOUT_BARRIER * workers) + tail * (_STAGED_TAILS if staged else 1)
 

@@ -1,6 +1,7 @@
 """A stored run, back in Python."""
 
 import dataclasses
+import json
 import math
 import os
 from functools import reduce
@@ -56,6 +57,19 @@ def load_result(run_dir: str | os.PathLike[str]) -> Result:
         # JSON keeps no shape for an array without rows.
         return dataclasses.replace(result, ties=result.ties.reshape(-1, result.x.size))
     return result
+
+
+def load_schedule(path: Path) -> Any:
+    """Return the schedule of the run in a folder, or that in a JSON file: a result's, or one saved alone."""
+    if path.is_file():
+        with reading(path):
+            stored = json.loads(path.read_bytes())
+        schedule = stored.get("schedule", stored) if isinstance(stored, dict) else stored
+    else:
+        schedule = load_result(path).schedule
+    if schedule is None:
+        raise RunFolderError(f"The run in {path} was not asynchronous. Its seed alone repeats it.")
+    return schedule
 
 
 def load_failures(run_dir: str | os.PathLike[str]) -> list[Failure]:

@@ -20,6 +20,7 @@ from ...problem.statistics import NoisyConstraint
 from ...program import Program
 from ...program.oracle import placeholders_of
 from ...program.template import positions
+from ...runs.reading import load_schedule
 from ...runs.settings import RunSettings
 from ...sampling.factory import Factory
 from ...validation import one_of
@@ -42,6 +43,8 @@ def job_arguments(job: Job, failed_calls_dir: Path | None = None) -> dict[str, A
     arguments = spec.run.given() | stated_arguments(spec, code) | {"workers": Workers(**spec.workers.given())}
     if spec.run.run_dir is not None:
         arguments["run_dir"] = job.default_run_dir()
+    if spec.run.schedule is not None:
+        arguments["schedule"] = load_schedule(job.folder / Path(spec.run.schedule).expanduser())
     if spec.run.callback is not None:
         arguments["callback"] = code.function("run.callback", spec.run.callback, "progress")
 

@@ -277,6 +277,8 @@ class RunTable(Table):
     tol: float | None = None
     time_limit: float | None = None
     seed: Whole | None = None
+    asynchronous: bool | None = None
+    schedule: str | None = None
     address: str | None = None
     timeout: float | None = None
     on_error: str | None = None

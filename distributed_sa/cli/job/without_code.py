@@ -9,6 +9,7 @@ from scipy import sparse
 from scipy.optimize import LinearConstraint
 
 from ...api.arguments import DEFAULTS, problem_of
+from ...driver.spec import refuse_barrier
 from ...errors import InputError
 from ...methods.registry import build_method
 from ...problem.bounds import read_limits
@@ -50,7 +51,8 @@ def check_without_code(spec: JobSpec, settings: RunSettings, folder: Path) -> No
     problem = problem_of(arguments)
     if spec.multistart is not None:
         starting_points(spec.multistart, problem, 0)
-    build_method(spec.run.method or DEFAULTS["method"], problem, budget, settings.tol, spec.options or None)
+    method = spec.run.method or DEFAULTS["method"]
+    refuse_barrier(build_method(method, problem, budget, settings.tol, spec.options or None), settings)
 
 
 def _check_beside_setup(spec: JobSpec) -> None:
