@@ -1,4 +1,4 @@
-"""A pool of workers on a simulated clock. Calls are really made, at once, and answered when their time is up."""
+"""A pool of workers on a simulated clock. Calls are made at once, and answered when their time is up."""
 
 import heapq
 from collections.abc import Callable, Iterable

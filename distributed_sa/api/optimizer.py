@@ -389,7 +389,7 @@ class Optimizer:
             self._meter.close_round(0)
 
     def _go_on(self, room: int = 0) -> None:
-        """Go on until the run waits for `room`, or for a call that neither the journal nor the log answers."""
+        """Go on until the run waits for `room`, or for a call that is not stored yet."""
         with self._closing_on_error(), one_thread():
             while (wait := self._run.advance(room)) is not None:
                 self._wait, self._began, room = wait, True, 0

@@ -65,7 +65,7 @@ Asynchronous = Annotated[
     bool,
     Option(
         "--asynchronous",
-        help="Give a free worker a call at once, without waiting for its round. Timing then affects the result.",
+        help="Give each free worker a call at once. Timing then affects the result.",
     ),
 ]
 Address = Annotated[

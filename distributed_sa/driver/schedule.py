@@ -1,7 +1,7 @@
 """All that timing decides in an asynchronous run, as events that a later run can follow.
 
-    (purpose, budget, room, digest)   A step begins, or the conclusion with that status. It plans with this
-                                      budget, asks for about `room` calls, and starts from a point with this hash.
+    (purpose, budget, room, digest)   A step begins, or the conclusion with that status. It has this budget,
+                                      asks for about `room` calls, and starts from a point with this hash.
     ("answers", room, parcels)        The parcels with these numbers are taken in.
 
 A run follows the events that it has, and records new ones once they run out. So a resumed run repeats its

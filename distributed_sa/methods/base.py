@@ -21,9 +21,9 @@ POOL_SIZED: Final = "workers"
 class Parcels:
     """A round of an asynchronous run. A *parcel* is a few batches that are answered together.
 
-    The reply has an entry for each `pending` parcel and then for each `new` one: its batches' answers, or None.
-    Those with None are the next round's `pending`, in the same order. The reply comes as soon as workers
-    have room for more calls, or with `wait` once every parcel is answered.
+    The reply has an entry for each `pending` parcel and then for each `new` one: its batches' answers, or
+    None. Those with None are the next round's `pending`, in the same order. The reply comes as soon as
+    workers have room for more calls, or with `wait` once every parcel is answered.
     """
 
     pending: Sequence[Sequence[Batch]]

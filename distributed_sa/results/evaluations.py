@@ -46,7 +46,9 @@ class _Chunk(NamedTuple):
 class Evaluations:
     """The calls in the order of their rounds, batches and units, which no timing affects.
 
-    A parcel counts in the round that took it in. The driver's thread reports the rounds; any thread may ask for the table. Rows are made in bulk.
+    A parcel counts in the round that took it in.
+
+    The driver's thread reports the rounds; any thread may ask for the table. Rows are made in bulk.
     """
 
     def __init__(self, stored: Sequence["pa.Table"] = ()) -> None:

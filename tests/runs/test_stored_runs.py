@@ -84,6 +84,9 @@ def assert_holds(found, stored, place="state"):
     if isinstance(stored, dict):
         for name, value in stored.items():
             assert_holds(found[name], value, f"{place}.{name}")
+    elif isinstance(stored, tuple):
+        for at, (own, value) in enumerate(zip(found, stored, strict=True)):
+            assert_holds(own, value, f"{place}[{at}]")
     elif sparse.issparse(stored):
         assert_holds(found.toarray(), stored.toarray(), place)
     else:

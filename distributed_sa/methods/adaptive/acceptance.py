@@ -43,7 +43,7 @@ class Rival:
 
 
 def moved(before: Iterate, iterate: Iterate, steps: Sequence[Step], probes: Probed | None) -> Move:
-    """Return the move that a search round with these steps supports. Only `iterate` has taken in its answers."""
+    """Return the move that a search round supports. Only `iterate` has taken in its answers."""
     state, old = iterate.state, iterate.estimator
     rivals = _judged(iterate, _rivals(iterate, steps, probes), probes)
     radius, best = _next_radius(before, rivals, steps), _winner(iterate, rivals)
@@ -87,11 +87,11 @@ def _at_probe(iterate: Iterate, travel: Travel, probes: Probed, at: int) -> tupl
     assert travel.means is not None
     x, means = probes.points[at], probes.means[at]
     fall = iterate.merit(travel.best, travel.means) - iterate.merit(x, means)
-    return replace(travel, best=x, means=means, gain=travel.gain + fall), fall
+    return replace(travel, best=x, means=means, gain=travel.gain + max(fall, 0.0)), fall
 
 
 def _rivals(iterate: Iterate, steps: Sequence[Step], probes: Probed | None) -> list[Rival]:
-    """Return the trial points that have been evaluated, and the probe that the updated estimator likes best."""
+    """Return the trial points that have answered, and the probe that the updated estimator likes best."""
     lagrangian, estimator = iterate.subproblem.lagrangian, iterate.estimator
     tried = estimator.checks_itself or (probes is not None and probes.is_own)
     rivals = [Rival(step.point, step) for step in steps if step.length and tried]

@@ -80,7 +80,7 @@ def refuse_unfit(estimator: str, problem: Problem) -> None:
 
 
 def with_estimator(iterate: Iterate, allowance: Allowance, sampler: Sampler) -> Rounds[Iterate]:
-    """Return the iterate with the estimator that suits it now, at the start perhaps after a test of the oracle."""
+    """Return the iterate with the estimator that suits it now. The first may need a test of the oracle."""
     setting, own = iterate.setting, iterate.state.estimator
     if own is None:
         return (yield from _first(iterate, allowance, sampler))

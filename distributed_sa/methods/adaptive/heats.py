@@ -195,12 +195,16 @@ def race(iterate: Iterate, allowance: Allowance, sampler: Sampler) -> Proposal:
 
 
 def _to_winner(iterate: Iterate, size: int, sampler: Sampler) -> Move:
-    """Let the best of the contenders lead, after a heat of this size."""
-    standings, points = iterate.standings, iterate.levels.points
-    if not (best := standings.winner):
-        if iterate.levels.failed.all():
-            raise sampler.no_shorter_step()
+    if not iterate.standings.winner and iterate.levels.failed.all():
+        raise sampler.no_shorter_step()
+    return led_by(iterate, iterate.standings.winner, size)
+
+
+def led_by(iterate: Iterate, best: int, size: int = 0) -> Move:
+    """Let one of the race's points lead, after a heat of this size."""
+    if not best:
         return Move(iterate)
+    standings, points = iterate.standings, iterate.levels.points
     leader = settled(iterate.problem, points[best], iterate.estimator.here.scale)
     moved = iterate.changed(iterate.estimator.moved(leader), race=None)
     earlier = points[np.argsort(~standings.contenders, kind="stable")]

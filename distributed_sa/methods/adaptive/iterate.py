@@ -221,7 +221,7 @@ def with_layout(iterate: Iterate, answers: Sequence[Draws]) -> Iterate:
 
 @dataclass(frozen=True)
 class Proposal:
-    """A round's orders, the iterate that knows of them, and the samples at each point. A search has a `plan`."""
+    """A round's orders, the iterate that gave them, and their samples. A search has a `plan`."""
 
     iterate: Iterate
     orders: Sequence[Order]

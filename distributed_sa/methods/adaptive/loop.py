@@ -13,6 +13,7 @@ from ...sampling.sampler import Sampler
 from ..base import Rounds
 from . import heats, search
 from .allocation import Allowance
+from .choice import smoothness_test
 from .intake import taken_in
 from .iterate import Iterate, Move, Proposal
 from .orders import HEATS, Role, values_at, with_role
@@ -48,8 +49,8 @@ def awaits_levels(iterate: Iterate) -> bool:
 
 
 def _proposal(iterate: Iterate, allowance: Allowance, sampler: Sampler) -> Proposal:
-    if not iterate.ready:
-        return search.propose(iterate, allowance, sampler)
+    if (test := smoothness_test(iterate, allowance, sampler)) or not iterate.ready:
+        return search.propose(iterate.noting(heated=False), allowance, sampler, test)
     if racing := heats.calls_to_race(iterate, allowance):
         return heats.race(iterate, replace(allowance, left=racing), sampler)
     held = heats.calls_for_levels(iterate, allowance.budget)

@@ -29,6 +29,7 @@ from .intake import without_pending
 from .iterate import Iterate, Move
 from .loop import advance, awaits_levels, drain
 from .options import AdaptiveOptions
+from .orders import Role, with_role
 from .scaling import typical_scale
 from .setting import Setting
 from .state import AdaptiveState
@@ -179,7 +180,8 @@ def _is_premature(iterate: Iterate, ending: Status) -> bool:
     """Tell whether pending answers might overturn an ending, or give the first model."""
     if not iterate.ready:
         return bool(iterate.state.pending)
-    return ending in (Status.CONVERGED, Status.STALLED) and awaits_levels(iterate)
+    open_question = awaits_levels(iterate) or bool(with_role(iterate.state.pending, Role.LINE))
+    return open_question and ending in (Status.CONVERGED, Status.STALLED)
 
 
 def _noted(move: Move, sampler: Sampler) -> Move:

@@ -111,7 +111,7 @@ def _lacking(orders: Sequence[Order], arrivals: Sequence[Arrival]) -> set[int]:
 
 
 def _more_of(orders: Sequence[Order], lacking: set[int], left: int, sampler: Sampler) -> list[Order]:
-    """Return the awaited orders again on fresh samples, scaled to the workers' room; none if too few are left."""
+    """Return the awaited orders on fresh samples, scaled to the room; none if too few calls are left."""
     groups = _by_samples([order for order in orders if order.awaited])
     costs = [sampler.cost(_batches(tuple(group))) / group[0].batch.size for group in groups]
     share = sampler.room / sum(cost * group[0].batch.size for cost, group in zip(costs, groups, strict=True))

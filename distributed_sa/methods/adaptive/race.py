@@ -11,7 +11,7 @@ from itertools import islice
 from math import sqrt
 
 import numpy as np
-from scipy.special import ndtr, stdtrit
+from scipy.special import ndtr, ndtri, stdtrit
 
 from ...arrays import Array, Indices, Mask
 from .allocation import Allowance
@@ -107,6 +107,15 @@ class Standings:
         totals = np.where(self.levels.failed | np.isnan(totals), np.inf, totals)
         own = np.inf if self.levels.failed[0] else (violations[0] / units).sum()
         return int(totals.argmin()) if totals.min() < own else 0
+
+    @cached_property
+    def last_winner(self) -> int:
+        """The best point at the last look, which needs only the run's confidence among the cheaper ones."""
+        gaps, statistics = self.gaps[0], self.levels.statistics
+        cheaper = (gaps + self.reach(RISING) < 0) & ~self.violates(SIGNIFICANT)
+        score = ndtri(1 - (1 - statistics.problem.confidence) / max(int(cheaper.sum()), 1))
+        eligible = cheaper & self.shown & (self._slacks >= score * self.levels.estimates[1]).all(axis=1)
+        return int(np.where(eligible, gaps, np.inf).argmin()) if eligible.any() else 0
 
     @cached_property
     def contenders(self) -> Mask:

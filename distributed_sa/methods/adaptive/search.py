@@ -9,7 +9,6 @@ from ...sampling.batch import Batch
 from ...sampling.sampler import Sampler
 from .acceptance import moved
 from .allocation import Allowance
-from .choice import smoothness_test
 from .constants import CHECKED_BUDGET, FAILED_ROUNDS, JITTER
 from .estimators.base import Found, Plan, Request
 from .holdout import travelled, with_check
@@ -19,10 +18,10 @@ from .orders import Order, Role
 from .travel import Travel
 
 
-def propose(iterate: Iterate, allowance: Allowance, sampler: Sampler) -> Proposal:
+def propose(iterate: Iterate, allowance: Allowance, sampler: Sampler, test: Sequence[Order] = ()) -> Proposal:
     travel, checks = with_check(iterate, allowance, sampler)
     checks += _retry(iterate, allowance, sampler) or _twice(iterate, allowance, sampler)
-    checks += smoothness_test(iterate, allowance, sampler)
+    checks += test
     allowance = allowance.beside(sum(order.batch.calls for order in checks))
     subproblem, prediction = (iterate.subproblem, iterate.prediction) if iterate.ready else (None, None)
     common = None if travel is None else travel.common

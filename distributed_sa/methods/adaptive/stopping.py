@@ -28,7 +28,11 @@ def _early_ending(iterate: Iterate, allowance: Allowance, tol: float | None) -> 
     if tol is not None and prediction.samples >= confirming_samples(problem, allowance.budget):
         compared = not problem.integers.any() or (state.race is not None and iterate.standings.decided)
         done = done or (compared and not prediction.flat and prediction.optimality.bound <= tol)
-    if done and (problem.integers.all() or not calls_for_levels(iterate, allowance.budget)):
+    if (
+        done
+        and not state.just_tested
+        and (problem.integers.all() or not calls_for_levels(iterate, allowance.budget))
+    ):
         return Status.CONVERGED
     # Where differences are stuck, the regression still gets its turn.
     stuck = state.radius < NO_MOVE and (setting.uses_grad or setting.options.estimator != "auto")

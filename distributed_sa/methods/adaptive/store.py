@@ -57,8 +57,8 @@ class Store:
 
     `noise` is each feature's deviation in one sample near the current point, as repeated calls have shown
     it, and `levels` its mean where that was last measured. A fit alone can take noise for the function's
-    roughness or roughness for noise, so it is held to these. `close` is how two close points differed on one sample, or 0
-    if that is not known.
+    roughness or roughness for noise, so it is held to these. `close` is how two close points differed on
+    one sample, or 0 if that is not known.
     """
 
     calls: tuple[Calls, ...]

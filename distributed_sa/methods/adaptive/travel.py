@@ -34,8 +34,8 @@ class Travel:
     """`best` is the last probe that became the current point, and `means` are the common samples' there.
 
     Attributes:
-        gain: What the merit has fallen by, on the common samples.
-        checked: The last check at which the two sets agreed, and `checked_at` the calls spent before the latest.
+        gain: The sum of the merit's falls, on the common samples.
+        checked: The last check at which the two sets agreed; `checked_at` is when the latest was ordered.
         disagreed: Whether they differed at the latest.
         resting: Rounds in a row whose step was short beside the region.
         idle: Checks in a row that found no gain.
@@ -67,7 +67,7 @@ class Travel:
         return self.resting >= RESTING_ROUNDS or self.finished
 
     def after_round(self, merits: Array, step: float, turnover: float) -> "Travel":
-        """Note the merits of some probes, which count as this share of a round, and the length of its step."""
+        """Note the merits of some probes, this share of a round, and the length of its step."""
         answered = merits[np.isfinite(merits)]
         collapsed = answered.size and 0 < np.ptp(answered) <= COLLAPSED * self.gain
         resting = self.resting + turnover if step < AT_REST else 0

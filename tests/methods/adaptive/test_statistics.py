@@ -122,10 +122,10 @@ def test_a_start_at_which_the_event_always_or_never_happens_is_ordinary(x0):
 
 
 def test_rows_of_an_array_an_equality_and_exact_constraints_go_together():
-    limits = [Mean("parts") <= [1, 10], Mean("load") == 3, LinearConstraint([0, 1], ub=2.5)]
+    limits = [Mean("parts") <= [0.7, 10], Mean("load") == 3, LinearConstraint([0, 1], ub=2.5)]
     result = cheapest(limits, budget=20_000)
     assert result.success
-    assert result.x == pytest.approx([1, 2], abs=0.08)
+    assert result.x == pytest.approx([0.7, 2.3], abs=0.08)
     assert [each.tolist() for each in result.active] == [[True, False], [True], [False]]
 
 

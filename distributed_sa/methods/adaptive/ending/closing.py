@@ -153,7 +153,7 @@ class Closing:
 def measure_closing(
     iterate: Iterate, x: Array, sampler: Sampler, riders: Sequence[Batch] = (), final: bool = True
 ) -> Rounds[tuple[Closing, list[Any]]]:
-    """Make the `closing_calls`, about half of them in pairs with the start, and return the riders' answers too.
+    """Make the `closing_calls`, about half of them in pairs with the start. Answer the `riders` too.
 
     A round that is not the `final` one only takes the calls that fill its last wave.
     """

@@ -10,7 +10,7 @@ from ...base import Rounds
 from ..allocation import in_waves, wave_calls
 from ..constants import LATE_SHIFT
 from ..estimators.base import Curvature, Unsupported
-from ..heats import with_margins
+from ..heats import led_by, with_margins
 from ..iterate import Iterate
 from ..loop import awaits_levels, drain
 from ..margins import holding
@@ -57,6 +57,8 @@ def last_point(iterate: Iterate, cut_short: bool, sampler: Sampler) -> tuple[Ite
 
 def _after_last_step(iterate: Iterate) -> Iterate:
     """Return the iterate after the step that the last round calls for, if that needs no check."""
+    if iterate.problem.integers.all() and iterate.state.race is not None and iterate.state.heats:
+        return led_by(iterate, iterate.standings.last_winner).iterate
     if iterate.problem.integers.all() or iterate.prediction.flat or iterate.obstacle is not None:
         return iterate
     if iterate.level_samples and iterate.state.chosen.size > 1:

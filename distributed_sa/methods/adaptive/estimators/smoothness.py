@@ -17,6 +17,7 @@ from ..constants import (
     ROUGH_TO_NOISE,
     ROUGH_TO_SLOPE,
     ROUNDED_DIGITS,
+    SIGNIFICANT,
     TINY,
     UNSHARED_NOISE,
 )
@@ -105,7 +106,7 @@ def classified(features: Array, may_be_linear: bool, noisy: Mask) -> Smoothness:
     rough_nearby = close_rest > np.maximum(UNSHARED_NOISE * noise, rounding)
     unshared = rough_nearby & (noise > 0) & (rest < 10 * close_rest)
     in_last_digits = np.maximum(rest, close_rest) <= ROUNDED_DIGITS * level
-    rounded = in_last_digits & (rounding < rest) & (rest <= slope / 10)
+    rounded = in_last_digits & (rounding < rest) & (SIGNIFICANT * rest <= slope)
     kinds = np.select([events, smooth, unshared, rounded], [KINKED, SMOOTH, UNSHARED, ROUNDED], KINKED)
     error, spacing = np.maximum(_EPSILON * level, close_rest * (noise == 0)), LINE_LENGTH / 5
     # The forward difference's best width, for this error and curvature.

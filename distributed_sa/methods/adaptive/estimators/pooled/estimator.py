@@ -17,7 +17,6 @@ from ...constants import (
     LINEAR_REACH,
     LONG_STEP,
     LONGEST_RADIUS,
-    SPAN_BIAS,
 )
 from ...lagrangian import Lagrangian
 from ...orders import HEATS, Arrival, Role
@@ -29,7 +28,6 @@ from . import carrying, common
 from .curvature import measure_curvature
 from .late import with_late, with_values
 from .model import PoolModel, PoolState, Visit
-from .pool import Pool
 
 
 class Pooled(PoolModel):
@@ -117,17 +115,20 @@ class Pooled(PoolModel):
     def _extrapolated(self, x: Array) -> PoolState:
         """Return the state at a point that no round has visited, by the linear model and the secants.
 
-        Those give the turn of the Lagrangian's gradient alone, so it is laid to the objective if that is a mean.
+        Those give the turn of the Lagrangian's gradient, which is laid to the objective if that is a mean.
         """
         state, scale, statistics = self.state, self.here.scale, self.knowledge.statistics
         assert state.pool is not None and statistics is not None  # noqa: PT018
         pool, move = state.pool, (x - self.here.x) / scale
-        if state.secants is not None and move.any():
+        if (
+            state.secants is not None
+            and statistics.is_mean[0]
+            and self.setting.problem.constraints.linear.all()
+        ):
             turn = state.secants.metric(scale, is_small(self.here.matrix)) @ move / scale
-            jacobian = np.zeros_like(pool.jacobian)
-            jacobian[0] = statistics.is_mean[0] * statistics.sign * turn
-            error = turn * (SPAN_BIAS if statistics.is_mean[0] else 1.0)
-            pool = pool + Pool(jacobian, np.outer(error, error) if pool.covariance.ndim == 2 else error**2)
+            jacobian = pool.jacobian.copy()
+            jacobian[0] += statistics.sign * turn
+            pool = replace(pool, jacobian=jacobian)
         return replace(state, means=self.means(x[None])[0], pool=pool)
 
     def on_fresh_samples(self, restart: bool) -> "Pooled":

@@ -1,6 +1,6 @@
 """Samples that come after the point has moved on.
 
-Slow samples may differ from quick ones, so a pool without them would be biased. The secants of the steps since
+Slow samples may differ from quick ones, so a pool without them would be biased. The steps' secants
 carry them to the current point, where they count as if they had come in time.
 """
 

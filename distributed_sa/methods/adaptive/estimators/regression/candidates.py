@@ -6,6 +6,8 @@ points win while differences stand clear of the noise, and far ones once they do
 process's misfit allows. So the picks also tell what size the search region should have.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from .....arrays import Array
@@ -19,8 +21,10 @@ class Candidates:
     The `pending` points count as picked already.
     """
 
-    def __init__(self, process: GaussianProcess, points: Array, loss: Array, pending: Array) -> None:
-        self._count, points = len(points), np.vstack([points, pending])
+    def __init__(
+        self, process: GaussianProcess, points: Array, loss: Array, pending: Sequence[Array] = ()
+    ) -> None:
+        self._count, points = len(points), np.vstack([points, *pending])
         self._covariance = process.covariance(points)
         self._shared, self._unshared = process.shared_noise(points), process.unshared
         # The covariance is a difference of terms of the prior's size, and no more exact than they are.

@@ -1,6 +1,5 @@
 """A round of the regression: its points, its samples, and the region that they call for."""
 
-import os
 from dataclasses import dataclass
 from math import ceil, sqrt
 
@@ -124,7 +123,7 @@ class Designer:
         usable &= _first_of_each(points)
         weights = np.where(np.arange(dimension) < shape.free, 1.0, ACROSS_WEIGHT) / np.sqrt(shape.curvatures)
         pending = region.coordinates(self.pending[:MOST_POINTS])
-        candidates = Candidates(lead.process, places[usable], shape.axes * weights, pending)
+        candidates = Candidates(lead.process, places[usable], shape.axes * weights, list(pending))
         count, size = self._sizes(local, candidates, shape.free, int(usable.sum()))
         first = int(usable[: len(fixed)].sum())
         picks = np.flatnonzero(usable)[candidates.pick(count, size, first)]
@@ -167,7 +166,7 @@ class Designer:
             stretch = max(stretch, float(np.linalg.norm(local.u)))
         news = NOISY_RESHAPE * count * size / lead.samples if refining else 1.0
         # What this round's evidence calls for, the pending ones will call for again.
-        pace = (count * size / (count * size + self.allowance.pending)) ** float(os.environ.get("X_PACE", 1))
+        pace = count * size / (count * size + self.allowance.pending)
         adapted = self.region.adapted(self.here.x, shape, stretch, count, news, pace)
         if lead.process.length < LEAST_LENGTH and not lead.flat:
             adapted = adapted.deformed(lead.stretches(), pace)
