@@ -134,6 +134,8 @@ difference, and by no less than that over the band."""
 SATURATION = 0.12, 0.4
 """Of the way to a level that the objective never passes: the rise over one radius that a run aims to end
 with, and the most by the fit's calls on average that supports a verdict, as at a bell curve's inflection."""
+RATE_RISE = 0.25
+"""The most by which a limited rate changes over one radius."""
 CLEAR_RISE = 6.0
 """Standard errors by which that rise should stand out. The point sits in the fit's deepest chance dip, which
 alone gives two or three."""
@@ -308,7 +310,7 @@ leaves them enough."""
 MARGIN_SHARE = 0.25
 """The share of the margins' price that counts against success. The user asked for them, and the price is an
 upper bound of twice its likely size."""
-MARGIN_AS_ERROR = 0.6
+MARGIN_AS_ERROR = 0.8
 """A margin counts as an error of this share of it, so that a 95% interval for x holds the solution without
 one."""
 DENSITY_ERROR = 0.55

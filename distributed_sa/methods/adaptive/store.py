@@ -1,6 +1,5 @@
 """The calls of a run, in the user's own coordinates. The store outlives regions and estimators."""
 
-import os
 from dataclasses import dataclass, replace
 from functools import cached_property
 from math import sqrt
@@ -98,8 +97,6 @@ class Store:
 
     def noise_in_fit(self, grouped: bool) -> Array:
         """Return the most noise that a fit can meet. On common samples, what close points share drops out."""
-        if os.environ.get("X_NOSH"):
-            return self.noise
         return np.where(
             grouped | (self.close == 0), self.noise, np.minimum(self.noise, self.close / CLOSE_SHARE)
         )

@@ -89,7 +89,8 @@ def fresh_round(
     if state.span > step.length > 0:
         room = model.setting.domain.room(step.x, (x - step.x)[:, None])[0][0]
         stretch = max(1.0, min(state.span / step.length, SHARE_OF_ROOM * float(room)))
-    along = _tangents(model, step.x, frame) if size >= 16 else None
+    # A noisy row's own slope, across the face, gives its multiplier and the moves onto its margin.
+    along = _tangents(model, step.x, frame) if size >= 16 and not ahead.multipliers[1:].any() else None
     # Values only check the step, unless the means themselves bear on it.
     means_matter = ahead.sensitivity is not None or ahead.rows.size > 1
     share = 4 if means_matter else 400
@@ -374,7 +375,7 @@ def _learnt(model: PoolModel, plan: FreshPlan, state: PoolState, turn: Pool, spr
     negligible = 1e-4 * frame.square(lagrangian.gradients[0])
     if lagrangian.outer_hessian is not None:
         negligible += float(np.sum((lagrangian.outer_hessian @ move * here.scale) ** 2))
-    need = 4 * noise * pairs / max(square - noise, square / 4, negligible, TINY)
+    need = 4 * noise * pairs / max(square - noise, max(square, noise) / 4, negligible, TINY)
     pair_need = max(need, (need + state.pair_need) / 2)
     expected = model.secant_metric(lagrangian, plan.subproblem.radius) @ (move / here.scale) / here.scale
     secants = state.secants

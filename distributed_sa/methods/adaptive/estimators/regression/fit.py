@@ -115,11 +115,9 @@ class Fit:
                 return replace(channel, kernel=surface.process.parameters, shape=surface.link.shape)
         return channel
 
-    @property
-    def shares_noise(self) -> bool:
-        """Whether the objective at close points is known to share most of its noise."""
-        own = self.surfaces[0].channel.features
-        return bool((self.store.noise_in_fit(False) < self.store.noise)[own].all())
+    def shares_noise(self, surface: Surface) -> bool:
+        """Tell whether a surface's values at close points are known to share most of their noise."""
+        return bool((self.store.noise_in_fit(False) < self.store.noise)[surface.channel.features].all())
 
     def worth(self, u: Array) -> float:
         """Return the number of samples at u that would give the objective's means as precisely."""

@@ -162,7 +162,10 @@ class Designer:
         refining, lead = self.common is None, local.fit.surfaces[ahead.lead]
         if local.fit.lies_on_floor(lead):
             stretch = PROBE_RADII[-1] if refining else max(stretch, 1.0)
-        if moving := not refining or _has_gained(local):
+        if refining and any(each.saturates(ahead.u) for each in local.fit.surfaces[1:]):
+            # A step on such a fit overshoots, and the way back would pass for progress.
+            moving, stretch = False, PROBE_RADII[0]
+        elif moving := not refining or _has_gained(local):
             stretch = max(stretch, float(np.linalg.norm(local.u)))
         news = NOISY_RESHAPE * count * size / lead.samples if refining else 1.0
         # What this round's evidence calls for, the pending ones will call for again.
@@ -174,7 +177,7 @@ class Designer:
         least = least_chords(self.here.problem, adapted)
         factor = max(float((least / adapted.chords).max()), 1.0)
         most = self._most_reach(*(TRAVEL_REACH if moving else NOISY_REACH), share=0.5)
-        if local.fit.surfaces[0].misfits or local.fit.shares_noise:
+        if lead.misfits or local.fit.shares_noise(lead):
             most = np.minimum(most, self._own_sizes(ahead.lagrangian.x))
         return adapted.resized(factor, most).reaching(least)
 
@@ -275,7 +278,7 @@ def _has_gained(local: Expansion) -> bool:
     rows = lagrangian.surrogate.rows(local.region.center) - lagrangian.rows
     error = sqrt(abs(local.contrasts(np.array([0 * local.u, local.u]), np.array([[1.0, -1.0]])).variances[0]))
     noise = local.fit.store.noise[lagrangian.surrogate.statistics.leading[lagrangian.surrogate.chosen]]
-    restoring = lagrangian.violated & (np.abs(rows) > RISING * noise)
+    restoring = rows * np.sign(lagrangian.surrogate.excess(lagrangian.rows)) > RISING * noise
     return bool(lagrangian.multipliers @ rows > RISING * error or restoring.any())
 
 

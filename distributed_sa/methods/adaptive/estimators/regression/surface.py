@@ -13,6 +13,7 @@ from ...constants import (
     LEAST_SAMPLES,
     LINK_QUANTILE,
     MISFIT_TO_NOISE,
+    RATE_RISE,
     SIGNIFICANT,
     STRETCH_ROWS,
     TINY,
@@ -124,6 +125,12 @@ class Surface:
         heights = np.array([self.process.design.counts @ z / self.samples, z.max() if tied else np.inf])
         mean, ceiling = (heights - self.posterior.means(u[None])[0, 0]) * abs(self.rates(u)[0])
         return float(mean), float(ceiling)
+
+    def saturates(self, u: Array) -> bool:
+        """Tell whether this is the rate of an event, and too steep to be near linear over one radius."""
+        levels = np.unique(self._store.means[self._store.counts == 1, self.channel.features[0]])
+        levels, rise = levels[np.isfinite(levels)], np.linalg.norm(self.slopes(u), axis=0).max()
+        return bool(levels.size == 2 and rise > RATE_RISE * np.ptp(levels))
 
     def stretches(self) -> Array:
         """Return the change of the region's shape that the likelihood asks for and the rows support."""
