@@ -34,11 +34,13 @@ class Calls:
 
     @property
     def scales(self) -> Array:
-        """A fifth of the box, or else three tenths of each variable's start."""
-        x0, bounds = self.problem.x0, self.problem.bounds
-        if bounds is not None:
-            return np.ptp(bounds, axis=1) / 5
-        return 0.3 * np.where(x0 == 0, np.abs(x0).max() or 1.0, np.abs(x0))
+        bounds = self.problem.bounds
+        return first_steps(self.problem.x0, None if bounds is None else np.ptp(bounds, axis=1))
+
+
+def first_steps(x0: Array, spans: Array | None) -> Array:
+    """A fifth of the box, or else three tenths of each variable's start."""
+    return 0.3 * np.where(x0 == 0, np.abs(x0).max() or 1.0, np.abs(x0)) if spans is None else spans / 5
 
 
 Peer = Callable[[Calls], Array]

@@ -6,12 +6,14 @@ Every Ray here is the package's private one, which stays on loopback and reports
 import argparse
 
 from benchmarks.harness import print_table, verdict
-from benchmarks.throughput import process, rounds, scale, solves
+from benchmarks.throughput import charged, process, rounds, scale, solves
 
 PARTS = {
     "empty": rounds.empty,
     "cpu": solves.cpu_bound,
     "scale": scale.many_workers,
+    "asynchronous": scale.without_barrier,
+    "charged": charged.large_pools,
     "starts": scale.side_by_side,
     "limit": scale.time_limit,
     "uneven": rounds.uneven,

@@ -1,47 +1,21 @@
-"""Solves on many workers, and a model of larger pools that is checked against one.
+"""Solves on many real workers whose calls sleep."""
 
-In a round of m calls of T seconds on W workers, the driver steps for s seconds and spends d on each worker
-before the last can start. Then come ⌈m / W⌉ waves, each a call and a round trip L. The driver keeps up as
-long as T ≥ W d.
-"""
-
-import math
 import time
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from functools import partial
+from collections.abc import Iterator
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
 
-from benchmarks.throughput.common import Row, drawing, every_worker, free, in_turns
-from benchmarks.throughput.solves import bowl, solve, solve_on
+from benchmarks.noise import generator_at
+from benchmarks.throughput.common import Row
+from benchmarks.throughput.solves import bowl, solve
 from distributed_sa import Workers, minimize, minimize_multistart
 from distributed_sa.execution import open_executor
 from distributed_sa.sampling.factory import Callables
 from distributed_sa.sampling.failures import FailurePolicy
-from distributed_sa.sampling.round import Round
 
 WORKERS, VARIABLES, CALL, BUDGET = 32, 20, 0.2, 6000
-
-
-@dataclass(frozen=True)
-class Model:
-    trip: float
-    dispatch: float
-    step: float
-
-    def busy(self, workers: int, call: float, rounds: Sequence[int]) -> float:
-        wave = max(call + self.trip, workers * self.dispatch)
-        wall = sum(
-            self.step + min(calls, workers) * self.dispatch + math.ceil(calls / workers) * wave
-            for calls in rounds
-        )
-        return sum(rounds) * call / (workers * wall)
-
-    def shortest_call(self, workers: int, waves: int) -> float:
-        """Return the T at which rounds of `waves` calls a worker keep the pool 90% busy."""
-        return max(9 * (self.trip + (self.step + workers * self.dispatch) / waves), workers * self.dispatch)
 
 
 def sleeping(x: Any, rng: Any, seconds: float = CALL) -> float:
@@ -49,41 +23,53 @@ def sleeping(x: Any, rng: Any, seconds: float = CALL) -> float:
     return bowl(x, rng)
 
 
-def measure_model() -> Model:
-    """Time rounds of one call a worker, each sent, answered and merged, and the method's own steps."""
-    with drawing(free, 8) as (draw, _), every_worker():
-        one, eight = in_turns([partial(draw, 1), partial(draw, 8)], 20, 20)
-    result = [solve_on(0, bowl, VARIABLES, BUDGET) for _ in range(2)][-1][0]
-    return Model(one, (eight - one) / 7, result.usage.driver_seconds / result.rounds)
+def uneven(x: Any, rng: Any, shared: bool) -> float:
+    """Sleep for a log-normal time of mean 1 s and σ = 1, which differs from point to point."""
+    own = generator_at(x, rng)
+    time.sleep(own.lognormal(-0.5, 1.0))
+    return bowl(x, rng if shared else own)
 
 
 def many_workers() -> Iterator[Row]:
-    model, sizes = measure_model(), []
     pool = Workers(count=WORKERS, minimum=WORKERS)
     with open_executor(Callables(sleeping, None, False), pool, None, FailurePolicy()) as executor:
-
-        def noting(work: Round, tally: Any, submit: Any = executor.submit) -> None:
-            sizes.append(sum(batch.calls for batch in work.batches))
-            submit(work, tally)
-
-        executor.submit = noting  # type: ignore[method-assign]
-        for options in ({}, {"min_round_calls": 4 * WORKERS}):
+        for options in ({}, {"min_round_calls": WORKERS}):
             executor.reset_usage()
-            sizes.clear()
             result = solve(sleeping, VARIABLES, BUDGET, executor, options)[0]
             setting = "".join(f", {name}={value}" for name, value in options.items())
             yield Row(
                 f"Values, n = {VARIABLES}, sleeping 200 ms, {WORKERS} workers, {BUDGET:,} calls{setting}",
                 f"{result.usage.utilization:.1%} busy in {result.rounds} rounds",
-                f"the model says {model.busy(WORKERS, CALL, sizes):.1%}",
+                "",
                 "≥ 85%",
                 result.usage.utilization >= 0.85,
             )
-    costs = f"L = {1e3 * model.trip:.2f} ms, d = {1e3 * model.dispatch:.2f} ms, s = {1e3 * model.step:.1f} ms"
-    for workers in (100, 1000, 10_000):
-        one, four = (model.shortest_call(workers, waves) for waves in (1, 4))
-        case = f"Model: shortest call for 90% busy, {workers:,} workers"
-        yield Row(case, f"{one:,.2f} s at 1 call a worker a round; {four:,.2f} s at 4", costs)
+
+
+def without_barrier() -> Iterator[Row]:
+    workers = 64
+    for shared in (False, True):
+        with TemporaryDirectory() as folder:
+            result = minimize(
+                uneven,
+                np.linspace(-1, 2, 5),
+                args=(shared,),
+                budget=100 * workers,
+                asynchronous=True,
+                workers=Workers(count=workers, minimum=workers),
+                run_dir=folder,
+                seed=0,
+                progress=False,
+            )
+        usage = result.usage
+        yield Row(
+            f"Asynchronous, {'shared' if shared else 'unshared'} noise, n = 5, sleeping 1 s with σ = 1, "
+            f"{workers} workers, {result.nfev:,} calls, a run folder",
+            f"{usage.utilization:.1%} busy over {usage.wall_seconds - usage.startup_seconds:.0f} s",
+            f"the longest call took {max(result.evaluations['seconds'].to_pylist()):.0f} s",
+            "≥ 88%",
+            usage.utilization >= 0.88,
+        )
 
 
 def side_by_side() -> Iterator[Row]:

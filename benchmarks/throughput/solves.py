@@ -61,7 +61,7 @@ def _evaluate(loops: int, *task: Any) -> Any:
 class Mapped(Executor):
     """An executor that cuts each batch into at most `cuts` equal parts for a `starmap`."""
 
-    spare_calls = 0
+    spare_calls, room = 0, (0, 1)
 
     def __init__(self, starmap: Callable[[list[Any]], list[Any]], cuts: int) -> None:
         self._starmap, self._cuts = starmap, cuts
@@ -72,7 +72,7 @@ class Mapped(Executor):
     def cancel(self, work: Round) -> None:
         pass
 
-    def wait(self, deadline: float = np.inf) -> Round:
+    def wait(self, deadline: float = np.inf, for_room: bool = False) -> Round:
         work = self._work
         spans = [
             (index, int(part[0]), int(part[-1]) + 1)
@@ -92,7 +92,7 @@ class Mapped(Executor):
 
 
 def cpu_bound() -> Iterator[Row]:
-    n, budget = 5, 1500
+    n, budget = 3, 4000
     loops = round(10**6 * 0.01 / min(seconds(lambda: sum(range(10**6))) for _ in range(20)))
     fun, evaluate = partial(burn, loops), partial(_evaluate, loops)
     solve_on(0, bowl, n, budget)

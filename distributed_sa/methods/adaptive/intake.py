@@ -98,8 +98,11 @@ def _stored(
         if is_heat and at_random and len(lost) < RACE_SAMPLES and np.isnan(features[..., 0]).any():
             # So few samples can't stand in for one another, and say nothing against the point.
             continue
-        calls = Calls.of(statistics, batch.points[:: order.stride], batch.first, features)
+        calls = Calls.of(
+            statistics, batch.points[:: order.stride], order.first if is_heat else batch.first, features
+        )
         store = store.extended(statistics, calls, here, state.travel is not None, order.leads)
+        store = store.joined() if is_heat else store
         found.append(Found(order, calls))
         if is_heat and order.role is not Role.CALIBRATE and (statistics.lower.size > 1 or state.race):
             heats = with_heat(heats, calls.points, features, order.step)

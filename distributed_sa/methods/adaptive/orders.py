@@ -38,7 +38,9 @@ HEATS = frozenset({Role.CONFIRM, Role.CALIBRATE, Role.SETTLE, Role.RACE})
 
 @dataclass(frozen=True)
 class Order:
-    """A batch, or in an asynchronous run a part of one. Its `step` and `place` in that step name the whole.
+    """A batch, or in an asynchronous run a part of one.
+
+    The whole had this `place` in its `step`, and this `first` sample.
 
     Attributes:
         leads: Whether it has the whole's first point.
@@ -57,6 +59,7 @@ class Order:
     query: Batch | None = None
     step: int = 0
     place: int = 0
+    first: int = 0
 
 
 Parcel: TypeAlias = tuple[Order, ...]

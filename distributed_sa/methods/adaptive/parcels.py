@@ -31,7 +31,9 @@ def exchange(
     With `wait` none are. Otherwise, until half of each awaited order is in, workers get more of the same on
     other samples, as far as the calls `left` allow. So no step waits for a slow call.
     """
-    orders = [replace(order, step=step, place=place) for place, order in enumerate(orders)]
+    orders = [
+        replace(order, step=step, place=place, first=order.batch.first) for place, order in enumerate(orders)
+    ]
     if not sampler.asynchronous:
         return list(map(Arrival, orders, (yield [order.batch for order in orders]))), ()
     new, arrivals = _cut(orders, sampler), list[Arrival]()

@@ -45,6 +45,15 @@ class Calls:
         errors = error_draws(in_blocks(features, ERROR_DRAWS)) if size > 1 else None
         return cls(points, first, size, means, statistics.objective(points, means), errors)
 
+    def with_samples(self, other: "Calls") -> "Calls":
+        """Return the calls with further samples at the same points."""
+        size, larger = self.size + other.size, max(self, other, key=lambda each: each.size)
+        pairs = (self.means, other.means), (self.objective, other.objective)
+        means, objective = (own + other.size / size * np.nan_to_num(more - own) for own, more in pairs)
+        means = np.where(np.isnan(means), other.means, means)
+        errors = None if larger.errors is None else larger.errors * sqrt(larger.size / size)
+        return replace(self, size=size, means=means, objective=objective, errors=errors)
+
     @property
     def numbers(self) -> int:
         return self.points.size + self.means.size + (0 if self.errors is None else self.errors.size)
@@ -137,6 +146,17 @@ class Store:
             rows, numbers = rows + len(each.points), numbers + each.numbers
         noise = self._noise_after(new, here, travelling) if leads else (self.noise, self.levels)
         return Store(tuple(reversed(kept)), *noise, self.close)
+
+    def joined(self) -> "Store":
+        """Add the last calls to earlier ones of the same heat, if there are such.
+
+        A fit prefers rows of many samples, and would otherwise leave out the slow ones of a heat.
+        """
+        *earlier, last = self.calls
+        for at, each in enumerate(earlier):
+            if each.first == last.first and np.isfinite(each.objective + last.objective).all():
+                return replace(self, calls=(*earlier[:at], *earlier[at + 1 :], each.with_samples(last)))
+        return self
 
     def _paired(self, statistics: Statistics, new: Calls) -> Calls:
         """Give single calls their errors and excesses, if another single sample is known at their points."""
