@@ -16,7 +16,7 @@ import psutil
 
 ADDRESSES = {
     name: f"10.77.0.{number}"
-    for number, name in enumerate(("login", "head", "node1", "node2", "node3"), start=1)
+    for number, name in enumerate(("login", "head", "node1", "node2", "node3", "spare"), start=1)
 }
 # As a first process, this reaps orphans and lives until its input closes.
 INIT = "echo ready; exec env --ignore-signal=CHLD cat"

@@ -184,6 +184,23 @@ def test_several_starts_are_fetched_stopped_and_resumed(lab, desk, job):
     login.run("distributed-sa", "resume", folder, "--workers=0", codes=[Run(local).exit_code])
 
 
+def test_an_asynchronous_job_goes_through_the_jobs_api_and_outlives_a_node(lab, desk, cluster, job):
+    folder, again = desk / "overlapping", desk / "overlapping-again"
+    cluster.join("spare")
+    job.forget_calls()
+    job.hold()
+    submit = ["distributed-sa", "submit", job.file, "--address", URL, "--run-dir", folder, "--asynchronous"]
+    command = lab.login.start(*submit)
+    command.until(lambda: job.is_under_way("node1", "node2", "spare"), "work on all nodes")
+    cluster.hosts["spare"].power_off()
+    job.release()
+    command.finish(codes=(0, 3))
+    repeat = ["distributed-sa", "run", job.file, "--workers=0", "--run-dir", again, "--schedule", folder]
+    lab.login.run(*repeat, codes=(0, 3))
+    assert Run(again).bits == Run(folder).bits
+    assert {node["node"] for node in Run(folder).result["usage"]["nodes"] if node["failures"]} == {"spare"}
+
+
 def test_a_run_keeps_its_bits_as_one_node_is_killed_one_is_cut_off_and_one_joins(lab, desk, cluster, job):
     folder = desk / "attached"
     job.forget_calls()

@@ -23,6 +23,8 @@ def solve(method, log=None, **arguments):
         return np.sum((x - [1, -2] - 0.3 * rng.standard_normal(2)) ** 2)
 
     circle = NonlinearConstraint(lambda x: x @ x, 1, 1)
+    if method == "asynchronous":
+        method, arguments = "adaptive", {"asynchronous": True} | arguments
     return minimize(fun, [2, 1], constraints=circle, method=method, budget=BUDGET, seed=5, **arguments)
 
 

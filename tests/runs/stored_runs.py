@@ -111,6 +111,10 @@ def with_integers(last_call, **arguments):
     return minimize(Oracle(distance, last_call), [9.0, 1.0], **kinds, **SHARED, **arguments)
 
 
+def without_barrier(last_call, **arguments):
+    return with_a_noisy_limit(last_call, asynchronous=True, **arguments)
+
+
 def composite(last_call, **arguments):
     """The norm's weight of 8 draws the least of the distance from (3, 4) in to SOLUTION."""
     fun, grad = Oracle(distance, last_call), Oracle(slope, last_call)
@@ -206,6 +210,7 @@ RUNS = {
     "adaptive-blocks-midway": Stored(in_blocks, 1000, solution=np.full(40, 2.0)),
     "adaptive-outputs-midway": Stored(with_a_noisy_limit, 1000, since=2),
     "adaptive-integers-late": Stored(with_integers, 1800, solution=5 * SOLUTION, since=2),
+    "adaptive-asynchronous-midway": Stored(without_barrier, 1000, since=3),
     "penalty-gradients-finished": Stored(partial(on_circle, "penalty", distance, slope)),
     "penalty-values-midway": Stored(partial(on_circle, "penalty", distance, None), 250),
     "composite-midway": Stored(composite, 1000),

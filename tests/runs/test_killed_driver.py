@@ -68,7 +68,7 @@ def signal_a_driver(method, run, workers, address, number, after_calls):
     return driver.returncode
 
 
-@pytest.mark.parametrize(("method", "kills"), [("adaptive", 10), ("penalty", 2)])
+@pytest.mark.parametrize(("method", "kills"), [("adaptive", 10), ("penalty", 2), ("asynchronous", 4)])
 def test_a_driver_killed_at_random_moments_ends_with_the_same_bits(tmp_path, shared_ray, method, kills):
     run, rng, saved = tmp_path / "run", np.random.default_rng(0), []
     cluster = [shared_ray.get_runtime_context().gcs_address]
@@ -81,7 +81,7 @@ def test_a_driver_killed_at_random_moments_ends_with_the_same_bits(tmp_path, sha
     assert saved[-1].record.position.nit > 0
     assert saved[-1].record.position.outcome is None
     result = slow_run.solve(method, f"{run}.calls", run_dir=run, resume=True, workers=3)
-    toy.assert_same(result, slow_run.solve(method, workers=0))
+    toy.assert_same(result, slow_run.solve(method, workers=0, schedule=result.schedule))
 
 
 def test_sigterm_saves_reports_and_leaves_no_process(tmp_path):

@@ -14,7 +14,7 @@ MOST_GROWTH = 0.2
 design should profit from the last, and the fit's window should hold most of the calls."""
 FULL_WAVE, LEAST_WAVES = 0.96, 5
 """A wave may have this share of `min_round_calls`. A budget of fewer waves can't spare one for the end."""
-LATE_SHIFT = 0.5
+LATE_SHIFT = 0.25
 """Standard errors by which the last answers of an asynchronous run must change a slope to move the point."""
 SPARE_SHARE = 0.01
 """Of the budget, left for duplicates of slow calls."""

@@ -12,7 +12,7 @@ from dataclasses import replace
 from ...sampling.sampler import Sampler
 from ..base import Rounds
 from . import heats, search
-from .allocation import Allowance
+from .allocation import Allowance, value_calls
 from .choice import smoothness_test
 from .intake import taken_in
 from .iterate import Iterate, Move, Proposal
@@ -46,6 +46,11 @@ def awaits_levels(iterate: Iterate) -> bool:
         return True
     on_levels = iterate.state.chosen.size > 1 or iterate.continuous.lagrangian.sensitivity is not None
     return bool(iterate.state.pending) and on_levels
+
+
+def second_closing_calls(iterate: Iterate, budget: int) -> int:
+    """Return the calls to hold back for measuring the objective again, should the last answers move x."""
+    return value_calls(iterate.problem, budget) // 2 if iterate.ready and awaits_levels(iterate) else 0
 
 
 def _proposal(iterate: Iterate, allowance: Allowance, sampler: Sampler) -> Proposal:

@@ -27,7 +27,7 @@ from .ending.conclusion import conclude
 from .fixed import Reduction
 from .intake import without_pending
 from .iterate import Iterate, Move
-from .loop import advance, awaits_levels, drain
+from .loop import advance, awaits_levels, drain, second_closing_calls
 from .options import AdaptiveOptions
 from .orders import Role, with_role
 from .scaling import typical_scale
@@ -127,9 +127,7 @@ class AdaptiveMethod:
         held = spare_calls(budget) + in_waves(value_calls(self._problem, budget), wave)
         if state.estimator is not None:
             held += in_waves(iterate.estimator.curvature_calls(prediction, budget), wave)
-        if iterate.ready and awaits_levels(iterate):
-            # The objective must be measured again if the last answers move the point.
-            held += value_calls(self._problem, budget) // 2
+        held += second_closing_calls(iterate, budget)
         raw = not (is_plain(self._problem) and self.setting.uses_grad)
         return Allowance(
             least=max(asked, steady_calls(sampler)),

@@ -24,6 +24,7 @@ from ..estimates import Estimate
 from ..failures import failed_calls, only
 from ..iterate import Iterate
 from ..levels import Heat, Levels
+from ..loop import second_closing_calls
 from ..statistics import is_plain
 from ..steps.lattice import settled
 from .inference import WideRises
@@ -85,17 +86,22 @@ class Values:
         return self
 
 
-def available_calls(sampler: Sampler) -> int:
-    return max(sampler.remaining - spare_calls(sampler.budget), 0)
+def available_calls(iterate: Iterate, sampler: Sampler) -> int:
+    """Return the calls that the conclusion may make now, in whole waves if there are so many."""
+    calls = max(
+        sampler.remaining - spare_calls(sampler.budget) - second_closing_calls(iterate, sampler.budget), 0
+    )
+    return calls - calls % wave_calls(sampler) or calls
 
 
-def closing_calls(problem: Problem, sampler: Sampler, riders: int = 0) -> int:
+def closing_calls(iterate: Iterate, sampler: Sampler, riders: int = 0) -> int:
     """Return the calls for the objective at the end, which fill whole waves with so many others.
 
     A run that stopped early spends in proportion.
     """
+    problem = iterate.problem
     wanted = max(LEAST_VALUES, int(2 * SMALL_SHARE * (sampler.budget - sampler.remaining)))
-    most = min(available_calls(sampler) - riders, most_calls(problem, sampler, raw=True))
+    most = min(available_calls(iterate, sampler) - riders, most_calls(problem, sampler, raw=True))
     if not (calls := min(value_calls(problem, sampler.budget), wanted)):
         return 0
     return min(in_waves(calls + riders, wave_calls(sampler)) - riders, most)
@@ -158,9 +164,7 @@ def measure_closing(
     A round that is not the `final` one only takes the calls that fill its last wave.
     """
     start, cost = x if iterate.state.start is None else iterate.state.start, sampler.cost(riders)
-    calls = (
-        closing_calls(iterate.problem, sampler, cost) if iterate.setting.domain.contains(x[None])[0] else 0
-    )
+    calls = closing_calls(iterate, sampler, cost) if iterate.setting.domain.contains(x[None])[0] else 0
     calls = calls if final else min(calls, -cost % wave_calls(sampler))
     pairs = 0 if np.array_equal(x, start) or calls < 4 or not final else max(calls // 4, min(calls // 2, 8))
     asked = [(np.array([x, start]), pairs), (x[None], calls - 2 * pairs)]

@@ -92,14 +92,14 @@ def measure(iterate: Iterate, x: Array, sampler: Sampler) -> Rounds[Findings]:
     most = max(spent // 6, 4 * (dimension + 1) * estimator.least_calls)
     wanted = in_waves(min(estimator.curvature_calls(prediction, sampler.budget), most), wave_calls(sampler))
     closing, found, curvature, probes = (
-        closing_calls(problem, sampler),
+        closing_calls(iterate, sampler),
         Findings(Closing(problem, x, x)),
         None,
         None,
     )
     try:
         if dimension:
-            calls = min(wanted, available_calls(sampler) - closing)
+            calls = min(wanted, available_calls(iterate, sampler) - closing)
             measurement = estimator.curvature(iterate.continuous.lagrangian, calls, sampler)
             final = sampler.asynchronous and bool(measurement.batches)
             values, answers = yield from measure_closing(iterate, x, sampler, measurement.batches, final)
@@ -112,7 +112,7 @@ def measure(iterate: Iterate, x: Array, sampler: Sampler) -> Rounds[Findings]:
         scale, unresolved = scale_at(problem, typical_scale(problem), x), axes.axes[:, ~axes.determined]
         if short_axes(unresolved, np.minimum(scale, estimator.here.scale) if prediction.flat else scale):
             kept = min(closing, max(closing // 2, 4))
-            calls = min(available_calls(sampler) - kept, max(spent // 20, 10 * unresolved.size))
+            calls = min(available_calls(iterate, sampler) - kept, max(spent // 20, 10 * unresolved.size))
             probes, found = (
                 wide_probes(iterate, unresolved, scale, calls, sampler),
                 replace(found, looked_far=False),
