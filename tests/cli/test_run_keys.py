@@ -106,3 +106,21 @@ def test_bad_values_are_named(command, job, change, message):
     ending = command("run", job, "--set", change)
     assert ending.code == 2
     assert message in ending.err
+
+
+def test_an_asynchronous_job_is_resumed_as_one_and_repeated_from_its_folder_or_file(command, job):
+    assert command("run", job, "--run-dir=run", "--asynchronous").code == 0
+    assert command("resume", "run", "--budget=800").code == 0
+    result = load_result("run")
+    for at, source in enumerate(("run", "run/result.json")):
+        assert command("run", job, f"--run-dir=again{at}", "--budget=800", "--schedule", source).code == 0
+        again = load_result(f"again{at}")
+        assert (again.x.tolist(), again.schedule) == (result.x.tolist(), result.schedule)
+    assert "budget=800" in command("run", job, "--run-dir=other", "--schedule=run").err
+
+
+def test_asynchronous_is_refused_where_it_cannot_apply(command, job):
+    penalty = ("--set=run.method=penalty", "--set=run.asynchronous=true")
+    assert "Wang, Ma and Yuan" in command("check", job, *penalty).err
+    assert command("run", job, "--run-dir=run").code == 0
+    assert "was not asynchronous" in command("run", job, "--run-dir=again", "--schedule=run").err

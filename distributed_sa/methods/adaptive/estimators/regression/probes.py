@@ -140,6 +140,8 @@ class Designer:
         if refining:
             spent = self.allowance.spent / self.allowance.budget
             stretch = _stretch_in_noise(ahead, shape, stretch, spent) ** NOISY_RESIZE
+        elif lead.is_drowned:
+            stretch = max(stretch, 1.0)
         if lead.misfits or open_ground.mean() < 0.5:
             stretch = PROBE_RADII[0]
         return Probes(chosen, size, self._adapted(local, ahead, shape, stretch, count, size), axis)

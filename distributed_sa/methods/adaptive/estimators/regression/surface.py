@@ -13,6 +13,7 @@ from ...constants import (
     LEAST_SAMPLES,
     LINK_QUANTILE,
     MISFIT_TO_NOISE,
+    NEAR,
     RATE_RISE,
     SIGNIFICANT,
     STRETCH_ROWS,
@@ -125,6 +126,17 @@ class Surface:
         heights = np.array([self.process.design.counts @ z / self.samples, z.max() if tied else np.inf])
         mean, ceiling = (heights - self.posterior.means(u[None])[0, 0]) * abs(self.rates(u)[0])
         return float(mean), float(ceiling)
+
+    @property
+    def is_drowned(self) -> bool:
+        """Whether noise accounts for most of the differences among the rows in the region."""
+        design = self.process.design
+        near = (design.points**2).sum(axis=1) <= NEAR**2
+        if self.misfits or near.sum() < 2 * design.points.shape[1] + 2:
+            return False
+        units = self.link.offset**2
+        noise = self.posterior.variances @ units * np.mean(self.process.noise.diagonal()[near])
+        return bool(2 * noise > self.z[near].var(axis=0) @ units)
 
     def saturates(self, u: Array) -> bool:
         """Tell whether this is the rate of an event, and too steep to be near linear over one radius."""
