@@ -18,6 +18,7 @@ from tests.runs import named, toy
 
 ORACLE = "fun x0 * grad budget tol vectorized names options"
 RUNNING = "seed workers address timeout on_error retries run_dir resume callback progress args time_limit"
+TIMING = "asynchronous schedule"
 MODELLING = "objective confidence integrality log_scale"
 STATISTIC = "mean probability quantile cvar least_squares of_means above below level target weights"
 CONSTANTS = """
@@ -26,11 +27,11 @@ CONSTANTS = """
 """
 # Those before the * may also be given by position.
 ARGUMENTS = {
-    "minimize": f"{ORACLE} constraints bounds method maximize x_scale {MODELLING} {RUNNING}",
+    "minimize": f"{ORACLE} constraints bounds method maximize x_scale {MODELLING} {RUNNING} {TIMING}",
     "minimize_composite": f"{ORACLE} inner inner_jac outer prox weight",
     "minimize_multistart": "fun starts * repeats selection_share",
     "Optimizer": "x0 * oracles grad constraints bounds method budget tol time_limit vectorized maximize "
-    f"x_scale names seed on_error retries run_dir resume callback progress options {MODELLING}",
+    f"x_scale names seed on_error retries run_dir resume callback progress options {MODELLING} {TIMING}",
     "Mean": "name *",
     "Probability": "name * above below",
     "Quantile": "name level *",
@@ -59,13 +60,13 @@ FLAGS = {
     "init": "",
     "check": "--workers --seconds --set",
     "plan": "--workers --seconds --set --budget",
-    "run": f"{SOLVING} --run-dir --seed --resume --allow-unconverged",
+    "run": f"{SOLVING} --run-dir --seed --resume --allow-unconverged --asynchronous --schedule",
     "resume": f"{SOLVING} --job --changed-oracle",
     "replay": "--failure --list --pdb --job",
     "status": "--address",
     "report": "--output",
     "submit": f"{SOLVING} --run-dir --seed --resume --slurm --detach --dry-run --remote-dir "
-    "--nodes --cpus --memory --time --partition --account --sbatch --requeues",
+    "--nodes --cpus --memory --time --partition --account --sbatch --requeues --asynchronous",
     "follow": "--address",
     "fetch": "--address",
     "stop": "--address",
@@ -81,14 +82,14 @@ KEYS = {
     schema.VariableTable: "start lower upper scale size integer log",
     schema.ConstraintTable: f"name fun jac coefficients equals lower upper keep_feasible {STATISTIC}",
     schema.RunTable: "method budget tol seed address timeout on_error retries run_dir callback progress "
-    "time_limit",
+    "time_limit asynchronous schedule",
     schema.WorkersTable: "count cpus gpus memory resources minimum wait",
 }
 RESULT = """
     status success message notes x x_stderr fun fun_stderr multipliers multipliers_stderr active
     bound_multipliers constr_violation optimality noise_floor stderr_note dof calls_needed nfev njev budget
     nit rounds seed method maximize names constraint_names usage gain gain_stderr remaining_gain out_of_time
-    objective outputs targets noisy_constraints confidence integrality log_scale ties
+    objective outputs targets noisy_constraints confidence integrality log_scale ties schedule
 """
 PROGRESS = """
     nit nfev njev rounds x fun fun_stderr optimality noise_floor constr_violation batch_size penalty step_norm

@@ -118,9 +118,9 @@ class Checkpoints:
         is_ours = (archive.read("release"), archive.version) == (release(), FORMAT_VERSION)
         journal = archive.read("journal", Entries) if is_ours else {}
         with suppress(DamagedFile):
-            # The first two releases stored none. After an error, mended calls may take the step another way.
-            unfinished = is_ours and not (record.error and failures)
-            record.events = list(archive.read("events")[: None if unfinished else position.events])
+            # The first two releases stored none. After an error, mended calls may turn a step that had begun.
+            unchanged = is_ours and not (record.error and failures)
+            record.events = list(archive.read("events")[: None if unchanged else position.events + is_ours])
         checkpoint = Checkpoint(record, journal, archive.read("witnesses", ReferenceAnswer))
         if position.ledger.shapes.values is not None:
             checkpoint.formulas = archive.read("formulas")
