@@ -56,7 +56,7 @@ def without_barrier() -> Iterator[Row]:
                 args=(shared,),
                 budget=100 * workers,
                 asynchronous=True,
-                workers=Workers(count=workers, minimum=workers),
+                workers=Workers(count=workers, minimum=workers, cpus=0.5),
                 run_dir=folder,
                 seed=0,
                 progress=False,
