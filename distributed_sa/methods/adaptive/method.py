@@ -111,6 +111,7 @@ class AdaptiveMethod:
         ending: Status | None = Status.BUDGET_SPENT
         if allowance.left >= 1:
             iterate = yield from with_estimator(iterate, allowance, sampler)
+            move = move if move.iterate.ready else Move(iterate)
             if (allowance := self._allowance(iterate, sampler)).left >= iterate.estimator.least_calls:
                 move = _noted((yield from advance(iterate, allowance, sampler)), sampler)
                 ending = ending_of(move.iterate, self._allowance(move.iterate, sampler), self._tol)

@@ -38,7 +38,8 @@ def followed_up(
     sampler: Sampler,
 ) -> Move:
     """Move to the best point that has been tried, if that seems a gain. Only `iterate` has its answers."""
-    steps, probes = () if plan is None else plan.steps, probes_in(found, iterate.state)
+    steps = () if plan is None else plan.steps
+    probes = None if iterate.estimator.checks_itself else probes_in(found, iterate.state)
     if steps:
         iterate = iterate.changed(binding=before.state.chosen[steps[0].binding])
     holdouts = [each.calls for each in found if each.order.role is Role.HOLDOUT]

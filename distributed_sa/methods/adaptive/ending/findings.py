@@ -82,47 +82,44 @@ def _on_margins(iterate: Iterate) -> Iterate:
 
 
 def measure(iterate: Iterate, x: Array, sampler: Sampler) -> Rounds[Findings]:
-    """Measure the curvature and the objective, and probe far along any axis that did not clearly rise.
-
-    Without a barrier the objective goes with the curvature, as each round costs a wait for its slowest call.
-    """
-    problem, estimator, prediction = iterate.problem, iterate.estimator, iterate.prediction
-    spent, dimension = sampler.budget - sampler.remaining, prediction.assessment.frame.face.dimension
-    # A run that stopped early spends in proportion.
-    most = max(spent // 6, 4 * (dimension + 1) * estimator.least_calls)
-    wanted = in_waves(min(estimator.curvature_calls(prediction, sampler.budget), most), wave_calls(sampler))
-    closing, found, curvature, probes = (
-        closing_calls(iterate, sampler),
-        Findings(Closing(problem, x, x)),
-        None,
-        None,
-    )
-    try:
-        if dimension:
-            calls = min(wanted, available_calls(iterate, sampler) - closing)
-            measurement = estimator.curvature(iterate.continuous.lagrangian, calls, sampler)
-            final = sampler.asynchronous and bool(measurement.batches)
-            values, answers = yield from measure_closing(iterate, x, sampler, measurement.batches, final)
-            found = Findings(values)
-            curvature = measurement.read(answers)
-    except Unsupported as reason:
-        found = replace(found, reason=str(reason))
-    else:
-        found = replace(found, axes=(axes := PrincipalAxes(prediction, curvature)), curvature=curvature)
-        scale, unresolved = scale_at(problem, typical_scale(problem), x), axes.axes[:, ~axes.determined]
-        if short_axes(unresolved, np.minimum(scale, estimator.here.scale) if prediction.flat else scale):
-            kept = min(closing, max(closing // 2, 4))
-            calls = min(available_calls(iterate, sampler) - kept, max(spent // 20, 10 * unresolved.size))
-            probes, found = (
-                wide_probes(iterate, unresolved, scale, calls, sampler),
-                replace(found, looked_far=False),
-            )
+    """Measure the curvature and the objective, and probe far along any axis that did not clearly rise."""
+    found, probes = (yield from _with_curvature(iterate, x, sampler)), None
+    if found.axes is not None:
+        problem, unresolved = iterate.problem, found.axes.axes[:, ~found.axes.determined]
+        scale, spent = scale_at(problem, typical_scale(problem), x), sampler.budget - sampler.remaining
+        probed = np.minimum(scale, iterate.estimator.here.scale) if iterate.prediction.flat else scale
+        if short_axes(unresolved, probed):
+            closing = closing_calls(iterate, sampler)
+            calls = available_calls(iterate, sampler) - min(closing, max(closing // 2, 4))
+            calls = min(calls, max(spent // 20, 10 * unresolved.size))
+            probes = wide_probes(iterate, unresolved, scale, calls, sampler)
+            found = replace(found, looked_far=False)
     if sampler.asynchronous and found.closing.answers and not probes:
         return found
     values, answers = yield from measure_closing(iterate, x, sampler, probes[:1] if probes else ())
     if probes and (wide := wide_rises(iterate, *probes, answers[0])):
         found = replace(found, wide=wide, looked_far=True)
     return replace(found, closing=values.including(found.closing))
+
+
+def _with_curvature(iterate: Iterate, x: Array, sampler: Sampler) -> Rounds[Findings]:
+    """Without a barrier the objective goes along, since a further round is a further wait for a slow call."""
+    estimator, prediction = iterate.estimator, iterate.prediction
+    spent, dimension = sampler.budget - sampler.remaining, prediction.assessment.frame.face.dimension
+    # A run that stopped early spends in proportion.
+    most = max(spent // 6, 4 * (dimension + 1) * estimator.least_calls)
+    calls = in_waves(min(estimator.curvature_calls(prediction, sampler.budget), most), wave_calls(sampler))
+    calls = min(calls, available_calls(iterate, sampler) - closing_calls(iterate, sampler))
+    values, curvature = Closing(iterate.problem, x, x), None
+    try:
+        if dimension:
+            measurement = estimator.curvature(iterate.continuous.lagrangian, calls, sampler)
+            final = sampler.asynchronous and bool(measurement.batches)
+            values, answers = yield from measure_closing(iterate, x, sampler, measurement.batches, final)
+            curvature = measurement.read(answers)
+    except Unsupported as reason:
+        return Findings(values, reason=str(reason))
+    return Findings(values, PrincipalAxes(prediction, curvature), curvature)
 
 
 def with_last_answers(
@@ -149,10 +146,10 @@ def with_last_answers(
 
 def _has_shifted(before: Iterate, drained: Iterate, staying: Iterate, ahead: Iterate) -> bool:
     """Tell whether the last answers have changed the leader, a limit's verdict, or clearly a slope."""
-    integers = before.problem.integers
-    if (ahead.state.x != staying.state.x)[integers].any() or _holds(ahead) > _holds(staying):
+    moves = ahead.state.x != staying.state.x
+    if moves[before.problem.integers].any() or (moves.any() and not _holds(staying)):
         return True
-    if before.level_samples or integers.all():
+    if before.level_samples or not moves.any():
         return False
     assessment = drained.prediction.assessment
     shift = (assessment.split.residual - before.prediction.assessment.split.residual) / assessment.here.scale
