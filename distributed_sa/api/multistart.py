@@ -141,7 +141,12 @@ def solve_multistart(
         )
         whole = _combine(runs, choice, settings)
         if settings.asynchronous:
-            shared = {"seed": whole.seed, "time_limit": settings.time_limit, "selection_calls": kept}
+            shared = {
+                "seed": whole.seed,
+                "budget": whole.budget,
+                "time_limit": settings.time_limit,
+                "selection_calls": kept,
+            }
             whole = replace(whole, schedule=shared | {"runs": [run.schedule for run in runs]})
         result = MultistartResult(**vars(whole), runs=tuple(runs), winner=_winner(runs, choice))
         scheduler.interrupts.result = result

@@ -276,7 +276,7 @@ class Optimizer:
                     self._log.append(name, told)
                 with self._closing_on_error():
                     self._take(asked, name, told)
-            if not (self._wait.needed or self._wait.for_room):
+            if self._wait.is_over:
                 self._go_on()
 
     def abandon(self, call: Call | str) -> None:
@@ -305,7 +305,7 @@ class Optimizer:
                 self._refuse_closed()
                 raise InputError(
                     f"The run is not over: {self._open.count:,} calls of round {self._run.round_number} are "
-                    "open. Go on until ask() returns none, or end the run with stop()."
+                    "open. Go on until it is done, or end the run with stop()."
                 )
             return self._result
 
@@ -398,7 +398,7 @@ class Optimizer:
                         AskedRound(work, number, self._run.round_number, self._token, self._vectorized)
                     )
                 wait.needed.difference_update([work for work in wait.needed if work.complete])
-                if wait.needed or wait.for_room:
+                if not wait.is_over:
                     break
             else:
                 self._end(lambda: None)

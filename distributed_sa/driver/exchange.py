@@ -12,7 +12,7 @@ from ..runs.record import Record
 from ..sampling.batch import Batch
 from ..sampling.pieces import Piece
 from ..sampling.round import Round
-from ..sampling.sampler import Sampler
+from ..sampling.sampler import Sampler, useful_workers
 from .display import Display
 from .interrupts import Interrupts
 from .schedule import Schedule
@@ -30,12 +30,18 @@ _STEPS_A_CALL = 4
 class Wait:
     """What a run waits for, once the `opened` rounds have been begun. Each of those has its number.
 
-    It can go on when the `needed` rounds are complete or, `for_room`, when a worker has nothing to do.
+    It goes on when at most `slack` of the `needed` rounds are open or, `for_room`, when a worker is free.
     """
 
     opened: dict[Round, int] = field(default_factory=dict)
     needed: set[Round] = field(default_factory=set)
     for_room: bool = False
+    slack: int = 0
+
+    @property
+    def is_over(self) -> bool:
+        """Whoever sees a round complete takes it out of `needed`."""
+        return not self.for_room and len(self.needed) <= self.slack
 
 
 Waits: TypeAlias = Generator[Wait, int, T]
@@ -78,7 +84,7 @@ class Exchange:
         if not self._sampler.asynchronous:
             return budget
         if not (self._room or self._schedule.has_more):
-            self._room = yield Wait(for_room=True)
+            self._room = min((yield Wait(for_room=True)), useful_workers(budget))
         budget, self._room = self._schedule.begin(purpose, budget, self._room, self._record.position.latest)
         self._sampler.room = self._room
         return budget
@@ -146,11 +152,20 @@ class Exchange:
             self._room, taken = self._schedule.recorded_answers(numbers)
             yield Wait(opened, {self._parcels[number] for number in taken})
         else:
-            self._room = yield Wait(opened, for_room=True)
+            self._room = yield from self._room_after(opened)
             taken = [number for number in numbers if self._parcels[number].complete]
             self._schedule.record_answers(self._room, taken)
         self._sampler.room = self._room
         return taken
+
+    def _room_after(self, opened: dict[Round, int]) -> Waits[int]:
+        """Wait for a free worker. In a pool that is too large for the budget, wait for some answers too."""
+        room, most = (yield Wait(opened, for_room=True)), useful_workers(self._sampler.budget)
+        out = {work for work in self._parcels.values() if not work.complete}
+        running = sum(stop - start for work in out for _, start, stop in work.missing())
+        if running >= most:
+            yield Wait(needed=out, slack=len(out) - calls_wanted(0, len(out)))
+        return min(room, calls_wanted(most - running, most))
 
     def _next_number(self) -> int:
         self._ledger.parcels += 1

@@ -178,7 +178,7 @@ class Scheduler:
                 wait = (slot := self._by_round.pop(work)).wait
                 if work in wait.needed:
                     wait.needed.remove(work)
-                    if not wait.needed:
+                    if wait.is_over:
                         self._advance(slot)
             elif monotonic() >= urgent.run.deadline:
                 self._withdraw(urgent)
@@ -200,7 +200,7 @@ class Scheduler:
                 self._by_round[work] = slot
                 self._executor.submit(work, slot.tally)
             wait.needed.intersection_update(self._by_round)
-            if wait.needed or wait.for_room:
+            if not wait.is_over:
                 return
         self._withdraw(slot)
         self._finish(slot)

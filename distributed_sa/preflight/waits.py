@@ -13,6 +13,7 @@ from ..methods.adaptive.options import AdaptiveOptions
 from ..problem import Problem
 from ..results.summary import counted
 from ..results.usage import asynchronous_seconds, expected_tail
+from ..sampling.sampler import useful_workers
 from .plan import in_hours
 
 # A typical run's rounds grow from the first by a steady factor. Runs differ, with the problem and the seed.
@@ -57,7 +58,7 @@ class Workload:
         return sum(times.round_seconds(calls, workers) for calls in rounds) + self._choosing(times, workers)
 
     def without_barrier(self, times: CallTimes, workers: int) -> float:
-        calls = self.runs * self.each
+        calls, workers = self.runs * self.each, min(workers, self.runs * useful_workers(self.each))
         staged = self.problem.oracle.grad is not None or bool(self.problem.noisy)
         tail = expected_tail(times.longest_of, calls, workers)
         seconds = asynchronous_seconds(calls * times.mean, workers, tail, staged=staged)

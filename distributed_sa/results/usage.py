@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from ..arrays import Array
+from ..sampling.sampler import useful_workers
 
 MOST_INTERVALS = 256
 """The most intervals of time in all the timelines of a run."""
@@ -175,6 +176,7 @@ def seconds_without_barrier(usage: Usage, *, staged: bool) -> float:
     """Return the wall time in which an asynchronous run would make the same calls on the same workers."""
     calls, work = sum(node.calls for node in usage.nodes), sum(node.busy_seconds for node in usage.nodes)
     workers = sum(node.worker_seconds for node in usage.nodes) / (usage.wall_seconds - usage.startup_seconds)
+    workers = min(workers, useful_workers(calls))
     pool = asynchronous_seconds(work + calls * _TRIP_SECONDS, workers, usage.tail_seconds, staged=staged)
     return usage.startup_seconds + max(pool, usage.driver_seconds + calls * _HANDOVER_SECONDS)
 

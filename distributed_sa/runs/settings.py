@@ -124,7 +124,10 @@ def run_settings(
 def checked_schedule(schedule: Any) -> dict[str, Any]:
     """Check the outline of a run's schedule, or of a multistart's."""
     match schedule:
-        case {"seed": int(), "time_limit": int() | float() | None, **rest}:
+        case {"seed": int(), "budget": int(), "time_limit": int() | float() | None, **rest}:
             if isinstance(rest.get("events", rest.get("runs")), list | tuple):
                 return dict(schedule)
-    raise InputError(f"schedule must be the schedule of an asynchronous run's result; got {schedule!r:.60}.")
+    raise InputError(
+        "schedule must be the schedule of an asynchronous run's result, such as "
+        f"load_result(run_dir).schedule; got {schedule!r:.60}."
+    )

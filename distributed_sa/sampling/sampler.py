@@ -22,6 +22,12 @@ from .round import Round
 from .streams import Streams
 
 _MOST_SHOWN_NUMBERS = 2**22
+_LEAST_TURNOVERS, _LEAST_WORKERS = 6, 128
+
+
+def useful_workers(budget: int) -> int:
+    """Return the most calls that an asynchronous run has out. With more, too few could follow any answer."""
+    return max(budget // _LEAST_TURNOVERS, _LEAST_WORKERS)
 
 
 @dataclass

@@ -12,6 +12,7 @@ from scipy import stats
 
 from benchmarks.clock.kinds import KINDS
 from benchmarks.clock.pool import log_normal, on_clock, optimizer_for
+from benchmarks.problem import Problem
 from distributed_sa import (
     InputError,
     Optimizer,
@@ -257,3 +258,28 @@ def test_a_multistart_has_a_schedule_of_its_own(shared_ray):
         minimize_multistart(fun, starts[:1], schedule=result.schedule, workers=0, **common)
     with pytest.raises(InputError, match="minimize_multistart"):
         minimize(fun, [2.0], schedule=result.schedule, workers=0, **common)
+
+
+def bowl(lost=0.0):
+    """Its noise is shared, and `lost` is the share of the calls that fail for an outside cause."""
+    outside = np.random.default_rng(0)
+
+    def fun(x, rng):
+        return np.nan if outside.random() < lost else np.sum((x - rng.normal([3, 4], 1)) ** 2)
+
+    arguments = {"fun": fun, "x0": [1.0, 1.0], "on_error": "shorten", "asynchronous": True}
+    return Problem("bowl", arguments, lambda x: np.sum((x - [3, 4]) ** 2))
+
+
+@pytest.mark.parametrize("lost", [0.0, 0.08])
+def test_probes_that_come_one_by_one_still_cancel_the_noise_that_they_share(lost):
+    results = [on_clock(bowl(lost), seed, 6, log_normal(1, seed), budget=400).result for seed in range(5)]
+    # The best possible is √(3 / 400) = 0.09. The noise in a value, which a broken pairing adds, gives over 1.
+    assert np.median([np.inf if each.x_stderr is None else each.x_stderr.max() for each in results]) < 0.3
+
+
+def test_a_pool_as_large_as_the_budget_leaves_calls_for_later_steps():
+    timed = on_clock(bowl(), 0, 1000, log_normal(1, 0), budget=1000)
+    assert bowl().objective(timed.result.x) < 1
+    assert timed.busy < 0.25
+    assert_same(bowl().solve(budget=1000, schedule=timed.result.schedule), timed.result)

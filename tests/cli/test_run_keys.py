@@ -113,10 +113,10 @@ def test_an_asynchronous_job_is_resumed_as_one_and_repeated_from_its_folder_or_f
     assert command("resume", "run", "--budget=800").code == 0
     result = load_result("run")
     for at, source in enumerate(("run", "run/result.json")):
-        assert command("run", job, f"--run-dir=again{at}", "--budget=800", "--schedule", source).code == 0
+        assert command("run", job, f"--run-dir=again{at}", "--schedule", source).code == 0
         again = load_result(f"again{at}")
         assert (again.x.tolist(), again.schedule) == (result.x.tolist(), result.schedule)
-    assert "budget=800" in command("run", job, "--run-dir=other", "--schedule=run").err
+    assert "budget=800" in command("run", job, "--run-dir=other", "--schedule=run", "--budget=900").err
 
 
 def test_asynchronous_is_refused_where_it_cannot_apply(command, job):

@@ -21,7 +21,7 @@ from ...program import Program
 from ...program.oracle import placeholders_of
 from ...program.template import positions
 from ...runs.reading import load_schedule
-from ...runs.settings import RunSettings
+from ...runs.settings import RunSettings, checked_schedule
 from ...sampling.factory import Factory
 from ...validation import one_of
 from .code import Functions, JobCode
@@ -44,7 +44,8 @@ def job_arguments(job: Job, failed_calls_dir: Path | None = None) -> dict[str, A
     if spec.run.run_dir is not None:
         arguments["run_dir"] = job.default_run_dir()
     if spec.run.schedule is not None:
-        arguments["schedule"] = load_schedule(job.folder / Path(spec.run.schedule).expanduser())
+        schedule = checked_schedule(load_schedule(job.folder / Path(spec.run.schedule).expanduser()))
+        arguments |= {"schedule": schedule, "seed": schedule["seed"], "budget": schedule["budget"]}
     if spec.run.callback is not None:
         arguments["callback"] = code.function("run.callback", spec.run.callback, "progress")
 

@@ -47,8 +47,6 @@ def moved(before: Iterate, iterate: Iterate, steps: Sequence[Step], probes: Prob
     state, old = iterate.state, iterate.estimator
     rivals = _judged(iterate, _rivals(iterate, steps, probes), probes)
     radius, best = _next_radius(before, rivals, steps), _winner(iterate, rivals)
-    if probes is not None and before.ready and before.prediction.flat:
-        best = _off_plateau(iterate, probes) or best
     new, travel, gain = old.moved(old.here if best is None else best.point), state.travel, 0.0
     if best is not None:
         gain = best.gain
@@ -65,17 +63,6 @@ def moved(before: Iterate, iterate: Iterate, steps: Sequence[Step], probes: Prob
     radius = float(np.clip(radius, new.radii.least, new.radii.most))
     resting = rests * (state.resting + (probes.turnover if probes else 0))
     return Move(iterate.changed(new, radius=radius, travel=travel, resting=resting), gain)
-
-
-def _off_plateau(iterate: Iterate, probes: Probed) -> Rival | None:
-    """Return the best probe if it is better than the plateau. A fit would smooth so lone a value away."""
-    merits = np.array(list(map(iterate.merit, probes.points, probes.means)))
-    if not (answered := np.flatnonzero(np.isfinite(merits))).size:
-        return None
-    best, usual = answered[np.argsort(merits[answered])[[0, answered.size // 2]]]
-    if merits[best] == merits[usual] or (rival := _at(iterate, probes, best)) is None:
-        return None
-    return replace(rival, gain=float(probes.objective[usual] - probes.objective[best]))
 
 
 def _at(iterate: Iterate, probes: Probed, at: int) -> Rival | None:
@@ -117,11 +104,8 @@ def _judged(iterate: Iterate, rivals: list[Rival], probes: Probed | None) -> lis
     for rival, found, is_open in zip(
         rivals, estimator.compare(subproblem.lagrangian, points), estimator.is_open(points), strict=True
     ):
-        if (
-            not is_open
-            or np.isnan(found.change).any()
-            or (probes and _is_refuted(iterate, probes, rival.probe))
-        ):
+        failed = probes and np.isnan(probes.objective[rival.probe]) and not iterate.state.failures.at_random
+        if failed or not is_open or np.isnan(found.change).any():
             judged.append(rival)
             continue
         rises = subproblem.lagrangian.rises(rival.point.x, found.change)
@@ -132,16 +116,6 @@ def _judged(iterate: Iterate, rivals: list[Rival], probes: Probed | None) -> lis
             replace(rival, fall=fall, gain=gain, stderr=found.check_stderr, rounding=found.rounding)
         )
     return judged
-
-
-def _is_refuted(iterate: Iterate, probes: Probed, at: int) -> bool:
-    """Tell whether a probe failed, or lies on a plateau above the best point, whatever a fit smooths over."""
-    travel, value = iterate.state.travel, probes.objective[at]
-    if np.isnan(value):
-        return not iterate.state.failures.at_random
-    if travel is None or travel.means is None or (probes.objective == value).sum() < 2:
-        return False
-    return iterate.merit(probes.points[at], probes.means[at]) > iterate.merit(travel.best, travel.means)
 
 
 def _winner(iterate: Iterate, rivals: list[Rival]) -> Rival | None:

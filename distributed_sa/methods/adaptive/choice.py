@@ -45,6 +45,7 @@ from .iterate import Iterate, with_layout
 from .orders import Arrival, Order, Role, values_at, with_role
 from .parcels import exchange
 from .scaling import scale_at, search_scale, shrunk_to, typical_scale
+from .setting import Setting
 from .statistics import is_plain
 from .steps.lattice import settled
 from .steps.trust_region import NO_MOVE
@@ -90,7 +91,7 @@ def with_estimator(iterate: Iterate, allowance: Allowance, sampler: Sampler) -> 
         state = first_state(setting, iterate.state.x, own.typical, allowance, own.next_block)
         block = Regression(iterate.knowledge, iterate.state.x, replace(state, since=sampler.fresh(0)))
         return _begun(iterate, block, False, allowance, sampler)
-    if not _has_choice(iterate):
+    if not _has_choice(setting):
         return iterate
     if isinstance(iterate.estimator, Regression):
         return _after_regression(iterate, iterate.estimator, allowance, sampler)
@@ -98,10 +99,8 @@ def with_estimator(iterate: Iterate, allowance: Allowance, sampler: Sampler) -> 
     return _after_differences(iterate, iterate.estimator, allowance, sampler)
 
 
-def _has_choice(iterate: Iterate) -> bool:
-    setting = iterate.setting
-    open_choice = not setting.uses_grad and setting.options.estimator == "auto"
-    return open_choice and iterate.ready and not setting.problem.integers.any()
+def _has_choice(setting: Setting) -> bool:
+    return not (setting.uses_grad or setting.problem.integers.any()) and setting.options.estimator == "auto"
 
 
 def _first(iterate: Iterate, allowance: Allowance, sampler: Sampler) -> Rounds[Iterate]:
@@ -147,9 +146,13 @@ def _begun(
 def smoothness_test(iterate: Iterate, allowance: Allowance, sampler: Sampler) -> list[Order]:
     """Return the test of the oracle's values, once differences would be affordable and worth having."""
     state, regression = iterate.state, iterate.estimator
-    if state.smoothness is not None or with_role(state.pending, Role.LINE) or not _has_choice(iterate):
+    if (
+        state.smoothness is not None
+        or with_role(state.pending, Role.LINE)
+        or not _has_choice(iterate.setting)
+    ):
         return []
-    if not isinstance(regression, Regression) or regression.state.until is not None:
+    if not (iterate.ready and isinstance(regression, Regression)) or regression.state.until is not None:
         return []
     # Only the samples in a tail say anything of its gradient.
     cost = (regression.state.region.dimension + 1) / iterate.statistics.tail_shares[state.chosen].min()
@@ -168,7 +171,7 @@ def _after_regression(
     iterate: Iterate, regression: Regression, allowance: Allowance, sampler: Sampler
 ) -> Iterate:
     """Hand the point, the scales and the curvature to the pool, if the test has shown differences valid."""
-    if not iterate.state.just_tested:
+    if not (iterate.state.just_tested and iterate.ready):
         return iterate
     setting, scale, found = iterate.setting, regression.here.scale, iterate.state.smoothness
     tested, lagrangian, features = iterate.noting(just_tested=False), iterate.free.lagrangian, iterate.in_play
@@ -199,14 +202,19 @@ def _has_arrived(iterate: Iterate, regression: Regression, allowance: Allowance)
 def _after_differences(iterate: Iterate, pool: Pooled, allowance: Allowance, sampler: Sampler) -> Iterate:
     """Go back to the regression once differences prove invalid."""
     state, found = iterate.state, iterate.state.smoothness
-    smooth, stuck = found is None or found.kind(iterate.in_play) == SMOOTH, state.radius < NO_MOVE
-    failing = stuck or iterate.prediction.flat or state.failures.at_random
-    if iterate.setting.domain.movable.size <= REGRESSION_VARIABLES:
+    if not (iterate.ready or state.failures.lately):
+        return iterate
+    smooth, stuck = (
+        not iterate.ready or found is None or found.kind(iterate.in_play) == SMOOTH,
+        state.radius < NO_MOVE,
+    )
+    failing = not iterate.ready or stuck or iterate.prediction.flat or state.failures.at_random
+    if iterate.setting.domain.movable.size <= REGRESSION_VARIABLES and not failing:
         early = allowance.spent <= allowance.budget / 2
-        failing = failing or pool.state.jumped or (early and _misses_a_variable(iterate, pool))
+        failing = pool.state.jumped or (early and _misses_a_variable(iterate, pool))
     if smooth and not failing:
         return iterate
-    if smooth:
+    if smooth and state.layout is not None:
         iterate = iterate.changed(smoothness=Smoothness.all_of(KINKED, iterate.statistics.size))
     begun = first_state(iterate.setting, state.x, pool.here.scale, allowance)
     return _begun(iterate, Regression(iterate.knowledge, state.x, begun), stuck, allowance, sampler)

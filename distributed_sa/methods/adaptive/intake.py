@@ -101,7 +101,9 @@ def _stored(
         calls = Calls.of(
             statistics, batch.points[:: order.stride], order.first if is_heat else batch.first, features
         )
-        store = store.extended(statistics, calls, here, state.travel is not None, order.leads)
+        # A probe's error means something only beside those of all the others on its sample.
+        stored = calls if order.role is Role.PROBES else store.paired(statistics, calls)
+        store = store.extended(stored, here, state.travel is not None, order.leads)
         store = store.joined() if is_heat else store
         found.append(Found(order, calls))
         if is_heat and order.role is not Role.CALIBRATE and (statistics.lower.size > 1 or state.race):

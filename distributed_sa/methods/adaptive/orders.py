@@ -45,6 +45,7 @@ class Order:
     Attributes:
         leads: Whether it has the whole's first point.
         awaited: The fewest samples of a part, if the step can't go on without about half of them; else 0.
+        together: The fewest probes of a part.
         stride: Every so many points go to the store. The others lie too close to them to matter.
         axis: The column of the region's basis along which the last probe lies close to the first.
         query: For gradients, the batch with the contrasts by which its answers are read.
@@ -54,6 +55,7 @@ class Order:
     batch: Batch
     leads: bool = True
     awaited: int = 0
+    together: int = 1
     stride: int = 1
     axis: int | None = None
     query: Batch | None = None

@@ -72,16 +72,17 @@ def _cut(orders: Sequence[Order], sampler: Sampler) -> list[Parcel]:
 
 
 def _by_point(probes: Order, repeats: Order | None = None) -> list[Parcel]:
-    """The trial point goes with the points that it is compared with, and every other probe alone."""
-    points = probes.batch.points
-    lead = np.arange(len(points)) < (1 if repeats is None else len(repeats.batch.points))
+    """The trial point goes with the points that it is compared with, and the other probes `together`."""
+    points, together = probes.batch.points, probes.together
+    lead = np.arange(len(points)) < max(together, 0 if repeats is None else len(repeats.batch.points))
     lead[-1] |= probes.axis is not None
+    lead |= (~lead).sum() < together
     first = replace(probes, batch=replace(probes.batch, points=points[lead]))
-    others = (replace(probes.batch, points=point[None]) for point in points[~lead])
-    return [
-        (first,) if repeats is None else (first, repeats),
-        *((replace(probes, batch=batch, leads=False, axis=None),) for batch in others),
-    ]
+    parts = np.array_split(points[~lead], (~lead).sum() // together) if not lead.all() else []
+    others = (
+        replace(probes, batch=replace(probes.batch, points=part), leads=False, axis=None) for part in parts
+    )
+    return [(first,) if repeats is None else (first, repeats), *((order,) for order in others)]
 
 
 def _by_sample(group: list[Order], vectorized: bool) -> list[Parcel]:

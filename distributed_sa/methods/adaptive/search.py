@@ -57,7 +57,12 @@ def tried_again(iterate: Iterate, sampler: Sampler) -> Iterate:
     latest, travel = iterate.state.failures.rounds[-FAILED_ROUNDS:], iterate.state.travel
     if iterate.state.pending:
         return iterate
-    if len(latest) == FAILED_ROUNDS and all(failed for _, failed in latest):
+    has_answered = bool(iterate.state.store.calls) and not iterate.state.store.failed.all()
+    if (
+        len(latest) == FAILED_ROUNDS
+        and all(failed for _, failed in latest)
+        and (iterate.setting.uses_grad or not has_answered)
+    ):
         raise sampler.no_shorter_step()
     return iterate.changed(travel=travel and Travel.begun(iterate.state.x, travel.common.size, sampler))
 

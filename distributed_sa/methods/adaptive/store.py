@@ -130,14 +130,11 @@ class Store:
             return np.zeros((1, self.noise.size))
         return np.nan_to_num(best.errors[:, 0]) * sqrt(best.size)
 
-    def extended(
-        self, statistics: Statistics, new: Calls, here: Array | None, travelling: bool, leads: bool = True
-    ) -> "Store":
+    def extended(self, new: Calls, here: Array | None, travelling: bool, leads: bool = True) -> "Store":
         """Add calls. The oldest go if there are too many.
 
         `here` has the means at the current point. The noise follows only calls that `lead` their round.
         """
-        new = self._paired(statistics, new) if new.size == 1 else new
         kept, rows, numbers = [new], len(new.points), new.numbers
         for each in reversed(self.calls):
             if rows >= STORED_ROWS or (rows >= WINDOW and numbers >= STORED_NUMBERS):
@@ -158,9 +155,9 @@ class Store:
                 return replace(self, calls=(*earlier[:at], *earlier[at + 1 :], each.with_samples(last)))
         return self
 
-    def _paired(self, statistics: Statistics, new: Calls) -> Calls:
+    def paired(self, statistics: Statistics, new: Calls) -> Calls:
         """Give single calls their errors and excesses, if another single sample is known at their points."""
-        for each in reversed(self.calls):
+        for each in reversed(self.calls) if new.size == 1 else ():
             if each.size == 1 and each.first != new.first:
                 same = (each.points == new.points[:, None]).all(axis=2)
                 if same.any(axis=1).all():

@@ -106,8 +106,9 @@ def fresh_round(
     least = allowance.asked if prediction.exact and not means_matter else allowance.least
     fresh = max(size - pairs, ceil((least - pairs * pair_cost) / fresh_cost))
     fresh, checked = min(fresh, (calls - pairs * pair_cost) // fresh_cost), 1 + (step.length > LONG_STEP)
-    fresh = allowance.beside(pairs * pair_cost + values * checked).count(fresh, fresh_cost, least=0)
-    fresh *= fresh >= (2 if along is None else 8)
+    rest, fewest = allowance.beside(pairs * pair_cost + values * checked), 2 if along is None else 8
+    fresh = rest.count(fresh, fresh_cost, least=fewest * (rest.riders % rest.wave > 0))
+    fresh *= fresh >= fewest
 
     back = x if stretch == 1 else model.setting.domain.clip(step.x + stretch * (x - step.x))
     points = np.array([step.x, back][:ends])

@@ -186,7 +186,8 @@ class Regression:
         return bool(self.fit.barred.any())
 
     def travel_size(self, allowance: Allowance) -> int:
-        return ceil(min(max(allowance.asked, allowance.workers), allowance.left // 4 + 1) / MOST_POINTS)
+        """Without a barrier it is one, since a point of several samples waits for the slowest."""
+        return 1 if allowance.workers else ceil(min(allowance.asked, allowance.left // 4 + 1) / MOST_POINTS)
 
     def design(self, request: Request, sampler: Sampler) -> Plan:
         """On fresh samples, a round that has only one repeats two points on another, to show the noise."""
@@ -215,9 +216,10 @@ class Regression:
             ahead = Expansion(self.fit, Lagrangian(subproblem.surrogate, step.point, step.binding))
             probes, steps = designer.around(local, ahead), [step]
         first = sampler.fresh(probes.size) if common is None else common.first
-        orders = [
-            Order(Role.PROBES, Batch("fun", probes.points, first, probes.size, raw=True), axis=probes.axis)
-        ]
+        batch = Batch("fun", probes.points, first, probes.size, raw=True)
+        # A lost call is filled in from the other points of its sample.
+        together = 3 if self.knowledge.failures.count and probes.size > 1 else 1
+        orders = [Order(Role.PROBES, batch, together=together, axis=probes.axis)]
         if repeated and probes.size == 1:
             orders.append(values_at(Role.REPEATS, probes.points[:repeated], 1, sampler))
         return _Plan(
