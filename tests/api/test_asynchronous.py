@@ -98,16 +98,14 @@ def test_the_papers_methods_refuse_it_before_any_call(more):
         minimize(lambda x, rng: 1 / 0, [1.0], asynchronous=True, **more)
 
 
-@pytest.mark.parametrize("name", KINDS)
-def test_free_workers_get_calls_at_once_and_one_slow_call_holds_up_only_the_end(name):
-    problem, workers, budget = KINDS[name].problem, 16, 480
-    usual, slow = log_normal(0.5, 0), {5, 40, 90}
+def solved_beside_slow_calls(problem, seed, workers=16, budget=480):
+    usual, slow = log_normal(0.5, seed), {5, 40, 90}
     started = iter(range(budget))
 
     def duration(call, answer):
         return 1000.0 if next(started) in slow else usual(call, answer)
 
-    run, make = optimizer_for(problem, 0, budget=budget, asynchronous=True)
+    run, make = optimizer_for(problem, seed, budget=budget, asynchronous=True)
     out, asked, now = [], 0, 0.0
     while now < 1000 and not run.done:
         calls = run.ask(workers - len(out))
@@ -119,7 +117,15 @@ def test_free_workers_get_calls_at_once_and_one_slow_call_holds_up_only_the_end(
         run.tell(call, make(call))
     assert not run.done
     shuffled(run, make, workers, np.random.default_rng(0), out=[call for *_, call in out])
-    assert problem.shortfall(run.result().x) < 0.1 * abs(problem.shortfall(problem.x0))
+    return run.result()
+
+
+@pytest.mark.parametrize("name", KINDS)
+def test_free_workers_get_calls_at_once_and_one_slow_call_holds_up_only_the_end(name):
+    """At most one run in 30 leaves a tenth of the gap, so two of three do with a chance of 0.3%."""
+    problem = KINDS[name].problem
+    left = [problem.shortfall(solved_beside_slow_calls(problem, seed).x) for seed in range(3)]
+    assert np.median(left) < 0.1 * abs(problem.shortfall(problem.x0))
 
 
 def test_a_pool_that_grows_and_shrinks_is_followed():
