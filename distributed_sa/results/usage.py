@@ -15,7 +15,7 @@ _MOST_TIMELINES = 64
 _Record = TypeVar("_Record", "NodeUsage", "Usage")
 _BUSY_WITHOUT_BARRIER = 0.95
 _STAGED_TAILS = 1.5
-"""With gradients or noisy limits, an asynchronous run waits for its last calls two or three times."""
+"""With gradients or noisy limits, an asynchronous run often waits for its last calls twice."""
 # A call that travels alone costs its worker a round trip, and the driver a part of that.
 _TRIP_SECONDS, _HANDOVER_SECONDS = 2e-3, 5e-4
 

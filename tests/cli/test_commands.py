@@ -302,8 +302,8 @@ def test_both_times_are_estimated_for_the_adaptive_method_on_a_pool(command, job
     monkeypatch.setattr("distributed_sa.preflight.plan.call_seconds", lambda trial: 3600.0)
     monkeypatch.setattr(TrialCalls, "sample_seconds", lambda trial, oracle: [3600.0] * 9)
     text = " ".join(command(name, job, "--workers=100", "--set=options.min_round_calls=200").out.split())
-    # 2,000 calls in full waves; or at 95% busy, and then 2.5 calls long, as there are gradients.
-    assert "on 100 workers about 20 hours in rounds, or 23.6 hours with asynchronous = true" in text
+    # 2,000 calls in full waves; or at 95% busy, and then 1.5 calls long, as there are gradients.
+    assert "on 100 workers about 20 hours in rounds, or 22.6 hours with asynchronous = true" in text
     assert "The 9 timed calls" in text
     assert "asynchronous" not in command(name, job, "--workers=0").out
     assert "asynchronous" not in command(name, job, "--workers=100", "--set=run.method=penalty").out

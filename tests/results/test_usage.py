@@ -85,7 +85,7 @@ def test_uneven_calls_are_told_what_asynchronous_saves(summary_of):
     assert "idle 81% of the time" in text
     assert "With asynchronous=True, as many calls would take about 28 s in place of 100 s" in text
     assert "min_round_calls" not in text
-    assert "about 40 s" in summary_of(metered(seconds, 10), njev=50)
+    assert "about 32 s" in summary_of(metered(seconds, 10), njev=50)
 
 
 def test_asynchronous_is_advised_only_where_it_applies_and_helps(summary_of):
