@@ -61,5 +61,6 @@ def cma_without_barrier(
                     lagrangian.set_coefficients(costs, excesses)
                     lagrangian.update(np.mean(costs), np.mean(excesses, axis=0))
                     costs = [cost + sum(lagrangian(own)) for cost, own in zip(costs, excesses, strict=True)]
+                search.ask(1)  # It refuses to be told twice in a row.
                 search.tell(list(points), list(costs), check_points=True)
     return np.array(search.result.xfavorite)

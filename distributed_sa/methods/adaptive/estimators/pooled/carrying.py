@@ -60,7 +60,7 @@ class FreshPlan(Plan):
     """A round at a trial point: `pairs` samples at both ends, and `fresh` more at the trial point alone.
 
     The pairs' far end lies `stretch` steps back. The fresh samples may be differenced `on_face` alone. Where
-    gradients come from `grad`, the last query is for values.
+    gradients come from `grad`, the last query is for values. A `closing` round leaves few calls.
     """
 
     queries: Sequence[Query]
@@ -71,6 +71,7 @@ class FreshPlan(Plan):
     pairs: int
     fresh: int
     on_face: bool
+    closing: bool
 
 
 def fresh_round(
@@ -135,6 +136,7 @@ def fresh_round(
         pairs=pairs,
         fresh=fresh,
         on_face=bool(fresh) and along is not None,
+        closing=allowance.left - most < CLOSING_SHARE * allowance.budget,
     )
 
 
@@ -255,6 +257,14 @@ def after_round(
     learnt = replace(learnt, loss=frame.power(turn.covariance) / max(frame.power(carried.covariance), TINY))
     to_here, to_there = trails(state.trail, model.here.x, step.x, turn, knowledge)
     back = replace(learnt, pool=prior.blended(seen - turn, frame), curvature=state.curvature, trail=to_here)
+    # A move that adds more noise than it removes gradient is of use only while calls can make up for it.
+    settled = (
+        plan.closing
+        and before.signal_to_noise < SIGNIFICANT
+        and not _violation(model, plan.subproblem.lagrangian)
+    )
+    if settled and frame.power(turn.covariance) > frame.square(plan.subproblem.lagrangian.gradients[0]):
+        return back, []
     stride = max(step.length, state.stride / 2)
     there = replace(learnt, pool=pooled(carried), spread=spread, stride=stride, trail=to_there)
     worth = 1 / (1 / max(state.worth, TINY) + _carrying_variance(model, plan, change, stderr))
