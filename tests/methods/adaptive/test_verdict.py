@@ -17,17 +17,19 @@ def excess(x):
     return np.sum((x - CENTER) ** 2)
 
 
-@pytest.mark.parametrize(("shared", "budget"), [(True, 400), (False, 1500)])
-def test_the_bound_holds_what_is_left_and_the_gain_what_was_made(shared, budget):
+@pytest.mark.parametrize(("shared", "budget", "undecided"), [(True, 400, 0), (False, 1500, 3)])
+def test_the_bound_holds_what_is_left_and_the_gain_what_was_made(shared, budget, undecided):
+    """Under unshared noise one run in 12 can't confirm its point; four of 12 have a chance of 1.4%."""
+
     def fun(x, rng):
         return bowl(x, rng if shared else unshared(x, rng))
 
-    results = [solve(fun, [0, 0], budget=budget, seed=seed) for seed in range(6)]
-    # Two misses of a 95% bound in six runs have a chance of 3%.
-    assert sum(result.remaining_gain < excess(result.x) for result in results) <= 1
+    results = [solve(fun, [0, 0], budget=budget, seed=seed) for seed in range(12)]
+    # Three misses of a 95% bound in 12 runs have a chance of 2%.
+    assert sum(result.remaining_gain < excess(result.x) for result in results) <= 2
+    assert sum(not result.success for result in results) <= undecided
     for result in results:
-        assert result.success
-        assert result.remaining_gain < 25 / 10
+        assert result.remaining_gain < 25 / 10 or not result.success
         # Eight pairs or more give Student's t with at least seven degrees of freedom: over 5.4 once in 1,000.
         assert result.gain == pytest.approx(25 - excess(result.x), abs=5.4 * result.gain_stderr)
 

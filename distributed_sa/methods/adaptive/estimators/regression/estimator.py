@@ -304,8 +304,8 @@ class Regression:
     def _is_at_a_jump(self) -> bool:
         """Tell whether the region has closed in on a kink or a jump that the common samples alone have.
 
-        The fit then needs scatter to explain values that differ far less than two samples do, or a noisy
-        row takes the very same value at two probes.
+        The fit then needs scatter to explain values that differ far less than two samples do, or a row
+        that is not constant takes the very same value at two probes.
         """
         state, store = self.state, self.knowledge.store
         last = store.means[store.groups == state.newest][-self._region.dimension - 2 :]
@@ -314,7 +314,8 @@ class Regression:
         scattered = state.channels[0].kernel[NUGGET] > KERNEL_PRIOR[NUGGET]
         if scattered and SIGNIFICANT * (np.fmax.reduce(last[:, own]) - np.fmin.reduce(last[:, own])) < noise:
             return True
-        return any(store.noise[at] and np.unique(last[:, at]).size < len(last) for at in rows)
+        varying = (at for at in rows if np.unique(store.means[:, at]).size > 1)
+        return any(np.unique(last[:, at]).size < len(last) for at in varying)
 
     def predict(self, lagrangian: Lagrangian) -> Prediction:
         local, region, common = self.expansion(lagrangian, measured=True), self._region, self.state.common
