@@ -257,13 +257,14 @@ def after_round(
     learnt = replace(learnt, loss=frame.power(turn.covariance) / max(frame.power(carried.covariance), TINY))
     to_here, to_there = trails(state.trail, model.here.x, step.x, turn, knowledge)
     back = replace(learnt, pool=prior.blended(seen - turn, frame), curvature=state.curvature, trail=to_here)
-    # A move that adds more noise than it removes gradient is of use only while calls can make up for it.
+    # A move that adds far more noise than it removes gradient is of use only while calls can make up for it.
     settled = (
         plan.closing
         and before.signal_to_noise < SIGNIFICANT
         and not _violation(model, plan.subproblem.lagrangian)
     )
-    if settled and frame.power(turn.covariance) > frame.square(plan.subproblem.lagrangian.gradients[0]):
+    removed = frame.square(plan.subproblem.lagrangian.gradients[0])
+    if settled and frame.power(turn.covariance) > SIGNIFICANT * removed:
         return back, []
     stride = max(step.length, state.stride / 2)
     there = replace(learnt, pool=pooled(carried), spread=spread, stride=stride, trail=to_there)
